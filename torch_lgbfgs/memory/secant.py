@@ -1,0 +1,101 @@
+"""The newest secant pairs (s, y), and the inverse BFGS matrix that they define.
+
+Pairs are scaled so that s·y = 1. With the pairs as the rows of S and Y, oldest first, and R the
+upper triangle of S Yᵀ, the two-loop recursion is a few matrix-vector products:
+
+    a = R⁻¹ S g,    r = H₀ (g − Yᵀ a),    H g = r + Sᵀ R⁻ᵀ (a − Y r).
+
+R⁻¹ is kept instead of R. A new pair adds a column to it and the oldest pair takes its row away,
+so the pairs can stay in their slots of the ring, in any order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class SecantMemory:
+    def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.capacity = capacity
+        self._pairs = torch.empty(capacity, 2, size, dtype=dtype, device=device)
+        self._inverse = torch.zeros(capacity, capacity, dtype=dtype, device=device)  # R⁻¹, by slot
+        self._eps = torch.finfo(dtype).eps
+        self._newest = -1
+        self._use(0)
+
+    def _use(self, count: int) -> None:
+        self.count = count
+        self._s, self._y = self._pairs[:count].unbind(1)
+        self._r = self._inverse[:count, :count]
+        self._transposes = (self._s.T, self._y.T, self._r.T)
+
+    def add(self, s: Tensor, y: Tensor) -> bool:
+        """Store a pair in place of the oldest, unless its curvature s·y is not clearly positive."""
+        pair = torch.stack((s, y))
+        (ss, sy), (_, yy) = torch.mm(pair, pair.T).tolist()
+        lengths = math.sqrt(ss * yy)
+        if not (self._eps * lengths if lengths < math.inf else 0) < sy < math.inf:
+            return False
+        slot = self._newest = (self._newest + 1) % self.capacity
+        if self.count < self.capacity:
+            self._use(self.count + 1)
+        torch.mul(pair, sy**-0.5, out=self._pairs[slot])
+        self._r[slot].zero_()
+        column = torch.mv(self._r, torch.mv(self._s, self._y[slot]))
+        torch.neg(column, out=self._transposes[2][slot])
+        self._r[slot, slot] = 1
+        return True
+
+    def solve(self, gradient: Tensor, initial: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """H·gradient, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
+
+        `initial` applies B⁻¹ to each row of a matrix. None stands for the identity.
+        """
+        if self.count == 0:
+            return gradient if initial is None else initial(gradient[None])[0]
+        s_t, y_t, r_t = self._transposes
+        y = self._y[self._newest]
+        a = torch.mv(self._r, torch.mv(self._s, gradient))
+        r = torch.addmv(gradient, y_t, a, alpha=-1)
+        r, solved_y = (r, y) if initial is None else initial(torch.stack((r, y))).unbind()
+        r = r.div_(torch.dot(y, solved_y))
+        return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1)))
+
+    def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":
+        """A memory that holds the newest `count` pairs alone. It reuses this one's tensors if it can."""
+        capacity = capacity or self.capacity
+        count = min(count, self.count, capacity)
+        slots = [(self._newest - age) % self.capacity for age in reversed(range(count))]
+        index = torch.tensor(slots, dtype=torch.long, device=self._pairs.device)
+        pairs, inverse = self._pairs[index], self._inverse[index[:, None], index]
+        kept = self
+        if capacity != self.capacity:
+            kept = SecantMemory(capacity, pairs.shape[2], pairs.dtype, pairs.device)
+        kept._fill(pairs, inverse, count - 1)
+        return kept
+
+    def _fill(self, pairs: Tensor, inverse: Tensor, newest: int) -> None:
+        self._use(len(pairs))
+        self._pairs[: self.count] = pairs
+        self._inverse.zero_()
+        self._r.copy_(inverse)
+        self._newest = newest
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "capacity": self.capacity,
+            "newest": self._newest,
+            "pairs": self._pairs[: self.count].clone(),
+            "inverse": self._r.clone(),
+        }
+
+    @classmethod
+    def from_state_dict(
+        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
+    ) -> "SecantMemory":
+        memory = cls(state["capacity"], state["pairs"].shape[2], dtype, device)
+        memory._fill(state["pairs"], state["inverse"], state["newest"])
+        return memory

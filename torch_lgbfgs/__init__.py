@@ -1,0 +1,6 @@
+"""Limited-memory Greedy BFGS as a drop-in for `torch.optim.LBFGS`."""
+
+from .optimizer import LGBFGS
+from .result import Result, StopReason
+
+__all__ = ["LGBFGS", "Result", "StopReason"]

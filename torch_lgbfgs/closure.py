@@ -1,0 +1,99 @@
+"""Calling the user's closure: the modes it runs in, and the mistakes it may make."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+NO_BACKWARD = "the closure produced no gradient: it must call loss.backward() or set each parameter's .grad"
+
+
+class Closure:
+    """A closure that is counted, starts from zero gradients, and must return one real number."""
+
+    def __init__(self, function: Callable[[], Any], params: Sequence[Tensor]) -> None:
+        self.function = function
+        self.params = params
+        self.calls = 0
+        self.returned: Any = None
+        self._buffers = [p.grad for p in params]  # as the user left them
+        self._writes_to_buffers = False
+        self._autocast: tuple[str, torch.dtype] | None = None
+
+    @contextmanager
+    def isolated(self) -> Iterator[None]:
+        """Turn off autograd and autocast, except inside the closure."""
+        device = self.params[0].device.type
+        outer: AbstractContextManager[Any] = nullcontext()
+        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+            self._autocast = (device, torch.get_autocast_dtype(device))
+            outer = torch.autocast(device, enabled=False)
+        with torch.no_grad(), outer:
+            yield
+
+    def __call__(self, watcher: AbstractContextManager[Any] | None = None) -> float:
+        for p in self.params:
+            # A forgotten zero_grad must not matter. The old tensor may be the user's own data.
+            if (grad := p.grad) is not None:
+                p.grad = grad.zero_() if self._writes_to_buffers else torch.zeros_like(grad)
+        self.calls += 1
+        self.returned = None
+        with torch.enable_grad():
+            if watcher is None and self._autocast is None:
+                self.returned = self.function()
+            else:
+                with self._user_autocast(), watcher or nullcontext():
+                    self.returned = self.function()
+        return as_number(self.returned)
+
+    def _user_autocast(self) -> AbstractContextManager[Any]:
+        if self._autocast is None:
+            return nullcontext()
+        torch.clear_autocast_cache()  # it holds casts of the parameters' previous values
+        return torch.autocast(*self._autocast)
+
+    def confirm_zero_gradient(self) -> float:
+        """Call once more to tell a stationary point from two things that look like one.
+
+        The closure may write through references to the `.grad` tensors that `__call__` replaced:
+        from now on it keeps them. Or it may have forgotten `backward`, which is an error.
+        """
+        for p, buffer in zip(self.params, self._buffers, strict=True):
+            if buffer is not None and p.grad is not None:
+                p.grad = buffer
+        self._writes_to_buffers = True
+        given = [p.grad for p in self.params]
+        reached: list[bool] = []
+        hooks = [p.register_hook(lambda _: reached.append(True)) for p in self.params if p.requires_grad]
+        try:
+            loss = self()
+        finally:
+            for hook in hooks:
+                hook.remove()
+        self._writes_to_buffers = self.left_gradient()
+        untouched = all(p.grad is grad for p, grad in zip(self.params, given, strict=True))
+        if untouched and not (reached or self._writes_to_buffers) and getattr(self.returned, "grad_fn", None):
+            raise RuntimeError(NO_BACKWARD)
+        return loss
+
+    def left_gradient(self) -> bool:
+        return any(p.grad is not None and bool(p.grad.to_dense().any()) for p in self.params)
+
+
+def as_number(returned: Any) -> float:
+    if returned is None:
+        raise TypeError("the closure returned None; it must return the loss")
+    if isinstance(returned, Tensor):
+        if returned.numel() != 1:
+            raise ValueError(
+                f"the closure returned a tensor of shape {tuple(returned.shape)}; it must return the loss "
+                "as a scalar, reduced with .sum() or .mean()"
+            )
+        returned = returned.item()
+    try:
+        return float(returned)
+    except (TypeError, ValueError):
+        kind = type(returned).__name__
+        raise TypeError(f"the closure returned a {kind}; it must return the loss as a real scalar") from None

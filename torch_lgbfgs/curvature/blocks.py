@@ -1,0 +1,84 @@
+"""Filling a greedy memory from columns of the Hessian, a block of pairs at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..memory.greedy import GreedyMemory
+from ..memory.initial import InitialMatrix
+from ..objective import Point
+from ..team import Team
+from .general import GraphWatcher
+from .watch import NoCurvature
+
+PIVOT_ROUNDS = 4
+NOT_CONVEX = "the Hessian is not positive definite"
+
+
+def jitter(dtype: torch.dtype) -> float:
+    """The relative rise of the diagonal that outweighs the rounding errors of a factorisation."""
+    return torch.finfo(dtype).eps ** 0.75
+
+
+def choose_order(
+    columns: Callable[[Tensor], Tensor], diagonal: Tensor, pairs: int, generator: torch.Generator, team: Team
+) -> Tensor:
+    """All coordinates, led by `pairs` that are drawn in proportion to their unexplained curvature.
+
+    `columns` gives the Hessian's columns at some coordinates, as rows.
+    """
+    size = len(diagonal)
+    if pairs == size:
+        return torch.arange(size, device=diagonal.device)
+    free = torch.ones_like(diagonal)
+    unexplained = diagonal.clone()
+    factor = diagonal.new_empty(pairs, size)
+    batch = -(-pairs // PIVOT_ROUNDS)
+    for start in range(0, pairs, batch):
+        stop = min(start + batch, pairs)
+        noise = torch.empty_like(diagonal).exponential_(generator=generator)
+        priority = (unexplained.clamp_min(0) / noise).masked_fill_(free == 0, -1)
+        chosen = team.lead_(priority.topk(stop - start).indices)
+        free[chosen] = 0
+        if stop < pairs:
+            fresh = columns(chosen) - factor[:start, chosen].T @ factor[:start]
+            square = fresh[:, chosen] + torch.diag(diagonal[chosen] * jitter(diagonal.dtype) ** 0.5)
+            lower = torch.linalg.cholesky_ex(square).L
+            factor[start:stop] = torch.linalg.solve_triangular(lower, fresh, upper=False).nan_to_num_(0, 0, 0)
+            unexplained -= torch.linalg.vector_norm(factor[start:stop], dim=0).square()
+    return free.argsort(stable=True)
+
+
+def store(
+    memory: GreedyMemory, blocks: slice, columns: Tensor, diagonal: Tensor, team: Team, tries: int
+) -> None:
+    """Store the columns with this diagonal, raising it further if the factorisation fails."""
+    for attempt in range(tries):
+        raised = diagonal * (1 + jitter(diagonal.dtype) * 100**attempt)
+        columns.diagonal(dim1=1, dim2=2).copy_(raised[:, : memory.capacity])
+        if not team.any(not memory.set_block(blocks, columns, raised)):
+            return
+    raise NoCurvature(NOT_CONVEX)
+
+
+def general_matrix(watcher: GraphWatcher, point: Point, pairs: int, seed: int) -> InitialMatrix:
+    """One block of `pairs` greedy pairs on the whole flat vector."""
+    watcher.prepare(point)
+    team, size = watcher.objective.team, len(point.x)
+    order = torch.arange(size, device=point.x.device)
+    if pairs == size:
+        columns = watcher.columns(order)
+        diagonal = columns.diagonal().clone()
+    else:
+        diagonal = watcher.diagonal(order)
+        order = choose_order(
+            watcher.columns, diagonal, pairs, torch.Generator(order.device).manual_seed(seed), team
+        )
+        columns, diagonal = watcher.columns(order[:pairs])[:, order], diagonal[order]
+    if not (diagonal.min() >= 0 and diagonal.max() > 0 and columns.sum().isfinite()):
+        raise NoCurvature(NOT_CONVEX)
+    diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
+    memory = GreedyMemory(diagonal, pairs)
+    store(memory, slice(None), columns[None], diagonal, team, tries=2)
+    return InitialMatrix(memory, order[None], torch.zeros_like(point.x))

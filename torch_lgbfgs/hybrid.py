@@ -1,0 +1,177 @@
+"""The default method: secant pairs on top of a greedy initial matrix B.
+
+if a renewal is due:  B ← greedy pairs from the evaluation at x
+d ← −H g, where H is γB⁻¹ updated with the secant pairs
+x₊ ← a line search along d
+store the pair (x₊ − x, g₊ − g)
+"""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .curvature.watch import Watcher
+from .flat import FlatParameters
+from .memory.budget import divide_memory
+from .memory.initial import InitialMatrix
+from .memory.secant import SecantMemory
+from .moves import largest, search_along, step_along
+from .objective import Objective, Point
+from .options import Options
+from .renewal import Renewer, Schedule
+from .result import Route, StopReason
+
+PAIRS_AFTER_RENEWAL = 2  # older pairs describe curvature that B now knows better
+PAIRS_AFTER_CHANGE = 5
+WORK_BEFORE_NEW_LOOK = 50  # a changed closure may have become a head
+
+
+class Hybrid:
+    extra_calls = 0
+
+    def __init__(self, flat: FlatParameters, options: Options) -> None:
+        self.flat = flat
+        self.options = options
+        self.budget = divide_memory(flat.size, options.history_size, flat.dtype.itemsize, flat.least_itemsize)
+        self.renewer = Renewer(self.budget.greedy_entries, options.greedy_size)
+        self.secant = SecantMemory(self.budget.pairs_alone, flat.size, flat.dtype, flat.device)
+        self.initial: InitialMatrix | None = None
+        self.doubtful = False  # some of the memory comes from another objective
+        self._seen: tuple[Point, Watcher] | None = None
+        self._calls_before = 0
+        self._off = ""
+        if options.greedy_size == 0 or options.line_search_fn is None:
+            self._off = (
+                "greedy_size is 0" if options.greedy_size == 0 else "greedy pairs need the line search"
+            )
+            self.renewer.schedule = Schedule(route="none", reason=self._off, due=False)
+
+    def opening_watcher(self, objective: Objective) -> Watcher | None:
+        return self.renewer.watcher(objective) if self.renewer.schedule.due else None
+
+    def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
+        self.options = options
+        self._seen = None if watcher is None else (point, watcher)
+        if changed:
+            self.secant = self.secant.keep(PAIRS_AFTER_CHANGE)
+            self.doubtful = self.secant.count > 0 or self.initial is not None
+            schedule = self.renewer.schedule
+            schedule.level, schedule.quadratic = min(schedule.level, 2), False
+            if schedule.route == "none" and not self._off and schedule.work > WORK_BEFORE_NEW_LOOK:
+                self.renewer.schedule = Schedule(reason=schedule.reason, attempts=schedule.attempts)
+
+    def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:
+        self._renew_if_seen(point)
+        schedule = self.renewer.schedule
+        schedule.due = schedule.due or schedule.is_worth_it()
+        # After the last iteration, the next step's first evaluation is the one to watch.
+        evaluate = (
+            partial(self._evaluate_watched, objective) if schedule.due and not last else objective.evaluate
+        )
+        calls = objective.closure.calls
+        self._calls_before = calls
+        if self.options.line_search_fn is None:
+            return step_along(objective, evaluate, point, self._fixed_direction(point.gradient), max_calls)
+        if self.secant.count == 0 and self.initial is None:
+            return search_along(objective, evaluate, point, steepest(objective, point), max_calls)
+
+        direction = self.secant.solve(point.gradient, self.initial and self.initial.solve).neg_()
+        found = search_along(objective, evaluate, point, direction, max_calls)
+        if isinstance(found, Point):
+            if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(direction) < 20:
+                self.drop_doubtful_memory()
+        elif found is not StopReason.MAX_EVAL:
+            calls_left = max_calls - (objective.closure.calls - calls)
+            return self._restart(objective, point, calls_left, found)
+        return found
+
+    def _restart(
+        self, objective: Objective, point: Point, max_calls: int, failure: StopReason
+    ) -> Point | StopReason:
+        """The memory's direction failed. If the gradient's does better, the memory was at fault."""
+        if self.drop_doubtful_memory():
+            failure = StopReason.LINE_SEARCH_FAILED
+        found = search_along(objective, objective.evaluate, point, steepest(objective, point), max_calls)
+        if not isinstance(found, Point):
+            return failure if failure is StopReason.PRECISION_LIMIT else found
+        self.secant = self.secant.keep(0)
+        if point.loss - found.loss > objective.noise(point.loss):
+            self._drop_greedy("the greedy pairs gave a bad direction")
+        return found
+
+    def _fixed_direction(self, gradient: Tensor) -> Tensor:
+        if self.secant.count:
+            direction = self.secant.solve(gradient).neg_()
+            if torch.dot(direction, gradient) < 0:
+                return direction
+            self.secant = self.secant.keep(0)
+        return gradient / -gradient.abs().sum().clamp_min(1)  # as torch.optim.LBFGS begins
+
+    def _evaluate_watched(self, objective: Objective, x: Tensor) -> Point:
+        self._seen = None
+        watcher = self.renewer.watcher(objective)
+        point = objective.evaluate(x, watcher)
+        self._seen = (point, watcher)
+        return point
+
+    def _renew_if_seen(self, point: Point) -> None:
+        seen, self._seen = self._seen, None
+        if seen is None or seen[0] is not point:
+            return
+        self.initial = None  # free it first: the memory rule has room for one
+        initial = self.renewer.renew(seen[1], point)
+        if initial is None:
+            self.secant = self.secant.keep(self.secant.count, self.budget.pairs_alone)
+        else:
+            kept = 0 if self.doubtful else PAIRS_AFTER_RENEWAL
+            self.secant = self.secant.keep(kept, self.budget.pairs_beside_greedy)
+            self.initial, self.doubtful = initial, False
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        self.secant.add(new.x - old.x, new.gradient - old.gradient)
+        self.renewer.schedule.record(objective.closure.calls - self._calls_before, old.loss - new.loss)
+        return None
+
+    def drop_doubtful_memory(self) -> bool:
+        doubtful, self.doubtful = self.doubtful, False
+        if doubtful:
+            self.secant = self.secant.keep(0)
+            self._drop_greedy("the objective changed, and a renewal would not have paid yet")
+        return doubtful
+
+    def _drop_greedy(self, reason: str) -> None:
+        if self.initial is not None:
+            self.initial, self.renewer.schedule.reason = None, reason
+
+    def close(self) -> None:
+        self._seen = None
+
+    def route(self) -> tuple[Route, str]:
+        schedule = self.renewer.schedule
+        if self.initial is None:
+            return "secant", schedule.reason or "no iteration has run"
+        return "head" if schedule.route == "head" else "general", ""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "secant": self.secant.state_dict(),
+            "initial": self.initial and self.initial.state_dict(),
+            "schedule": asdict(self.renewer.schedule),
+            "doubtful": self.doubtful,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        place = (self.flat.dtype, self.flat.device)
+        self.secant = SecantMemory.from_state_dict(state["secant"], *place)
+        self.initial = state["initial"] and InitialMatrix.from_state_dict(state["initial"], *place)
+        self.renewer.schedule = Schedule(**state["schedule"])
+        self.doubtful = state["doubtful"]
+
+
+def steepest(objective: Objective, point: Point) -> Tensor:
+    """Against the gradient, with length lr: the first trial when nothing is known of the curvature."""
+    direction = point.gradient / -largest(point.gradient)
+    return direction * objective.rate / direction.norm()

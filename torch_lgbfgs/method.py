@@ -1,0 +1,36 @@
+"""What the step loop asks of a method."""
+
+from typing import Any, Protocol
+
+from .curvature.watch import Watcher
+from .objective import Objective, Point
+from .options import Options
+from .result import Route, StopReason
+
+
+class Method(Protocol):
+    extra_calls: int  # the most closure calls that an iteration makes outside its line search
+
+    def opening_watcher(self, objective: Objective) -> Watcher | None:
+        """The watcher for a step's first evaluation. This changes nothing: the evaluation may fail."""
+
+    def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
+        """Begin a step at `point`. `changed` says that the last step ended elsewhere or on another objective."""
+
+    def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:
+        """Find the next point. `last` says that the step ends with this iteration."""
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        """Update the memory with an accepted move."""
+
+    def drop_doubtful_memory(self) -> bool:
+        """Forget what was learned on an earlier objective. Returns whether there was any."""
+
+    def close(self) -> None:
+        """Let go of all that belongs to the closure."""
+
+    def route(self) -> tuple[Route, str]: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...

@@ -1,0 +1,72 @@
+"""Moving from a point along a direction: by a line search, or by a fixed step."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .line_search import strong_wolfe
+from .objective import Objective, Point
+from .result import StopReason
+
+MAX_TRIALS = 25
+
+
+def largest(vector: Tensor) -> float:
+    return vector.abs().max().item()
+
+
+def search_along(
+    objective: Objective,
+    evaluate: Callable[[Tensor], Point],
+    start: Point,
+    direction: Tensor,
+    max_calls: float,
+) -> Point | StopReason:
+    """Search from `start`, trying the whole of `direction` first."""
+    slope = objective.slope(start, objective.team.lead_(direction))
+    if not -math.inf < slope < 0:
+        return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
+    noise = objective.noise(start.loss)
+    calls, finite = 0, False
+
+    def phi(step: float) -> tuple[float, float, Point] | None:
+        nonlocal calls, finite
+        x = start.x + (direction if step == 1 else step * direction)
+        if step < 1 and torch.equal(x, start.x):
+            return None
+        calls += 1
+        point = evaluate(x)
+        end_slope = objective.slope(point, direction)
+        if step > 1 and not math.isfinite(largest(point.x)):  # a saturating loss is finite even there
+            end_slope = math.nan
+        finite = finite or math.isfinite(point.loss + end_slope)
+        return point.loss, end_slope, point
+
+    if found := strong_wolfe(phi, start.loss, slope, noise, int(min(max_calls, MAX_TRIALS))):
+        return found
+    if calls >= max_calls:
+        return StopReason.MAX_EVAL
+    if not finite:
+        return StopReason.NON_FINITE
+    return StopReason.PRECISION_LIMIT if -slope <= noise else StopReason.LINE_SEARCH_FAILED
+
+
+def step_along(
+    objective: Objective,
+    evaluate: Callable[[Tensor], Point],
+    start: Point,
+    direction: Tensor,
+    max_calls: float,
+) -> Point | StopReason:
+    """Move by lr · direction. While that ends where something is not finite, move a tenth as far."""
+    move = objective.team.lead_(objective.rate * direction)
+    if not math.isfinite(largest(move)):
+        return StopReason.NON_FINITE
+    for _ in range(int(min(max_calls, MAX_TRIALS))):
+        point = evaluate(start.x + move)
+        if math.isfinite(point.loss + largest(point.gradient) + largest(point.x)):
+            return point
+        move = move / 10
+    return StopReason.NON_FINITE

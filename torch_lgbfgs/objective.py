@@ -1,0 +1,94 @@
+"""The closure as a function to minimise: x → (loss, gradient), averaged over the ranks."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .closure import Closure
+from .flat import FlatParameters
+from .team import Team
+
+
+class Point(NamedTuple):
+    x: Tensor
+    loss: float
+    gradient: Tensor
+
+
+def call_together(closure: Closure, team: Team, watcher: AbstractContextManager[Any] | None) -> float:
+    """Call the closure. If it raises on one rank, raise on all, so that none is left waiting."""
+    if team.size == 1:
+        return closure(watcher)
+    try:
+        loss = closure(watcher)
+    except Exception:
+        team.any(True)
+        raise
+    if team.any(False):
+        raise RuntimeError("the closure raised an exception on another rank")
+    return loss
+
+
+class Objective:
+    """sign · (the mean of the ranks' losses) + Σ decay/2 · x², where sign is −1 to maximise."""
+
+    def __init__(self, closure: Closure, flat: FlatParameters, team: Team, maximize: bool) -> None:
+        self.closure = closure
+        self.flat = flat
+        self.team = team
+        self.sign = -1.0 if maximize else 1.0
+        self.rate: float | Tensor = 1.0  # lr
+        self.decay: float | Tensor | None = None
+        self.eps = flat.eps  # of the coarsest parameter, or of the loss
+        self.products = 0  # Hessian-vector products so far
+        self._placed: Tensor | None = None  # the vector that the parameters are known to hold
+
+    def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
+        """After the step's first call of the closure: take each parameter's lr and weight decay."""
+        self.rate = self.flat.per_coordinate(rates)
+        self.decay = self.flat.per_coordinate(decays) if any(decays) else None
+        returned = self.closure.returned
+        if isinstance(returned, Tensor) and returned.is_floating_point() and self.team.size == 1:
+            self.eps = max(self.eps, torch.finfo(returned.dtype).eps)
+
+    def noise(self, loss: float) -> float:
+        """A generous bound on the rounding error of a loss, which sums many terms."""
+        return self.eps ** (2 / 3) * abs(loss)
+
+    def place(self, x: Tensor) -> None:
+        if x is not self._placed:
+            self._placed = None
+            self.flat.write(x)
+            self._placed = x
+
+    def call(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> float:
+        self.place(x)
+        self._placed = None
+        return call_together(self.closure, self.team, watcher)
+
+    def evaluate(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> Point:
+        return self.collect(self.call(x, watcher))
+
+    def collect(self, loss: float) -> Point:
+        """The point that the closure has just evaluated."""
+        x = self._placed = self.flat.read()  # storing may have rounded it, and a closure may clamp it
+        gradient = self.flat.join([p.grad for p in self.flat.params])
+        if self.team.size > 1:
+            message = self.team.mean_(torch.cat([gradient, gradient.new_tensor([loss])]))
+            gradient, loss = message[:-1].clone(), message[-1].item()
+        loss *= self.sign
+        if self.decay is not None:
+            loss += self.team.lead_(torch.dot(self.decay * x, x)).item() / 2
+        return Point(x, loss, self.adjust(gradient, x))
+
+    def adjust(self, derivative: Tensor, vector: Tensor) -> Tensor:
+        """Turn the closure's gradient at `vector`, or its Hessian times `vector`, into the objective's."""
+        if self.sign < 0:
+            derivative = -derivative
+        return derivative if self.decay is None else derivative + self.decay * vector
+
+    def slope(self, point: Point, direction: Tensor) -> float:
+        return self.team.lead_(torch.dot(point.gradient, direction)).item()

@@ -1,0 +1,91 @@
+"""A step's first evaluation, which shows which parameters move and whether the closure is sound."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .closure import NO_BACKWARD, Closure
+from .moves import largest
+from .objective import Objective, Point, call_together
+from .options import Options
+from .run import Run
+from .team import Team
+
+
+class Member(NamedTuple):
+    """A parameter with its group's settings."""
+
+    param: Tensor
+    lr: float
+    weight_decay: float
+
+
+class Opening(NamedTuple):
+    run: Run
+    objective: Objective
+    point: Point
+
+
+def open_step(
+    closure: Closure, members: Sequence[Member], options: Options, previous: Run | None, team: Team
+) -> Opening | None:
+    """Evaluate at the parameters as they are. Returns None if none of them can move."""
+    params = [member.param for member in members]
+    free = [number for number, member in enumerate(members) if member.lr > 0 and member.param.numel()]
+
+    def run_for(active: list[int], known: Run | None) -> Run:
+        return (
+            known
+            if known is not None and known.fits(params, active, options)
+            else Run(params, active, options)
+        )
+
+    if team.size > 1:
+        share_parameters([params[number] for number in free], team)
+    # A tensor that needs no gradient moves too if the closure sets its .grad, which only the call can show.
+    by_hand = set(previous.active) if previous else set()
+    expected = [number for number in free if params[number].requires_grad or number in by_hand]
+    run = objective = watcher = None
+    if expected:
+        run = run_for(expected, previous)
+        objective = Objective(closure, run.flat, team, options.maximize)
+        watcher = run.method.opening_watcher(objective)
+    loss = call_together(closure, team, watcher)
+
+    used = team.largest([p.grad is not None for p in params])
+    active = [number for number in free if params[number].requires_grad or used[number]]
+    if not active:
+        return None
+    if not any(used):
+        raise RuntimeError(NO_BACKWARD)
+    if run is None or objective is None or active != expected:
+        run, watcher = run_for(active, previous), None
+        objective = Objective(closure, run.flat, team, options.maximize)
+    # As in the rest of torch.optim, a parameter with no gradient does not decay.
+    objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
+    if team.size == 1 and not closure.left_gradient():
+        loss, watcher = closure.confirm_zero_gradient(), None
+    point = objective.collect(loss)
+    require_finite(point)
+    run.method.open(point, watcher, options, run.has_changed(objective, point))
+    return Opening(run, objective, point)
+
+
+def share_parameters(params: Sequence[Tensor], team: Team) -> None:
+    """Start all ranks from the first rank's values, as DistributedDataParallel does."""
+    params = [p for p in params if p.requires_grad]
+    if not team.agree([hash(tuple((p.numel(), p.element_size()) for p in params)) % 2**62]):
+        raise ValueError("the ranks of process_group have different parameters: their sizes or dtypes differ")
+    for p in params:
+        p.copy_(team.lead_(p.detach().contiguous()))
+
+
+def require_finite(point: Point) -> None:
+    norm = largest(point.gradient)
+    if not (math.isfinite(point.loss) and math.isfinite(norm)):
+        raise ValueError(
+            f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
+            f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
+        )

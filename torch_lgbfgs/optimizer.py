@@ -1,0 +1,227 @@
+"""The `torch.optim` contract: arguments, groups, `step` and `state_dict`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from . import checkpoint
+from .closure import Closure, as_number
+from .opening import Member, open_step
+from .options import SHARED, choice, number, read_options, refuse, same
+from .reporting import Callback, reporting
+from .result import Result, StopReason
+from .run import Run
+from .team import Team
+
+
+class LGBFGS(Optimizer):
+    """Limited-memory Greedy BFGS, with the interface of `torch.optim.LBFGS`.
+
+    Each iteration moves along −H∇f, where H is an inverse BFGS matrix. The default method starts H
+    from greedy pairs (eᵢ, ∇²f eᵢ), which it takes from the closure as it is, and adds secant pairs.
+
+    Example:
+        >>> x, y = torch.eye(3), torch.arange(3)
+        >>> head = torch.nn.Linear(3, 3)
+        >>> optimizer = LGBFGS(head.parameters(), max_iter=100, weight_decay=1e-2)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = torch.nn.functional.cross_entropy(head(x), y)
+        ...     loss.backward()
+        ...     return loss
+        >>> first_loss = optimizer.step(closure)
+        >>> round(optimizer.result.loss, 4), optimizer.result.route
+        (0.1719, 'head')
+
+    Args:
+        params: tensors, or groups of them. Groups may differ in `lr` and `weight_decay`.
+        lr: with no line search, the factor of every step. With one, the length of the first trial
+            while nothing is known of the curvature. 0 holds a group still.
+        max_iter: iterations per step.
+        max_eval: calls of the closure per step, passed only to finish the first iteration.
+            None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
+        tolerance_grad: stop when no entry of the gradient is larger.
+        tolerance_change: stop when an iteration changes the loss, or every parameter, by less.
+        history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
+            at most 128 MiB, or what `torch.optim.LBFGS` would hold if that is more.
+        line_search_fn: "strong_wolfe", or None for fixed steps.
+        maximize: maximise the closure's value.
+        weight_decay: adds `weight_decay` / 2 · ‖p‖² to what is minimised.
+        method: "hybrid", or "paper" for Algorithm 1 of the reference.
+        greedy_size: τ, the greedy pairs per block. None follows the memory rule, and 0 is plain L-BFGS.
+        lipschitz: for "paper", the L of B₀ = L·I. None estimates it at the starting point.
+        subset: for "paper", where greedy pairs lie: "adaptive", "fixed" (the first τ coordinates),
+            a list of coordinates, or a (d, τ) tensor with orthonormal columns.
+        correction: for "paper", C_M; or (C_M, δ₀, q), which adds δ₀qᵗ to the correction.
+        callback: called with a `Result` after each iteration. A true return value ends the step.
+        progress: show a progress bar for each step.
+        process_group: a `torch.distributed` group. The objective is the mean of its ranks' losses.
+
+    Attributes:
+        result: the `Result` of the last step, or None before the first.
+
+    Reference:
+        Gao, Mokhtari and Koppel, "Limited-Memory Greedy Quasi-Newton Method with Non-asymptotic
+        Superlinear Convergence Rate".
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float = 1e-7,
+        tolerance_change: float = 1e-9,
+        history_size: int = 100,
+        line_search_fn: str | None = "strong_wolfe",
+        *,
+        maximize: bool = False,
+        weight_decay: float = 0.0,
+        method: str = "hybrid",
+        greedy_size: int | None = None,
+        lipschitz: float | None = None,
+        subset: str | Sequence[int] | Tensor = "adaptive",
+        correction: float | tuple[float, float, float] = 0.0,
+        callback: Callback | None = None,
+        progress: bool = False,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            refuse("callback", "None or a function of one Result", callback)
+        defaults = {
+            "lr": lr, "max_iter": max_iter, "max_eval": max_eval, "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change, "history_size": history_size, "line_search_fn": line_search_fn,
+            "maximize": maximize, "weight_decay": weight_decay, "method": method, "greedy_size": greedy_size,
+            "lipschitz": lipschitz, "subset": subset, "correction": correction,
+        }  # fmt: skip
+        super().__init__(params, plain(defaults))
+        if not self._all_params():
+            refuse("params", "at least one tensor", [])
+        self.result: Result | None = None
+        self._callback = callback
+        self._progress = choice("progress", progress, (False, True))
+        self._team = Team(process_group, self._all_params()[0].device)
+        self._run: Run | None = None
+
+    def _all_params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, which may have its own `lr` and `weight_decay`. The memory starts afresh."""
+        if self.param_groups and isinstance(param_group, dict):
+            first = self.param_groups[0]
+            param_group = {name: first[name] for name in SHARED} | param_group
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()  # until it has passed
+        group.update(plain(group))
+        for name in SHARED if self.param_groups else ():
+            if not same(group[name], self.param_groups[0][name]):
+                refuse(name, "the same in all parameter groups", group[name])
+        for p in group["params"]:
+            if p.layout != torch.strided or not (p.is_floating_point() or p.is_complex()):
+                refuse("params", "dense floating-point or complex tensors", f"{p.dtype}, {p.layout}")
+        self.param_groups.append(group)
+
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        """Run up to `max_iter` iterations, and return what the closure returned first.
+
+        The closure computes the loss, calls `backward` and returns the loss. If it raises, the
+        exception propagates and the parameters hold the last accepted point.
+        """
+        if not callable(closure):
+            refuse(
+                "closure", "a function that computes the loss, calls backward and returns the loss", closure
+            )
+        options = read_options(self.param_groups[0])
+        call = Closure(closure, self._all_params())
+        with (
+            reporting(self._callback, self._progress, options.max_iter, self._team) as report,
+            call.isolated(),
+        ):
+            opening = open_step(call, self._members(), options, self._run, self._team)
+            first_loss = call.returned
+            if opening is None:
+                reason = StopReason.NO_PARAMETERS
+                self.result = Result(
+                    reason, as_number(first_loss), 0.0, 0, call.calls, 0, "secant", reason.value
+                )
+                return first_loss
+            run, objective, point = opening
+            self._run = run
+            try:
+                run.iterate(objective, options, point, report)
+            finally:
+                self._publish(run.result)
+        return first_loss
+
+    def _members(self) -> list[Member]:
+        members, seen = [], set()
+        for group in self.param_groups:
+            lr, decay = number("lr", group["lr"]), number("weight_decay", group["weight_decay"])
+            for p in group["params"]:
+                members.append(Member(p, 0.0 if p in seen else lr, decay))  # a tied one may be listed twice
+                seen.add(p)
+        return members
+
+    def _publish(self, result: Result | None) -> None:
+        self.result = result
+        if result is not None:  # running totals, where scripts written for torch.optim.LBFGS look for them
+            totals = self.state[self._all_params()[0]]
+            totals["n_iter"] = totals.get("n_iter", 0) + result.iterations
+            totals["func_evals"] = totals.get("func_evals", 0) + result.closure_calls
+
+    # Both methods work through hooks of their own, so that the user's hooks see the whole checkpoint.
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot in tensors and plain values, which `torch.load(weights_only=True)` accepts."""
+        pack = lambda _, state_dict: checkpoint.pack(state_dict, self._all_params(), self._current_run())
+        with self.register_state_dict_post_hook(pack, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint of LGBFGS or of torch.optim.LBFGS. One that is refused changes nothing."""
+        run = None
+
+        def unpack(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
+            nonlocal run
+            remainder, run = checkpoint.unpack(state_dict, self._all_params(), self.param_groups)
+            return remainder
+
+        def install(_: Optimizer) -> None:
+            self._run = run
+
+        with (
+            self.register_load_state_dict_pre_hook(unpack),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _current_run(self) -> Run | None:
+        """The run, unless the options or parameters have changed so that the next step would drop it."""
+        run = self._run
+        fits = run is not None and run.fits(
+            self._all_params(), run.active, read_options(self.param_groups[0])
+        )
+        return run if fits else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        run = self._current_run()
+        own = {name: getattr(self, name) for name in ("result", "_callback", "_progress", "_team")}
+        return super().__getstate__() | own | {"_saved_run": run and run.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != "_saved_run"})
+        if "_saved_run" in state:  # `load_state_dict` comes through here too, without it
+            options = read_options(self.param_groups[0])
+            self._run = checkpoint.restore(state["_saved_run"], self._all_params(), options)
+
+
+def plain(group: dict[str, Any]) -> dict[str, Any]:
+    """A group's options, checked and in plain types. A tensor `lr` stays one, for schedulers to write to."""
+    checked = vars(read_options(group))
+    rates = {name: group[name] for name in ("lr", "weight_decay")}
+    return checked | {name: rate if isinstance(rate, Tensor) else float(rate) for name, rate in rates.items()}

@@ -1,0 +1,143 @@
+"""The optimizer's arguments, checked and gathered into one record."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+Subset = str | list[int] | Tensor
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that all parameter groups share. `LGBFGS` documents them."""
+
+    max_iter: int
+    max_eval: int
+    tolerance_grad: float
+    tolerance_change: float
+    history_size: int
+    line_search_fn: str | None
+    maximize: bool
+    method: str
+    greedy_size: int | None
+    lipschitz: float | None
+    subset: Subset
+    correction: float | tuple[float, ...]
+
+    def shares_memory_with(self, other: "Options") -> bool:
+        """Whether what was learned under `other` can be used under these options."""
+        names = ("history_size", "line_search_fn", "maximize", "method", "greedy_size", "lipschitz", "subset")
+        return all(same(getattr(self, name), getattr(other, name)) for name in names)
+
+
+SHARED = tuple(field.name for field in fields(Options))
+
+
+def same(a: object, b: object) -> bool:
+    if isinstance(a, Tensor) or isinstance(b, Tensor):
+        return a is b or (isinstance(a, Tensor) and isinstance(b, Tensor) and torch.equal(a, b))
+    return a == b
+
+
+def refuse(name: str, allowed: str, value: object) -> NoReturn:
+    shown = (
+        f"a tensor of shape {tuple(value.shape)}"
+        if isinstance(value, Tensor) and value.dim()
+        else repr(value)
+    )
+    raise ValueError(f"{name} must be {allowed}; got {shown}")
+
+
+def number(name: str, value: Any, *, signed: bool = False) -> float:
+    plain = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    if not isinstance(plain, Real) or not math.isfinite(plain) or (plain < 0 and not signed):
+        refuse(name, "a finite number" if signed else "a finite number, 0 or more", value)
+    return float(plain)
+
+
+def count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
+        refuse(name, f"a whole number, {least} or more", value)
+    return math.trunc(float(value))
+
+
+def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
+    if isinstance(value, Tensor) or value not in allowed:
+        refuse(name, " or ".join(map(repr, allowed)), value)
+    return allowed[allowed.index(value)]
+
+
+def read_subset(value: Any) -> Subset:
+    allowed = (
+        '"adaptive", "fixed", distinct coordinates (0 or more), or a (d, τ) tensor with orthonormal columns'
+    )
+    if isinstance(value, str):
+        return value if value in ("adaptive", "fixed") else refuse("subset", allowed, value)
+    if isinstance(value, Tensor) and value.is_floating_point():
+        if value.dim() != 2 or value.numel() == 0:
+            refuse("subset", allowed, value)
+        gram = value.T @ value
+        gram.diagonal().sub_(1)
+        if not gram.abs().max() <= torch.finfo(value.dtype).eps ** 0.5:
+            refuse("subset", allowed, value)
+        return value.detach() if value.requires_grad else value
+    items = value.tolist() if hasattr(value, "tolist") else value
+    if (
+        not isinstance(items, Sequence)
+        or not all(isinstance(i, Integral) and not isinstance(i, bool) and int(i) >= 0 for i in items)
+        or not 0 < len(items) == len(set(items))
+    ):
+        refuse("subset", allowed, value)
+    return [int(i) for i in items]
+
+
+def read_correction(value: Any) -> float | tuple[float, ...]:
+    if not isinstance(value, tuple | list):
+        return number("correction", value)
+    terms = tuple(number("correction", term) for term in value)
+    if len(terms) != 3 or not 0 < terms[2] < 1:
+        refuse("correction", "C_M, or (C_M, δ₀, q) with 0 < q < 1", value)
+    return terms
+
+
+def read_options(group: Mapping[str, Any]) -> Options:
+    """Check one parameter group. The record holds plain values, which `torch.load` accepts."""
+    number("lr", group["lr"])
+    number("weight_decay", group["weight_decay"])
+    method = choice("method", group["method"], ("hybrid", "paper"))
+    max_iter = count("max_iter", group["max_iter"], 0)
+    max_eval, greedy_size, lipschitz = group["max_eval"], group["greedy_size"], group["lipschitz"]
+    if max_eval is None:  # an iteration of the paper's method calls the closure up to four times
+        max_eval = max(1, max_iter * 5 // 4 if method == "hybrid" else max_iter * 5)
+    if lipschitz is not None and not number("lipschitz", lipschitz, signed=True) > 0:
+        refuse("lipschitz", "None or a number above 0", lipschitz)
+    options = Options(
+        max_iter=max_iter,
+        max_eval=count("max_eval", max_eval, 1),
+        tolerance_grad=number("tolerance_grad", group["tolerance_grad"], signed=True),
+        tolerance_change=number("tolerance_change", group["tolerance_change"], signed=True),
+        history_size=count("history_size", group["history_size"], 1),
+        line_search_fn=choice("line_search_fn", group["line_search_fn"], ("strong_wolfe", None)),
+        maximize=choice("maximize", group["maximize"], (False, True)),
+        method=method,
+        greedy_size=None
+        if greedy_size is None
+        else count("greedy_size", greedy_size, int(method == "paper")),
+        lipschitz=None if lipschitz is None else float(lipschitz),
+        subset=read_subset(group["subset"]),
+        correction=read_correction(group["correction"]),
+    )
+    if method == "hybrid":
+        for name, default in (("lipschitz", None), ("subset", "adaptive"), ("correction", 0.0)):
+            if not same(getattr(options, name), default):
+                refuse(name, f'{default!r} unless method="paper"', group[name])
+    if not isinstance(options.subset, str):
+        size = options.subset.shape[1] if isinstance(options.subset, Tensor) else len(options.subset)
+        if options.greedy_size not in (None, size):
+            refuse("greedy_size", f"None or the size of subset, {size}", greedy_size)
+    return options

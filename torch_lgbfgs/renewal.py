@@ -1,0 +1,147 @@
+"""When the hybrid renews its greedy pairs, and by which route.
+
+A renewal is due when the work that it may save exceeds its cost. The work done since the last one
+stands for the work still to come, and the share of it to be saved grows with how far the logits
+have moved: the mean of their squared changes is 2 · (the fall of the loss) / Σ w.
+"""
+
+import math
+from dataclasses import dataclass
+
+from .curvature.blocks import general_matrix
+from .curvature.costs import general_cost, plan_head
+from .curvature.general import GraphWatcher
+from .curvature.gram import HeadBlocks
+from .curvature.head import HeadWatcher
+from .curvature.rows import RowSample
+from .curvature.watch import NoCurvature, Watcher
+from .memory.initial import InitialMatrix
+from .objective import Objective, Point
+
+LEAST_GAIN, MOST_GAIN = 0.15, 3.0
+BACK_OFF = 4.0  # after a failure, wait this much longer
+MAX_KEPT_ENTRIES = 2**22  # the general route keeps no larger graph of a closure that accumulates chunks
+
+
+@dataclass
+class Schedule:
+    """Plain values, saved as they are."""
+
+    route: str = "head"  # the next to try: "head", "general" or "none"
+    reason: str = ""  # why there are no greedy pairs
+    due: bool = True
+    attempts: int = 0  # seeds the random draws
+    level: int = 0  # renewals that succeeded on this objective
+    work: float = 0.0  # evaluations since the last attempt
+    cost: float = 0.0  # of the next renewal, in evaluations
+    patience: float = 1.0
+    fall: float = 0.0  # of the loss since the last renewal
+    mass: float = 0.0  # Σ w at the last renewal
+    quadratic: bool = False  # Σ w did not move between the last two
+    borrow: bool = False  # the closure has one chunk
+
+    def record(self, evaluations: int, fall: float) -> None:
+        self.work += evaluations
+        self.fall += max(fall, 0.0)
+
+    def is_worth_it(self) -> bool:
+        """Whether a renewal would pay after one more iteration."""
+        if self.route == "none":
+            return False
+        gain = 1.0
+        if self.route == "head" and not self.reason:
+            drift = 0.0 if self.quadratic else math.sqrt(2 * self.fall / self.mass)
+            gain = (
+                MOST_GAIN if self.work == 0 and not self.quadratic else min(LEAST_GAIN + 2 * drift, MOST_GAIN)
+            )
+        return (self.work + 1) * gain >= self.cost * self.patience
+
+
+class Renewer:
+    def __init__(self, entries: int, greedy_size: int | None) -> None:
+        self.entries = entries
+        self.greedy_size = greedy_size
+        self.schedule = Schedule()
+
+    def watcher(self, objective: Objective) -> Watcher:
+        schedule = self.schedule
+        if schedule.route == "general":
+            return GraphWatcher(objective, discreet=True)
+        seed = schedule.attempts
+        sample = RowSample(objective.flat.device, seed, schedule.borrow, schedule.level)
+        return HeadWatcher(objective, sample, exact=False, seed=seed)
+
+    def renew(self, watcher: Watcher, point: Point) -> InitialMatrix | None:
+        """Greedy pairs at `point`, whose evaluation `watcher` saw; or None, with the reason in the schedule."""
+        schedule = self.schedule
+        schedule.due, schedule.work, schedule.fall = False, 0.0, 0.0
+        schedule.attempts += 1
+        schedule.reason = "the last renewal was interrupted"
+        try:
+            matrix = (
+                self._head(watcher, point)
+                if isinstance(watcher, HeadWatcher)
+                else self._general(watcher, point)
+            )
+        except NoCurvature as error:
+            schedule.reason = str(error)
+            schedule.patience *= BACK_OFF if schedule.attempts > 1 or schedule.route == "head" else 1
+            return None
+        schedule.reason = ""
+        schedule.level += 1
+        return matrix
+
+    def _head(self, watcher: HeadWatcher, point: Point) -> InitialMatrix:
+        schedule, team, sample = self.schedule, watcher.objective.team, watcher.reducer
+        assert isinstance(sample, RowSample)
+        try:
+            index = watcher.layout()
+        except NoCurvature as error:
+            raise NoCurvature(self._leave_head_route(watcher, str(error))) from None
+        schedule.cost = max(schedule.cost, 1.0)
+        penalty = watcher.total_penalty(point)
+        mass, signed_mass = team.mean_(sample.masses())
+        total = mass.sum().item()
+        if not 0 < total < math.inf or signed_mass.sum().item() < total / 2:
+            raise NoCurvature("the loss has no positive curvature in the logits")
+        blocks = HeadBlocks(sample, index, penalty, mass, team)
+        rows, chunks = team.largest([watcher.rows, sample.chunks])
+        shape, live = blocks.shape(rows), len(blocks.live)
+        if live == 0 or not math.isfinite(blocks.diagonal.sum().item()):
+            raise NoCurvature("the features add no finite curvature to the penalty's")
+        plan = plan_head(shape, live, blocks.spread, schedule.level, self.entries, self.greedy_size)
+        if self.greedy_size is None and plan.blocks * plan.pairs * live > self.entries:
+            schedule.route = "none"
+            raise NoCurvature("the memory rule leaves no room for greedy pairs")
+        matrix = blocks.build(plan)
+
+        schedule.quadratic = abs(total - schedule.mass) < 1e-3 * total
+        schedule.mass, schedule.borrow, schedule.patience = total, chunks == 1, 1.0
+        spread = blocks.spread if schedule.level else 1.0  # outputs that start alike may yet part
+        schedule.cost = plan_head(
+            shape, live, spread, schedule.level + 1, self.entries, self.greedy_size
+        ).cost
+        return matrix
+
+    def _leave_head_route(self, watcher: Watcher, reason: str) -> str:
+        """Turn to the general route if it may ever pay. Returns the reason for secant pairs meanwhile."""
+        schedule, size = self.schedule, watcher.flat.size
+        refused, passes, operations, read, written = watcher.objective.team.largest(
+            [bool(watcher.refusal), watcher.passes, watcher.operations, watcher.read, watcher.written]
+        )
+        schedule.route = "none"
+        if refused:
+            return reason
+        if passes == 0:
+            return "the closure does not call backward"
+        if (self.greedy_size is None and size**2 > self.entries) or (passes > 1 and read > MAX_KEPT_ENTRIES):
+            return f"{reason}, and the problem is too large for the general route"
+        schedule.route, schedule.cost = "general", general_cost(size, operations, read, written)
+        return f"{reason}, and the general route would not have paid yet"
+
+    def _general(self, watcher: Watcher, point: Point) -> InitialMatrix:
+        assert isinstance(watcher, GraphWatcher)
+        size = watcher.flat.size
+        matrix = general_matrix(watcher, point, min(self.greedy_size or size, size), self.schedule.attempts)
+        self.schedule.patience *= 1.5
+        return matrix

@@ -1,0 +1,49 @@
+"""The record of a step."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+Route = Literal["head", "general", "secant"]
+
+
+class StopReason(Enum):
+    """Why a step ended. `docs/stopping.md` says what to do about each."""
+
+    TOLERANCE_GRAD = "the gradient is within tolerance_grad"
+    TOLERANCE_CHANGE = "the loss or the parameters changed by less than tolerance_change"
+    PRECISION_LIMIT = "rounding error hides any further progress"
+    MAX_ITER = "max_iter iterations ran"
+    MAX_EVAL = "max_eval leaves no room for another iteration"
+    CALLBACK = "the callback asked to stop"
+    LINE_SEARCH_FAILED = "the loss does not fall along the direction in which its gradient says it should"
+    NON_FINITE = "no finite next point was found"
+    NON_POSITIVE_CURVATURE = "the paper's method met curvature that is not positive"
+    NO_PARAMETERS = "every parameter is frozen, is empty or has lr=0"
+    INTERRUPTED = "an exception left the step"
+
+
+@dataclass(frozen=True)
+class Result:
+    """What the last step did. Counts are for that step alone.
+
+    Attributes:
+        stop_reason: why the step ended; None in the record that a callback receives.
+        loss: the objective at the parameters, with weight decay, averaged over the ranks.
+        gradient_norm: the largest absolute entry of its gradient, which `tolerance_grad` bounds.
+        iterations: accepted moves.
+        closure_calls: calls of the closure, whatever they were for.
+        hessian_products: Hessian-vector products, with respect to parameters or to logits.
+        route: where greedy pairs came from: a linear "head", the "general" route of
+            Hessian-vector products, or nowhere, which leaves "secant" pairs alone.
+        route_reason: for the route "secant", why; otherwise empty. The wording may change.
+    """
+
+    stop_reason: StopReason | None
+    loss: float
+    gradient_norm: float
+    iterations: int
+    closure_calls: int
+    hessian_products: int
+    route: Route
+    route_reason: str

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from .curvature.watch import Watcher
+from .curvature.costs import TUNE
 from .flat import FlatParameters
 from .memory.budget import divide_memory
 from .memory.initial import InitialMatrix
 from .memory.secant import SecantMemory
-from .moves import largest, search_along, step_along
+from .moves import Line, largest, step_along
 from .objective import Objective, Point
 from .options import Options
 from .renewal import Renewer, Schedule
@@ -66,24 +67,26 @@ class Hybrid:
     def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:
         self._renew_if_seen(point)
         schedule = self.renewer.schedule
-        schedule.due = schedule.due or schedule.is_worth_it()
-        # After the last iteration, the next step's first evaluation is the one to watch.
-        evaluate = (
-            partial(self._evaluate_watched, objective) if schedule.due and not last else objective.evaluate
-        )
-        calls = objective.closure.calls
-        self._calls_before = calls
+        if schedule.has_expired():
+            self._drop_greedy("the loss is not convex, and its last Hessian went stale")
+        self._calls_before = calls = objective.closure.calls
         if self.options.line_search_fn is None:
-            return step_along(objective, evaluate, point, self._fixed_direction(point.gradient), max_calls)
-        if self.secant.count == 0 and self.initial is None:
-            return search_along(objective, evaluate, point, steepest(objective, point), max_calls)
-
-        direction = self.secant.solve(point.gradient, self.initial and self.initial.solve).neg_()
-        found = search_along(objective, evaluate, point, direction, max_calls)
+            direction = self._fixed_direction(point.gradient)
+            return step_along(objective, objective.evaluate, point, direction, max_calls)
+        blind = self.secant.count == 0 and self.initial is None
+        if blind:
+            direction = steepest(objective, point)
+        else:
+            direction = self.secant.solve(point.gradient, self.initial and self.initial.solve).neg_()
+        line = Line.through(objective, point, direction)
+        schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
+        # After the last iteration, the next step's first evaluation is the one to watch.
+        watched = schedule.due and not last
+        found = line.search(partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls)
         if isinstance(found, Point):
             if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(direction) < 20:
                 self.drop_doubtful_memory()
-        elif found is not StopReason.MAX_EVAL:
+        elif not blind and found is not StopReason.MAX_EVAL:
             calls_left = max_calls - (objective.closure.calls - calls)
             return self._restart(objective, point, calls_left, found)
         return found
@@ -94,7 +97,7 @@ class Hybrid:
         """The memory's direction failed. If the gradient's does better, the memory was at fault."""
         if self.drop_doubtful_memory():
             failure = StopReason.LINE_SEARCH_FAILED
-        found = search_along(objective, objective.evaluate, point, steepest(objective, point), max_calls)
+        found = Line.through(objective, point, steepest(objective, point)).search(objective.evaluate, max_calls)
         if not isinstance(found, Point):
             return failure if failure is StopReason.PRECISION_LIMIT else found
         self.secant = self.secant.keep(0)
@@ -126,7 +129,7 @@ class Hybrid:
         if initial is None:
             self.secant = self.secant.keep(self.secant.count, self.budget.pairs_alone)
         else:
-            kept = 0 if self.doubtful else PAIRS_AFTER_RENEWAL
+            kept = 0 if self.doubtful else TUNE["keep"]
             self.secant = self.secant.keep(kept, self.budget.pairs_beside_greedy)
             self.initial, self.doubtful = initial, False
 
@@ -145,6 +148,7 @@ class Hybrid:
     def _drop_greedy(self, reason: str) -> None:
         if self.initial is not None:
             self.initial, self.renewer.schedule.reason = None, reason
+            self.secant = self.secant.keep(self.secant.count, self.budget.pairs_alone)
 
     def close(self) -> None:
         self._seen = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,40 +18,44 @@ def largest(vector: Tensor) -> float:
     return vector.abs().max().item()
 
 
-def search_along(
-    objective: Objective,
-    evaluate: Callable[[Tensor], Point],
-    start: Point,
-    direction: Tensor,
-    max_calls: float,
-) -> Point | StopReason:
-    """Search from `start`, trying the whole of `direction` first."""
-    slope = objective.slope(start, objective.team.lead_(direction))
-    if not -math.inf < slope < 0:
-        return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
-    noise = objective.noise(start.loss)
-    calls, finite = 0, False
+class Line(NamedTuple):
+    objective: Objective
+    start: Point
+    direction: Tensor
+    slope: float
 
-    def phi(step: float) -> tuple[float, float, Point] | None:
-        nonlocal calls, finite
-        x = start.x + (direction if step == 1 else step * direction)
-        if step < 1 and torch.equal(x, start.x):
-            return None
-        calls += 1
-        point = evaluate(x)
-        end_slope = objective.slope(point, direction)
-        if step > 1 and not math.isfinite(largest(point.x)):  # a saturating loss is finite even there
-            end_slope = math.nan
-        finite = finite or math.isfinite(point.loss + end_slope)
-        return point.loss, end_slope, point
+    @classmethod
+    def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
+        return cls(objective, start, direction, objective.slope(start, objective.team.lead_(direction)))
 
-    if found := strong_wolfe(phi, start.loss, slope, noise, int(min(max_calls, MAX_TRIALS))):
-        return found
-    if calls >= max_calls:
-        return StopReason.MAX_EVAL
-    if not finite:
-        return StopReason.NON_FINITE
-    return StopReason.PRECISION_LIMIT if -slope <= noise else StopReason.LINE_SEARCH_FAILED
+    def search(self, evaluate: Callable[[Tensor], Point], max_calls: int) -> Point | StopReason:
+        """Find a Wolfe point, trying the whole of the direction first."""
+        objective, start, direction, slope = self
+        if not -math.inf < slope < 0:
+            return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
+        noise = objective.noise(start.loss)
+        calls, finite = 0, False
+
+        def phi(step: float) -> tuple[float, float, Point] | None:
+            nonlocal calls, finite
+            x = start.x + (direction if step == 1 else step * direction)
+            if step < 1 and torch.equal(x, start.x):
+                return None
+            calls += 1
+            point = evaluate(x)
+            end_slope = objective.slope(point, direction)
+            if step > 1 and not math.isfinite(largest(point.x)):  # a saturating loss is finite even there
+                end_slope = math.nan
+            finite = finite or math.isfinite(point.loss + end_slope)
+            return point.loss, end_slope, point
+
+        if found := strong_wolfe(phi, start.loss, slope, noise, min(max_calls, MAX_TRIALS)):
+            return found
+        if calls >= max_calls:
+            return StopReason.MAX_EVAL
+        if not finite:
+            return StopReason.NON_FINITE
+        return StopReason.PRECISION_LIMIT if -slope <= noise else StopReason.LINE_SEARCH_FAILED
 
 
 def step_along(
@@ -58,13 +63,13 @@ def step_along(
     evaluate: Callable[[Tensor], Point],
     start: Point,
     direction: Tensor,
-    max_calls: float,
+    max_calls: int,
 ) -> Point | StopReason:
     """Move by lr · direction. While that ends where something is not finite, move a tenth as far."""
     move = objective.team.lead_(objective.rate * direction)
     if not math.isfinite(largest(move)):
         return StopReason.NON_FINITE
-    for _ in range(int(min(max_calls, MAX_TRIALS))):
+    for _ in range(min(max_calls, MAX_TRIALS)):
         point = evaluate(start.x + move)
         if math.isfinite(point.loss + largest(point.gradient) + largest(point.x)):
             return point

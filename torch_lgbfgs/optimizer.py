@@ -158,6 +158,15 @@ class LGBFGS(Optimizer):
                 self._publish(run.result)
         return first_loss
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As in `torch.optim.Optimizer`, without the wrappers that a small closure would pay for."""
+        if not set_to_none:
+            return super().zero_grad(set_to_none=False)
+        for group in self.param_groups:
+            for p in group["params"]:
+                p.grad = None
+        return None
+
     def _members(self) -> list[Member]:
         members, seen = [], set()
         for group in self.param_groups:

@@ -19,7 +19,7 @@ from .curvature.watch import NoCurvature, Watcher
 from .flat import FlatParameters
 from .memory.budget import divide_memory
 from .memory.greedy import GreedyMemory
-from .moves import search_along, step_along
+from .moves import Line, step_along
 from .objective import Objective, Point
 from .options import Options
 from .result import Route, StopReason
@@ -67,7 +67,7 @@ class Paper:
 
         if self.options.line_search_fn is None:
             return step_along(objective, evaluate, point, direction, max_calls=1)
-        return search_along(objective, evaluate, point, direction, max_calls)
+        return Line.through(objective, point, direction).search(evaluate, max_calls)
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         try:
@@ -116,7 +116,7 @@ class Paper:
 
     def _watcher(self, objective: Objective) -> Watcher:
         if self.is_head:
-            return HeadWatcher(objective, DiagonalSum(), exact=True, seed=0)
+            return HeadWatcher(objective, DiagonalSum(), exact=True)
         return GraphWatcher(objective, discreet=False)
 
     def _diagonal(self, objective: Objective, point: Point, candidates: Tensor) -> Tensor:

@@ -8,8 +8,10 @@ have moved: the mean of their squared changes is 2 · (the fall of the loss) / �
 import math
 from dataclasses import dataclass
 
-from .curvature.blocks import general_matrix
-from .curvature.costs import general_cost, plan_head
+import torch
+
+from .curvature.blocks import NOT_CONVEX, general_matrix
+from .curvature.costs import TUNE, general_cost, plan_head
 from .curvature.general import GraphWatcher
 from .curvature.gram import HeadBlocks
 from .curvature.head import HeadWatcher
@@ -38,23 +40,27 @@ class Schedule:
     fall: float = 0.0  # of the loss since the last renewal
     mass: float = 0.0  # Σ w at the last renewal
     quadratic: bool = False  # Σ w did not move between the last two
+    nonconvex: bool = False  # a Hessian was not positive definite
+    rough: bool = True  # float32 products have resolved the blocks so far
     borrow: bool = False  # the closure has one chunk
 
     def record(self, evaluations: int, fall: float) -> None:
         self.work += evaluations
         self.fall += max(fall, 0.0)
 
-    def is_worth_it(self) -> bool:
-        """Whether a renewal would pay after one more iteration."""
+    def is_worth_it(self, promised_fall: float) -> bool:
+        """Whether a renewal would pay after one more iteration, in which the loss should fall this much."""
         if self.route == "none":
             return False
         gain = 1.0
         if self.route == "head" and not self.reason:
-            drift = 0.0 if self.quadratic else math.sqrt(2 * self.fall / self.mass)
-            gain = (
-                MOST_GAIN if self.work == 0 and not self.quadratic else min(LEAST_GAIN + 2 * drift, MOST_GAIN)
-            )
-        return (self.work + 1) * gain >= self.cost * self.patience
+            drift = 0.0 if self.quadratic else math.sqrt(2 * (self.fall + promised_fall) / self.mass)
+            gain = min(TUNE["least"] + TUNE["k"] * drift, TUNE["most"])
+        return self.work + 1 >= max(self.cost * self.patience / gain, TUNE["gap"])
+
+    def has_expired(self) -> bool:
+        """Where the loss is not convex, a Hessian describes it for a short stretch only."""
+        return self.route == "general" and self.nonconvex and self.work > 2 * self.cost
 
 
 class Renewer:
@@ -67,9 +73,8 @@ class Renewer:
         schedule = self.schedule
         if schedule.route == "general":
             return GraphWatcher(objective, discreet=True)
-        seed = schedule.attempts
-        sample = RowSample(objective.flat.device, seed, schedule.borrow, schedule.level)
-        return HeadWatcher(objective, sample, exact=False, seed=seed)
+        sample = RowSample(objective.flat.device, schedule.attempts, schedule.borrow, schedule.level)
+        return HeadWatcher(objective, sample, exact=False)
 
     def renew(self, watcher: Watcher, point: Point) -> InitialMatrix | None:
         """Greedy pairs at `point`, whose evaluation `watcher` saw; or None, with the reason in the schedule."""
@@ -85,6 +90,7 @@ class Renewer:
             )
         except NoCurvature as error:
             schedule.reason = str(error)
+            schedule.nonconvex |= schedule.reason == NOT_CONVEX
             schedule.patience *= BACK_OFF if schedule.attempts > 1 or schedule.route == "head" else 1
             return None
         schedule.reason = ""
@@ -104,19 +110,23 @@ class Renewer:
         total = mass.sum().item()
         if not 0 < total < math.inf or signed_mass.sum().item() < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
-        blocks = HeadBlocks(sample, index, penalty, mass, team)
-        rows, chunks = team.largest([watcher.rows, sample.chunks])
-        shape, live = blocks.shape(rows), len(blocks.live)
+        blocks = HeadBlocks(sample, index, penalty, total, team)
+        shape, live = blocks.shape, len(blocks.live)
         if live == 0 or not math.isfinite(blocks.diagonal.sum().item()):
             raise NoCurvature("the features add no finite curvature to the penalty's")
         plan = plan_head(shape, live, blocks.spread, schedule.level, self.entries, self.greedy_size)
         if self.greedy_size is None and plan.blocks * plan.pairs * live > self.entries:
             schedule.route = "none"
             raise NoCurvature("the memory rule leaves no room for greedy pairs")
-        matrix = blocks.build(plan)
+        # float32 halves the cost of the products in a float64 problem, where it resolves them.
+        rough = schedule.rough and penalty.dtype == torch.float64 and plan.rows < shape.rows
+        matrix = blocks.build(plan, rough and 1e-20 < total < 1e20)
+        if not blocks.resolved:
+            schedule.rough = False
+            matrix = blocks.build(plan, rough=False)
 
         schedule.quadratic = abs(total - schedule.mass) < 1e-3 * total
-        schedule.mass, schedule.borrow, schedule.patience = total, chunks == 1, 1.0
+        schedule.mass, schedule.borrow, schedule.patience = total, sample.chunks == 1, 1.0
         spread = blocks.spread if schedule.level else 1.0  # outputs that start alike may yet part
         schedule.cost = plan_head(
             shape, live, spread, schedule.level + 1, self.entries, self.greedy_size
@@ -143,5 +153,5 @@ class Renewer:
         assert isinstance(watcher, GraphWatcher)
         size = watcher.flat.size
         matrix = general_matrix(watcher, point, min(self.greedy_size or size, size), self.schedule.attempts)
-        self.schedule.patience *= 1.5
+        self.schedule.patience *= BACK_OFF if self.schedule.nonconvex else 1.2
         return matrix

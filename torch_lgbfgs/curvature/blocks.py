@@ -1,6 +1,6 @@
 """Filling a greedy memory from columns of the Hessian, a block of pairs at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -51,11 +51,10 @@ def choose_order(
 
 
 def store(
-    memory: GreedyMemory, blocks: slice, columns: Tensor, diagonal: Tensor, team: Team, tries: int
-) -> None:
-    """Store the columns with this diagonal, raising it further if the factorisation fails."""
-    for attempt in range(tries):
-        raised = diagonal * (1 + jitter(diagonal.dtype) * 100**attempt)
+    memory: GreedyMemory, blocks: slice, columns: Tensor, diagonal: Tensor, team: Team, rises: Sequence[float]) -> None:
+    """Store the columns with this diagonal, raised by the first relative amount that lets them be factored."""
+    for rise in rises:
+        raised = diagonal * (1 + rise)
         columns.diagonal(dim1=1, dim2=2).copy_(raised[:, : memory.capacity])
         if not team.any(not memory.set_block(blocks, columns, raised)):
             return
@@ -80,5 +79,5 @@ def general_matrix(watcher: GraphWatcher, point: Point, pairs: int, seed: int) -
         raise NoCurvature(NOT_CONVEX)
     diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
     memory = GreedyMemory(diagonal, pairs)
-    store(memory, slice(None), columns[None], diagonal, team, tries=2)
+    store(memory, slice(None), columns[None], diagonal, team, [jitter(diagonal.dtype), jitter(diagonal.dtype) * 100])
     return InitialMatrix(memory, order[None], torch.zeros_like(point.x))

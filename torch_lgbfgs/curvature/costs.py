@@ -11,6 +11,7 @@ OVERHEAD = 4e7  # of one iteration, however small the problem
 OPERATION = 1.5e6  # of one more operation in a graph, forward and backward
 ENTRY = 40  # of reading or writing one number outside a large product
 MAX_GATHERED = 2**25  # numbers in one block's sample of rows
+TUNE = dict(cheap=0.2, n0=1.0, n1=0.5, most=3.0, k=2.0, least=0.1, keep=2, gap=2)
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block
 
 
@@ -40,11 +41,11 @@ class Plan(NamedTuple):
 def plan_blocks(shape: HeadShape, live: int, blocks: int, pairs: int, level: int) -> Plan:
     """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap."""
     per_row = 1.1 * pairs * (2 * live - pairs) + ENTRY * (shape.width + 2 * live)
-    cheap = 0.25 * min(level + 1, 3) * shape.evaluation / (blocks * per_row)
-    needed = pairs * (1.2 + 0.4 * level if blocks > 1 else 2 + level)
-    rows = max(1, int(min(shape.rows, max(cheap, needed, 256), MAX_GATHERED / live)))
-    per_block = rows * per_row + pairs**2 * (2 * live - 1.3 * pairs) + 4 * ENTRY * pairs * live
-    fixed = 3 * OVERHEAD + 2 * shape.rows * shape.observation_per_row
+    cheap = TUNE["cheap"] * min(level + 1, 3) * shape.evaluation / (blocks * per_row)
+    needed = pairs * (TUNE["n0"] + TUNE["n1"] * level if blocks > 1 else 2 + level)
+    rows = max(1, int(min(shape.rows, max(cheap, needed, 2048 / blocks))))
+    per_block = rows * per_row + pairs**2 * (2 * live - 1.3 * pairs) + 10 * ENTRY * pairs * live
+    fixed = 7 * OVERHEAD + 2 * shape.rows * shape.observation_per_row
     return Plan(blocks, pairs, rows, (fixed + blocks * per_block) / shape.evaluation)
 
 

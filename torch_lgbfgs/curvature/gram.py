@@ -15,7 +15,7 @@ from .rows import Rows, RowSample, draw
 
 PANEL = 128  # columns of a symmetric product that are computed together
 BATCH_ENTRIES = 2**21  # blocks are built together while their rows stay in the cache
-SURVEY_ROWS = 2048
+SURVEY_ROWS = 1536
 NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
 COUPLING = 0.8  # 1 would be exact if all outputs had the same block, and singular
 
@@ -27,28 +27,23 @@ class Survey(NamedTuple):
     spread: float  # 0 if all outputs weigh the rows alike, and near 1 if each has its own rows
 
 
-def gather(rows: Rows, index: Tensor, weights: Tensor, columns: Tensor | None) -> Tensor:
-    """√weight · x for each index, as (*index.shape, columns). The bias is the column after the last feature."""
+def gather(rows: Rows, index: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    """scale · x for each index, as (*index.shape, columns). The column after the last feature is the bias's."""
     flat, width = index.reshape(-1), rows.features.shape[1]
-    picked = rows.features.index_select(0, flat.to(rows.features.device)).to(weights)
-    bias = rows.bias.index_select(0, flat)[:, None]
-    if columns is None:
-        picked = torch.cat([picked, bias], 1)
-    else:
-        picked = picked.gather(1, columns.clamp_max(width - 1).expand(len(flat), -1))
-        picked[:, columns == width] = bias
-    return picked.mul_(weights.reshape(-1, 1).sqrt()).view(*index.shape, -1)
+    picked = rows.features.index_select(0, flat.to(rows.features.device)).to(scale)
+    picked = picked.gather(1, columns.clamp_max(width - 1).expand(len(flat), -1))
+    if len(place := (columns == width).nonzero()):
+        picked[:, int(place)] = rows.bias.index_select(0, flat)
+    return picked.view(*index.shape, -1).mul_(scale[..., None])
 
 
-def leading_columns(a: Tensor, count: int) -> Tensor:
-    """The first `count` rows of aᵀa for each matrix in `a`. Panels left of the diagonal stay zero."""
-    if count <= 1.5 * PANEL:
-        return a[:, :, :count].mT @ a
-    product = a.new_zeros(len(a), count, a.shape[2])
-    for start in range(0, count, PANEL):
-        stop = min(start + PANEL, count)
-        product[:, start:stop, start:] = a[:, :, start:stop].mT @ a[:, :, start:]
-    return product
+def add_leading_columns(total: Tensor, a: Tensor) -> None:
+    """Add the first rows of aᵀa to `total`, for each matrix in `a`. Panels left of the diagonal are skipped."""
+    count = total.shape[1]
+    panel = PANEL if count > 1.5 * PANEL else count
+    for start in range(0, count, panel):
+        stop = min(start + panel, count)
+        total[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
 
 
 def shrinkage(columns: Tensor, diagonal: Tensor, variance: Tensor) -> Tensor:
@@ -58,22 +53,26 @@ def shrinkage(columns: Tensor, diagonal: Tensor, variance: Tensor) -> Tensor:
     """
     count, width = columns.shape[1:]
     stride = max(1, count // 32)
-    scale = diagonal.rsqrt()
+    scale = diagonal.rsqrt().nan_to_num_(0, 0)
     correlations = columns[:, ::stride] * scale[:, :count:stride, None] * scale[:, None]
     place = torch.arange(width, device=columns.device)
     above = (place > place[:count:stride, None]).to(columns)
     mean_square = (correlations.square_() * above).sum((1, 2)) / above.sum().clamp_min(1)
-    return (variance / mean_square).nan_to_num_(0).clamp_max_(1)
+    share = (variance / mean_square).nan_to_num_(0).clamp_max_(1)
+    # Many rows get even the smallest eigenvalues of collinear features right. Shrinking would lose them.
+    return share * ((share > 0.02) | (variance * count > 0.25))
 
 
 class HeadBlocks:
     """Builds the blocks of one renewal. `index` and `penalty` are (outputs, width), with any bias last."""
 
-    def __init__(self, sample: RowSample, index: Tensor, penalty: Tensor, mass: Tensor, team: Team) -> None:
+    def __init__(self, sample: RowSample, index: Tensor, penalty: Tensor, mass: float, team: Team) -> None:
         self.sample = sample
         self.rows = sample.take()
         self.index = index
         self.outputs, self.width = index.shape
+        self.shape = HeadShape(team.largest([sample.rows])[0], self.width, self.outputs)
+        self.resolved = True
         self.all_penalty = penalty
         self.penalty = penalty[index]
         self.mass = mass
@@ -89,29 +88,39 @@ class HeadBlocks:
         count = max(64, min(SURVEY_ROWS, 2**23 // self.width))
         (index,), (factor,) = draw(self.shared_weights, count, self.sample.generator)
         weights = self.rows.weights.index_select(0, index) * factor[:, None]
-        squares = gather(self.rows, index, torch.ones_like(factor), None).square_()
-        diagonal = self.team.mean_(weights.T @ squares)[:, : self.width]
+        diagonal = weights.T @ self.rows.features.index_select(0, index).to(weights).square_()
+        if self.width > diagonal.shape[1]:
+            diagonal = torch.cat([diagonal, (self.rows.bias[index] @ weights)[:, None]], 1)
+        self.team.mean_(diagonal)
         if self.outputs == 1:
             return Survey(diagonal, 0.0)
         deviation = (weights - weights.mean(1, keepdim=True)).abs().sum()
-        return Survey(diagonal, (self.team.mean_(deviation) / (2 * self.mass.sum())).item())
+        return Survey(diagonal, (self.team.mean_(deviation) / (2 * self.mass)).item())
 
-    def build(self, plan: Plan) -> InitialMatrix:
+    def build(self, plan: Plan, rough: bool) -> InitialMatrix:
+        """With `rough`, products are taken in float32, and `resolved` then tells whether that was enough."""
         live = self.live[self._order(plan)] if plan.pairs < len(self.live) else self.live
         penalty = self.penalty[:, live]
         if plan.blocks == 1:
             weights, penalty = self.shared_weights, penalty.mean(0, keepdim=True)
         else:
-            weights = self.rows.weights.T
+            weights = self.rows.weights.T.contiguous()
         typical = self.diagonal[:, live].mean(0)
         memory = GreedyMemory(penalty, plan.pairs)
-        batch = max(1, BATCH_ENTRIES // (plan.rows * len(live)))
+        dtype = torch.float32 if rough else penalty.dtype
+        rises = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
+        batch = max(1, BATCH_ENTRIES // (max(plan.rows, plan.pairs) * len(live)))
+        space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(live), dtype=dtype)
+        self.resolved = True
         for start in range(0, plan.blocks, batch):
             blocks = slice(start, start + batch)
-            columns, diagonal = self._columns(
-                weights[blocks].contiguous(), live, plan, penalty[blocks], typical
-            )
-            store(memory, blocks, columns, diagonal, self.team, tries=4)
+            columns, data = self._columns(weights[blocks], live, plan, space)
+            # A feature that this sample missed is rare, not absent.
+            diagonal = torch.where(data > 0, data + rises[0] * typical, typical * 0.1) + penalty[blocks]
+            store(memory, blocks, columns, diagonal, self.team, rises)
+            if rough:
+                smallest = (memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min()
+                self.resolved &= not self.team.any(not smallest > 20 * rises[0])
 
         index = self.index[:, live]
         outside = self.all_penalty.index_add(0, self.index.flatten(), self.diagonal.flatten())
@@ -126,33 +135,33 @@ class HeadBlocks:
             matrix.mixing = self._mixing() if plan.blocks > 1 else None
         return matrix
 
-    def _draw(self, weights: Tensor, count: int, live: Tensor) -> tuple[Tensor, Tensor]:
-        """Sampled rows, scaled so that aᵀa estimates a block, and Σ (1 − probability) · weight²."""
-        index, factor = draw(weights, count, self.sample.generator)
+    def _columns(self, weights: Tensor, live: Tensor, plan: Plan, space: Tensor) -> tuple[Tensor, Tensor]:
+        """The data's part of some blocks: their leading columns, and their diagonals."""
+        index, factor = draw(weights, plan.rows, self.sample.generator)
         drawn = weights.gather(1, index) * factor
-        left_out = 1 - 1 / (factor * self.rows.factor[index]).clamp_min(1)
-        share = drawn / self.mass.mean()
-        moments = torch.stack([(left_out * share.square()).sum(1) / self.team.size, share.sum(1)])
-        squares, total = self.team.mean_(moments)
-        return gather(self.rows, index, drawn, live), squares / total.square()
+        columns = space[: len(weights)].zero_()
+        data = columns.new_zeros(len(weights), len(live))
+        span = max(512, BATCH_ENTRIES // (len(weights) * len(live)))
+        for some, scale in zip(index.split(span, 1), drawn.sqrt().to(space).split(span, 1), strict=True):
+            a = gather(self.rows, some, scale, live)
+            add_leading_columns(columns, a)
+            if plan.pairs < len(live):
+                data += a.square_().sum(1)
+        columns = self.team.mean_(columns).to(weights)
+        data = self.team.mean_(data).to(weights) if plan.pairs < len(live) else columns.diagonal(0, 1, 2).clone()
 
-    def _columns(
-        self, weights: Tensor, live: Tensor, plan: Plan, penalty: Tensor, typical: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        a, variance = self._draw(weights, plan.rows, live)
-        columns = self.team.mean_(leading_columns(a, plan.pairs))
-        if plan.pairs == len(live):
-            data = columns.diagonal(dim1=1, dim2=2)
-        else:
-            data = self.team.mean_(a.square_().sum(1))
-        # A feature that this sample missed is rare, not absent.
-        diagonal = torch.where(data > 0, data + jitter(a.dtype) * typical, typical * 0.1) + penalty
-        if (variance > 0).any():
-            columns *= 1 - shrinkage(columns, diagonal - penalty, variance)[:, None, None]
-        return columns, diagonal
+        if plan.rows < self.shape.rows or self.sample.chunks > 1 or self.team.size > 1:
+            # The variance of a sampled correlation: Σ (1 − probability) · weight² / (Σ weight)².
+            left_out = 1 - 1 / (factor * self.rows.factor[index]).clamp_min(1)
+            share = drawn / self.mass
+            moments = torch.stack([(left_out * share.square()).sum(1) / self.team.size, share.sum(1)])
+            squares, total = self.team.mean_(moments)
+            columns *= 1 - shrinkage(columns, data, squares / total.square())[:, None, None]
+        return columns, data
 
     def _order(self, plan: Plan) -> Tensor:
-        (a,), _ = self._draw(self.shared_weights, min(plan.rows, 3 * plan.pairs), self.live)
+        (index,), (factor,) = draw(self.shared_weights, min(plan.rows, 2 * plan.pairs), self.sample.generator)
+        a = gather(self.rows, index, (self.shared_weights[0, index] * factor).sqrt(), self.live)
         columns: Callable[[Tensor], Tensor] = lambda chosen: self.team.mean_(a[:, chosen].T @ a)
         diagonal = self.team.mean_(torch.linalg.vector_norm(a, dim=0).square())
         return choose_order(columns, diagonal, plan.pairs, self.sample.generator, self.team)
@@ -166,6 +175,3 @@ class HeadBlocks:
         scale = edges.sum(1).rsqrt().nan_to_num_(0, 0, 0)
         laplacian = (edges * scale * scale[:, None] * -COUPLING).fill_diagonal_(1)
         return torch.linalg.inv(laplacian).contiguous()
-
-    def shape(self, rows: int) -> HeadShape:
-        return HeadShape(rows, self.width, self.outputs)

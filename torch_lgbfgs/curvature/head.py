@@ -46,11 +46,10 @@ class Chunk:
 class HeadWatcher(Watcher):
     """An `exact` watcher takes one product for each output, and declines what it can only estimate."""
 
-    def __init__(self, objective: Objective, reducer: Reducer, *, exact: bool, seed: int) -> None:
+    def __init__(self, objective: Objective, reducer: Reducer, *, exact: bool) -> None:
         super().__init__(objective, discreet=not exact)
         self.reducer = reducer
         self.exact = exact
-        self.seed = seed
         # Why this is no head. Unlike a refusal, it leaves the general route open.
         self.declined = "a parameter is complex" if any(p.is_complex() for p in self.flat.params) else ""
         self.penalty = self.flat.zeros()  # the Hessian's diagonal, without the head's part
@@ -243,7 +242,7 @@ class HeadWatcher(Watcher):
         self.penalty += diagonal
 
     def _prober(self, multiply: Function, like: Tensor, eps: float) -> Prober:
-        return Prober(multiply, like, max(eps, self.flat.eps), self.seed)
+        return Prober(multiply, like, max(eps, self.flat.eps))
 
     def layout(self) -> Tensor:
         """The head's positions in the flat vector, as (outputs, width) with any bias last.

@@ -1,6 +1,7 @@
 """The loss's curvature in the logits, from Hessian-vector products with respect to them."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -19,20 +20,28 @@ class RowCurvature(NamedTuple):
     confusion: Tensor | None = None  # (outputs, outputs): the off-diagonal entries, negated and summed
 
 
+@cache
+def sign_pattern(seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Random signs. Repeating them is far cheaper than drawing more, and their number is prime."""
+    bits = torch.randint(2, (8191,), generator=torch.Generator().manual_seed(seed), device="cpu")
+    return (2 * bits - 1).to(device, dtype)
+
+
 class Prober:
     """Finds the form of one Hessian, which `multiply` applies to a tensor shaped like `like`."""
 
-    def __init__(self, multiply: Callable[[Tensor], Tensor], like: Tensor, eps: float, seed: int) -> None:
+    def __init__(self, multiply: Callable[[Tensor], Tensor], like: Tensor, eps: float) -> None:
         self.multiply = multiply
         self.like = like
         self.tolerance = min(eps**0.5, 1000 * eps)
-        self.seed = seed
-        self._generator: torch.Generator | None = None
+        self._probes = 0
 
     def signs(self) -> Tensor:
-        if self._generator is None:
-            self._generator = torch.Generator(self.like.device).manual_seed(self.seed)
-        return torch.empty_like(self.like).bernoulli_(generator=self._generator).mul_(2).sub_(1)
+        self._probes += 1
+        pattern, count = sign_pattern(self._probes, self.like.dtype, self.like.device), self.like.numel()
+        if count > len(pattern):
+            pattern = pattern.repeat(count // len(pattern) + 1)
+        return pattern[:count].view(self.like.shape)
 
     def is_close(self, a: Tensor, b: Tensor, scale: Tensor) -> bool:
         return bool((a - b).abs().sum() <= self.tolerance * scale.abs().sum())

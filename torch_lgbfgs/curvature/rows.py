@@ -22,7 +22,7 @@ def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Te
     size = importance.shape[1]
     if count >= size:
         return torch.arange(size, device=floor.device).expand_as(importance), (importance > floor).to(floor)
-    uniform = torch.rand(size, generator=generator, dtype=floor.dtype, device=floor.device)
+    uniform = torch.rand(size, generator=generator, dtype=torch.float32, device=floor.device)
     priority, index = (importance / uniform.neg_().add_(1)).topk(count + 1, sorted=False)
     threshold = torch.maximum(priority.amin(1, keepdim=True), floor)
     factor = (threshold / importance.gather(1, index)).clamp_min_(1)
@@ -46,7 +46,7 @@ class RowSample:
         self.generator = torch.Generator(device).manual_seed(seed)
         self.borrow = borrow
         self.level = level
-        self.chunks = 0
+        self.chunks = self.rows = 0
         self.ignores_shift = True
         self.confusion: Tensor | None = None
         self._masses: Tensor | None = None
@@ -62,6 +62,7 @@ class RowSample:
         if curvature.confusion is not None:
             self.confusion = curvature.confusion + (0 if self.confusion is None else self.confusion)
         self.chunks += 1
+        self.rows += len(weights)
         rows = Rows(features, ones if has_bias else ones * 0, weights, ones)
         if self.borrow and self.chunks == 1:
             self._parts.append(rows)
@@ -89,6 +90,8 @@ class RowSample:
         return rows.weights @ rows.weights.new_ones(rows.weights.shape[1])
 
     def _thin(self, rows: Rows, count: int) -> Rows:
+        if count >= len(rows.bias):
+            return rows._replace(features=rows.features.to(rows.weights, copy=True))
         (index,), (factor,) = draw(self._importance(rows)[None], count, self.generator)
         return select(rows, index, factor)
 

@@ -14,6 +14,11 @@ import torch
 from torch import Tensor
 
 
+def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+    # With few right-hand sides, BLAS is several times faster from the left than from the right.
+    return torch.linalg.solve_triangular(triangle, rows.mT, upper=upper).mT
+
+
 class GreedyMemory:
     """One or several such matrices, the blocks, which store the same coordinates.
 
@@ -76,8 +81,9 @@ class GreedyMemory:
         if self.count != self.capacity:
             self._use(self.capacity)
         count = self.count
-        lower, failed = torch.linalg.cholesky_ex(columns[:, :, :count].mT)
-        self._triangle[blocks] = lower.mT
+        lower = self._triangle[blocks].copy_(columns[:, :, :count]).mT
+        failed = torch.empty(len(lower), dtype=torch.int32, device=lower.device)
+        torch.linalg.cholesky_ex(lower, out=(lower, failed))
         self.delta[blocks, :count] = 0
         if count < self.size:
             rest = self._rest[blocks]
@@ -100,21 +106,24 @@ class GreedyMemory:
     def whiten(self, vectors: Tensor) -> Tensor:
         """G⁻¹v for each v in `vectors` (blocks, any, d), where B = G Gᵀ. Both sides are in `order`."""
         if self.count == self.size:
-            return torch.linalg.solve_triangular(self._triangle, vectors, upper=True, left=False)
+            return solve_rows(self._triangle.mT, vectors, upper=False)
         stored, others = vectors.tensor_split([self.count], 2)
-        stored = torch.linalg.solve_triangular(self._triangle, stored, upper=True, left=False)
+        stored = solve_rows(self._triangle.mT, stored, upper=False)
         others = (others - stored @ self._rest) * self.delta[:, None, self.count :].rsqrt()
         return torch.cat([stored, others], 2)
 
     def unwhiten(self, vectors: Tensor) -> Tensor:
         """G⁻ᵀv, as in `whiten`."""
         if self.count == self.size:
-            return torch.linalg.solve_triangular(self._triangle.mT, vectors, upper=False, left=False)
+            return solve_rows(self._triangle, vectors, upper=True)
         stored, others = vectors.tensor_split([self.count], 2)
         others = others * self.delta[:, None, self.count :].rsqrt()
-        stored = stored - others @ self._rest.mT
-        stored = torch.linalg.solve_triangular(self._triangle.mT, stored, upper=False, left=False)
+        stored = solve_rows(self._triangle, stored - others @ self._rest.mT, upper=True)
         return torch.cat([stored, others], 2)
+
+    def pivots(self) -> Tensor:
+        """Each stored coordinate's curvature beyond what the newer ones explain, as (blocks, count)."""
+        return self._triangle.diagonal(dim1=1, dim2=2).square()
 
     def solve(self, vectors: Tensor) -> Tensor:
         """B⁻¹v for each v in `vectors` (blocks, any, d)."""

@@ -20,26 +20,29 @@ class InitialMatrix:
     # factors, B⁻¹ = G⁻ᵀ (mixing ⊗ I) G⁻¹.
     mixing: Tensor | None = None  # (outputs, outputs)
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        """B⁻¹v for each row v of `vectors`."""
-        count, (outputs, width) = len(vectors), self.index.shape
-        index = self.index.view(-1)
-        inside = vectors.index_select(1, index).view(count, outputs, width)
-        if self.shift_reciprocal is None:
-            inside = self._solve_blocks(inside)
-        else:
-            shift = inside.mean(1, keepdim=True)
-            inside = self._solve_blocks(inside - shift)
-            inside = inside + (shift * self.shift_reciprocal - inside.mean(1, keepdim=True))
-        return (vectors * self.reciprocal).index_add_(1, index, inside.reshape(count, -1))
+    def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y, which takes half a solve."""
+        greedy, index = self.greedy, self.index.view(-1)
+        inside = vectors.index_select(1, index).view(-1, *self.index.shape)
+        outside = vectors * self.reciprocal
+        square = torch.dot(outside[-1], vectors[-1])
+        if self.shift_reciprocal is not None:
+            shift = inside.mean(1)
+            inside -= shift[:, None]
+            solved_shift = shift * self.shift_reciprocal
+            square += len(self.index) * torch.dot(solved_shift[-1], shift[-1])
 
-    def _solve_blocks(self, inside: Tensor) -> Tensor:
-        if self.greedy.blocks == 1:
-            return self.greedy.unwhiten(self.greedy.whiten(inside.flatten(0, 1)[None])).reshape(inside.shape)
-        white = self.greedy.whiten(inside.transpose(0, 1).contiguous())
-        if self.mixing is not None:
-            white = (self.mixing @ white.flatten(1)).view(white.shape)
-        return self.greedy.unwhiten(white).transpose(0, 1)
+        if greedy.blocks == 1:
+            white = mixed = greedy.whiten(inside.flatten(0, 1)[None]).reshape(inside.shape)
+        else:
+            white = greedy.whiten(inside.transpose(0, 1).contiguous()).transpose(0, 1)
+            mixed = white if self.mixing is None else self.mixing @ white
+        square += (white[-1] * mixed[-1]).sum()
+        solved = greedy.unwhiten(mixed[0].reshape(greedy.blocks, -1, greedy.size)).reshape(self.index.shape)
+
+        if self.shift_reciprocal is not None:
+            solved = solved + (solved_shift[0] - solved.mean(0))
+        return outside[0].index_add(0, index, solved.reshape(-1)), square
 
     def state_dict(self) -> dict[str, Any]:
         tensors = {name: value.clone() for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -17,6 +17,9 @@ import torch
 from torch import Tensor
 
 
+Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
 class SecantMemory:
     def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
         self.capacity = capacity
@@ -49,19 +52,19 @@ class SecantMemory:
         self._r[slot, slot] = 1
         return True
 
-    def solve(self, gradient: Tensor, initial: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    def solve(self, gradient: Tensor, initial: Solver | None = None) -> Tensor:
         """H·gradient, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
 
-        `initial` applies B⁻¹ to each row of a matrix. None stands for the identity.
+        `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.
         """
         if self.count == 0:
-            return gradient if initial is None else initial(gradient[None])[0]
+            return gradient.clone() if initial is None else initial(gradient[None])[0]
         s_t, y_t, r_t = self._transposes
         y = self._y[self._newest]
         a = torch.mv(self._r, torch.mv(self._s, gradient))
         r = torch.addmv(gradient, y_t, a, alpha=-1)
-        r, solved_y = (r, y) if initial is None else initial(torch.stack((r, y))).unbind()
-        r = r.div_(torch.dot(y, solved_y))
+        r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
+        r /= square
         return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1)))
 
     def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
-MAX_REFINEMENTS = 8  # at a kink no step meets the second condition; settle for the first
+MAX_REFINEMENTS = 12  # at a kink no step meets the second condition; settle for the first
 
 
 class Trial(NamedTuple):

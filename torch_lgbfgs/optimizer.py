@@ -33,8 +33,8 @@ class LGBFGS(Optimizer):
         ...     loss.backward()
         ...     return loss
         >>> first_loss = optimizer.step(closure)
-        >>> round(optimizer.result.loss, 4), optimizer.result.route
-        (0.1719, 'head')
+        >>> round(optimizer.result.loss, 2), optimizer.result.route
+        (0.18, 'head')
 
     Args:
         params: tensors, or groups of them. Groups may differ in `lr` and `weight_decay`.

@@ -1,5 +1,6 @@
 """What carries over from step to step, and the loop of one step."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -70,7 +71,7 @@ class Run:
         rule = StopRule(objective, options, start)
         stop = rule.at_point()
         if stop is None and self.is_settled(start, options):
-            stop = StopReason.TOLERANCE_CHANGE if self.settled_at else StopReason.PRECISION_LIMIT
+            stop = StopReason.PRECISION_LIMIT if self.settled_at == -math.inf else StopReason.TOLERANCE_CHANGE
         else:
             self.settled_at = None
         self.point = point = start
@@ -111,9 +112,11 @@ class Run:
             objective.place(point.x)
             method.close()
             self.result = record(stop)
-        if stop in SETTLED and iterations <= 1 and self.settled_at is None:
-            # A whole step gained nothing, so another at the same point would not either.
-            self.settled_at = options.tolerance_change if stop is StopReason.TOLERANCE_CHANGE else 0.0
+        # Where another step from the same point would gain nothing, it need not try.
+        if stop is StopReason.PRECISION_LIMIT:
+            self.settled_at = -math.inf
+        elif stop is StopReason.TOLERANCE_CHANGE and iterations == 1:
+            self.settled_at = options.tolerance_change
 
     def state_dict(self) -> dict[str, Any]:
         point = self.point

@@ -1,0 +1,17 @@
+import pytest
+import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be limited)
+import torch
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """On problems this small, torch's and SciPy's thread pools only wait for each other."""
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

@@ -1,0 +1,108 @@
+"""One rank of the job that `test_distributed.py` starts: python ranks.py FOLDER RANK SIZE JOB."""
+
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from cases import Softmax, closure_for, flat
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_lgbfgs import LGBFGS
+
+PROBLEM = {"rows": 6000, "width": 40, "classes": 6, "l2": 1e-4}
+SMALL = {"rows": 300, "width": 4, "classes": 3, "l2": 1e-2}
+
+
+class Shard:
+    """Each rank holds classes of its own, and so a number of rows of its own."""
+
+    def __init__(self, data=PROBLEM, ddp=False, **options):
+        self.problem = problem = Softmax(**data)
+        self.rank, size = dist.get_rank(), dist.get_world_size()
+        mine = problem.y % size == self.rank
+        self.x, self.y, self.scale = problem.x[mine], problem.y[mine], size / len(problem.x)
+        self.model = DistributedDataParallel(problem.head) if ddp else problem.head
+        self.optimizer = LGBFGS(problem.params, process_group=dist.group.WORLD, **{"max_iter": 300} | options)
+        self.calls = 0
+
+    def loss(self, change=lambda z: z):
+        self.calls += 1
+        return self.scale * F.cross_entropy(change(self.model(self.x)), self.y, reduction="sum") + self.problem.penalty()
+
+    def step(self, loss=None):
+        error = None
+        try:
+            self.optimizer.step(closure_for(self.optimizer, loss or self.loss))
+        except (ValueError, RuntimeError, OSError) as raised:
+            error = str(raised)
+        result = self.optimizer.result and vars(self.optimizer.result) | {"stop_reason": self.optimizer.result.stop_reason.name}
+        return {"x": flat(self.problem.params), "error": error, "result": result}
+
+
+def scenarios():
+    last = dist.get_rank() == dist.get_world_size() - 1
+    yield "plain", Shard().step()
+    yield "ddp", Shard(ddp=True).step()
+    yield "partial", Shard(greedy_size=10).step()
+    yield "paper", Shard(SMALL, method="paper").step()
+    yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1).step()
+
+    shard = Shard(SMALL)
+    shard.model = lambda x: (x[:, None] * shard.problem.head.weight).sum(2) + shard.problem.head.bias
+    yield "general", shard.step()
+
+    shard = Shard()
+    with torch.no_grad():
+        shard.problem.head.weight += shard.rank
+    yield "different starts", shard.step()
+
+    shard = Shard()
+    yield "no route", shard.step(lambda: shard.loss(lambda z: (last and z.retain_grad()) or z))
+
+    shard = Shard()
+    yield "nan trial", shard.step(lambda: shard.loss() * (torch.nan if last and shard.calls in (2, 5) else 1))
+
+    shard = Shard()
+    yield "nan data", shard.step(lambda: shard.loss() * (torch.nan if last else 1))
+    yield "callback", Shard(callback=(lambda result: result.iterations == 3) if last else None).step()
+
+    def failing():
+        if last and shard.calls == 4:
+            raise OSError("disk")
+        return shard.loss()
+
+    shard = Shard()
+    yield "exception", shard.step(failing)
+    yield "after exception", shard.step()
+    yield "different sizes", Shard(SMALL | {"width": 4 + last}).step()
+
+
+def dying(folder):
+    shard = Shard(max_iter=4, max_eval=40)
+    shard.step()
+    if shard.rank == 0:
+        torch.save({"head": shard.problem.head.state_dict(), "optimizer": shard.optimizer.state_dict()}, folder / "last.pt")
+    yield "unbroken", shard.step()
+    fatal = shard.calls + 2
+    yield "death", shard.step(lambda: os._exit(3) if shard.rank == 1 and shard.calls == fatal else shard.loss())
+
+
+def resuming(folder):
+    shard, saved = Shard(), torch.load(folder / "last.pt", weights_only=True)
+    shard.problem.head.load_state_dict(saved["head"])
+    shard.optimizer.load_state_dict(saved["optimizer"])
+    yield "resumed", shard.step()
+
+
+if __name__ == "__main__":
+    folder, rank, size, job = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
+    torch.set_num_threads(1 + rank % 2)  # so that the ranks round differently
+    store = dist.FileStore(str(folder / f"{job}.store"), size)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60))
+    outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[job]()
+    torch.save(dict(outcomes), folder / f"{job}.{rank}.pt")
+    os._exit(0)  # a group that has lost a rank cannot be shut down in order

@@ -1,0 +1,166 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from cases import TIGHT, Softmax, closure_for, fit, flat
+from torch.testing import assert_close
+
+from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.checkpoint import FORMAT_VERSION
+
+DATA = Path(__file__).parent / "data"
+SETTINGS = {
+    "head": {},
+    "partial": {"greedy_size": 3, "history_size": 2},
+    "general": {},
+    "secant": {"greedy_size": 0, "history_size": 3},
+    "fixed": {"line_search_fn": None},
+    "paper": {"method": "paper", "greedy_size": 5, "correction": (0.1, 0.1, 0.5)},
+    "basis": {"method": "paper", "subset": torch.eye(27, dtype=torch.float64)[:, 3:7].flip(0)},
+}
+
+
+def loss_of(problem, name):
+    return (lambda: problem.function(torch.cat([p.flatten() for p in problem.params]))) if name == "general" else problem.loss
+
+
+def advance(optimizer, loss, steps):
+    for _ in range(steps):
+        optimizer.step(closure_for(optimizer, loss))
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def assert_same(a, b):
+    if isinstance(a, dict):
+        assert a.keys() == b.keys()
+        for key in a:
+            assert_same(a[key], b[key])
+    elif isinstance(a, list):
+        for pair in zip(a, b, strict=True):
+            assert_same(*pair)
+    else:
+        assert torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("steps", [0, 1, 2, 7])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
+    unbroken, resumed = (Softmax(rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2))
+    optimizer = fit(unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name])
+    saved = {"optimizer": optimizer.state_dict(), "head": copy.deepcopy(unbroken.head.state_dict())}
+    advance(optimizer, loss_of(unbroken, name), 5)  # the snapshot must not follow the optimizer
+    saved = through_a_file(saved)
+    resumed.head.load_state_dict(saved["head"])
+    other = LGBFGS(resumed.params)
+    other.load_state_dict(saved["optimizer"])
+    advance(other, loss_of(resumed, name), 5)
+    assert torch.equal(flat(resumed.params), flat(unbroken.params))
+    assert_same(other.state_dict(), optimizer.state_dict())
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_a_copy_goes_on_as_the_original_does(name, duplicate):
+    problem = Softmax()
+    optimizer = fit(problem.params, loss_of(problem, name), max_iter=4, **SETTINGS[name])
+    twin, other = duplicate((problem, optimizer))
+    assert other.result == optimizer.result
+    advance(other, loss_of(twin, name), 2)
+    advance(optimizer, loss_of(problem, name), 2)
+    assert torch.equal(flat(twin.params), flat(problem.params))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", ["head", "general", "paper"])
+def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
+    saved = torch.load(DATA / f"format_{version}.pt", weights_only=True)[name]
+    problem = Softmax()
+    problem.x, problem.y = saved["x"], saved["y"]
+    problem.head.load_state_dict(saved["head"])
+    optimizer = LGBFGS(problem.params)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_same(optimizer.state_dict(), saved["optimizer"])
+    advance(optimizer, loss_of(problem, name), 100)
+    assert problem.gap() < 1e-7
+
+
+@pytest.mark.parametrize("source", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("target", [torch.float32, torch.float64, torch.bfloat16])
+def test_a_checkpoint_loads_across_dtypes(source, target):
+    first, second = Softmax(dtype=source), Softmax(dtype=target)
+    saved = fit(first.params, first.loss, max_iter=3).state_dict()
+    second.head.load_state_dict(first.head.state_dict())
+    optimizer = LGBFGS(second.params)
+    optimizer.load_state_dict(saved)
+    pairs = lambda state: state["state"][0]["run"]["memory"]["secant"]["pairs"]
+    assert_close(pairs(optimizer.state_dict()), pairs(saved).to(torch.promote_types(target, torch.float32)))
+    advance(optimizer, second.loss, 30)
+    assert second.gap() < (1e-3 if target == torch.bfloat16 else 1e-7)
+
+
+def test_casting_the_model_between_steps():
+    problem = Softmax(dtype=torch.float32)
+    optimizer = fit(problem.params, problem.loss, **TIGHT)
+    problem.head.double()
+    problem.x = problem.x.double()
+    advance(optimizer, problem.loss, 1)
+    assert optimizer.result.gradient_norm <= 1e-10
+
+
+@pytest.mark.parametrize("line_search_fn", [None, "strong_wolfe"])
+@pytest.mark.parametrize("steps", [0, 2])
+def test_a_checkpoint_of_torch_lbfgs_loads_and_goes_on(line_search_fn, steps):
+    problem = Softmax()
+    params = [torch.ones(2, dtype=torch.float64), *problem.params]
+    theirs = torch.optim.LBFGS(params, max_iter=4, history_size=9, line_search_fn=line_search_fn)
+    advance(theirs, problem.loss, steps)
+    ours = LGBFGS(params)
+    ours.load_state_dict(through_a_file(theirs.state_dict()))
+    assert (ours.param_groups[0]["history_size"], ours.param_groups[0]["line_search_fn"]) == (9, "strong_wolfe")
+    kept = ours.state_dict()["state"][0]["run"]["memory"]["secant"]["pairs"]
+    assert len(kept) == len(theirs.state[params[0]].get("old_dirs", []))
+    advance(ours, problem.loss, 20)
+    assert problem.gap() < 1e-8
+
+
+def checkpoint_of(cls, **data):
+    problem = Softmax(**data)
+    optimizer = cls(problem.params)
+    advance(optimizer, problem.loss, 1)
+    return optimizer.state_dict()
+
+
+def damaged():
+    saved = checkpoint_of(LGBFGS)
+    del saved["state"][0]["run"]["memory"]["secant"]
+    return saved
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: checkpoint_of(LGBFGS, width=9), "shapes"),
+        (lambda: checkpoint_of(torch.optim.LBFGS, width=9), "shapes"),
+        (lambda: checkpoint_of(LGBFGS) | {"format_version": FORMAT_VERSION + 1}, "format version"),
+        (lambda: checkpoint_of(torch.optim.Adam), "not a state_dict of LGBFGS"),
+        (lambda: LGBFGS([torch.ones(1)]).state_dict(), "groups"),
+        (damaged, "damaged"),
+    ],
+)
+def test_a_refused_checkpoint_is_named_and_changes_nothing(make, message):
+    problem = Softmax()
+    optimizer = fit(problem.params, problem.loss, max_iter=3)
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(make())
+    assert_same(optimizer.state_dict(), before)

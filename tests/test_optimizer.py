@@ -1,0 +1,247 @@
+"""Arguments, budgets, results and the rest of the `torch.optim` contract."""
+
+import dataclasses
+import doctest
+import math
+import subprocess
+import sys
+
+import lightning
+import pytest
+import torch
+import torch.nn.functional as F
+from cases import CONVERGED, TIGHT, Softmax, closure_for, fit, flat, randn, rosenbrock
+from oracles import scipy_minimum
+from torch.testing import assert_close
+
+import torch_lgbfgs.optimizer
+from torch_lgbfgs import LGBFGS, StopReason
+
+
+def start(size=6):
+    return torch.tensor([-1.2, 1.0] * (size // 2), dtype=torch.float64, requires_grad=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "method"),
+    [
+        *[(name, value, "hybrid") for name in ("lr", "weight_decay") for value in (-1, math.nan, "1", torch.ones(2))],
+        *[(name, value, "hybrid") for name in ("max_iter", "max_eval", "history_size", "greedy_size") for value in (-1, 2.5, True, math.inf)],
+        ("tolerance_grad", None, "hybrid"), ("tolerance_change", math.nan, "hybrid"),
+        ("line_search_fn", "armijo", "hybrid"), ("method", "newton", "hybrid"), ("maximize", "yes", "hybrid"),
+        ("callback", 3, "hybrid"), ("progress", "no", "hybrid"), ("process_group", "world", "hybrid"),
+        ("lipschitz", 1.0, "hybrid"), ("subset", "fixed", "hybrid"), ("correction", 1.0, "hybrid"),
+        ("lipschitz", 0, "paper"), ("greedy_size", 0, "paper"), ("correction", -1, "paper"),
+        ("correction", (1, 1, 1), "paper"), ("subset", "random", "paper"), ("subset", [0, 0], "paper"),
+        ("subset", [-1], "paper"), ("subset", [], "paper"), ("subset", torch.ones(6, 2), "paper"),
+    ],
+)  # fmt: skip
+def test_a_bad_argument_is_named_with_what_it_may_be(name, value, method):
+    with pytest.raises(ValueError, match=f"^{name} must be .*; got"):
+        LGBFGS([start()], **{"method": method, name: value})
+
+
+def test_torchs_arguments_keep_their_order():
+    arguments = (0.5, 7, 9, 1e-3, 1e-4, 11, "strong_wolfe")
+    theirs, ours = (cls([start()], *arguments).param_groups[0] for cls in (torch.optim.LBFGS, LGBFGS))
+    assert all(ours[name] == value for name, value in theirs.items() if name != "params")
+
+
+def test_the_docstrings_example_runs():
+    assert doctest.testmod(torch_lgbfgs.optimizer) == (0, 6)
+
+
+def test_importing_the_package_imports_no_extra():
+    code = "import sys, torch_lgbfgs; assert not {'scipy', 'sklearn', 'matplotlib', 'torchvision'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_step_returns_the_first_loss_and_result_describes_the_last_point():
+    problem, returned = Softmax(), []
+    optimizer = LGBFGS(problem.params, max_iter=3, max_eval=30)
+    assert optimizer.result is None
+    closure = closure_for(optimizer, problem.loss)
+    assert optimizer.step(lambda: returned.append(closure()) or returned[-1]) is returned[0]
+    result = optimizer.result
+    assert (result.stop_reason, result.iterations) == (StopReason.MAX_ITER, 3)
+    assert result.closure_calls == len(returned) == optimizer.state[problem.params[0]]["func_evals"]
+    assert result.loss == closure().item()
+    assert result.gradient_norm == flat([p.grad for p in problem.params]).abs().max().item()
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.loss = 0
+
+
+@pytest.mark.parametrize("method", ["hybrid", "paper"])
+@pytest.mark.parametrize("max_eval", range(8, 24, 3))
+def test_max_eval_counts_every_call(method, max_eval):
+    u, calls = torch.full((6,), 0.9, dtype=torch.float64, requires_grad=True), []
+    loss = lambda: calls.append(1) or (torch.arange(1, 7) ** 4 * (u.cosh() - 1)).sum()
+    result = fit([u], loss, max_iter=1000, max_eval=max_eval, method=method, tolerance_grad=0, tolerance_change=0).result
+    assert result.stop_reason is StopReason.MAX_EVAL
+    assert max_eval - 3 <= len(calls) == result.closure_calls <= max_eval
+
+
+def test_one_iteration_per_step_converges():
+    u = start()
+    fit([u], lambda: rosenbrock(u), steps=300, max_iter=1)
+    assert_close(u.detach(), torch.ones(6).double(), atol=1e-5, rtol=0)
+
+
+def test_short_steps_take_the_same_path_as_a_long_one():
+    short, long = Softmax(width=20), Softmax(width=20)
+    fit(short.params, short.loss, steps=4, max_iter=3, max_eval=100, tolerance_change=0)
+    fit(long.params, long.loss, max_iter=12, max_eval=100, tolerance_change=0)
+    assert torch.equal(flat(short.params), flat(long.params))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("tolerance", [0, 1e-9])
+def test_steps_after_convergence_cost_one_call(dtype, tolerance):
+    problem = Softmax(dtype=dtype)
+    result = fit(problem.params, problem.loss, steps=10, max_iter=200, tolerance_grad=0, tolerance_change=tolerance).result
+    assert result.stop_reason in CONVERGED and result.closure_calls == 1
+
+
+def test_callback_sees_each_accepted_point_and_may_stop():
+    u, seen = start(), []
+
+    def callback(result):
+        seen.append((result.iterations, result.stop_reason, result.loss == rosenbrock(u).item()))
+        return result.iterations == 3
+
+    assert fit([u], lambda: rosenbrock(u), callback=callback).result.stop_reason is StopReason.CALLBACK
+    assert seen == [(1, None, True), (2, None, True), (3, None, True)]
+
+
+def test_progress_shows_a_bar(capsys):
+    u = start()
+    fit([u], lambda: rosenbrock(u), max_iter=5, max_eval=50, progress=True)
+    assert "5/5" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["hybrid", "paper"])
+def test_maximize_mirrors_minimize(method):
+    down, up = Softmax(), Softmax()
+    low = fit(down.params, down.loss, weight_decay=0.1, method=method).result
+    high = fit(up.params, lambda: -up.loss(), weight_decay=0.1, method=method, maximize=True).result
+    assert_close(flat(up.params), flat(down.params))
+    assert (high.loss, high.route) == (pytest.approx(-low.loss), "head")
+
+
+@pytest.mark.parametrize("method", ["hybrid", "paper"])
+def test_the_global_random_state_is_untouched(method):
+    problem = Softmax(rows=5000, width=40)
+    before = torch.get_rng_state()
+    fit(problem.params, problem.loss, greedy_size=5, method=method)
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("lr", [1, 0.3])
+def test_fixed_steps_are_torchs(lr):
+    ours, theirs = Softmax(), Softmax()
+    fit(ours.params, ours.loss, lr=lr, line_search_fn=None, steps=2, max_iter=8, history_size=5)
+    optimizer = torch.optim.LBFGS(theirs.params, lr=lr, max_iter=8, history_size=5)
+    for _ in range(2):
+        optimizer.step(closure_for(optimizer, theirs.loss))
+    assert_close(flat(ours.params), flat(theirs.params))
+
+
+def test_groups_have_their_own_weight_decay():
+    problem = Softmax(l2=0)
+    groups = [{"params": [problem.head.weight], "weight_decay": 0.05}, {"params": [problem.head.bias], "lr": 0.1}]
+    result = fit(groups, problem.loss, **TIGHT).result
+    problem.l2 = 0.05
+    assert problem.gap() < 1e-12 and result.route == "head"
+    assert result.loss == pytest.approx(problem.loss().item())
+
+
+def test_groups_have_their_own_lr():
+    a, b, c = (torch.tensor([0.1], requires_grad=True) for _ in range(3))
+    groups = [{"params": [a], "lr": 0.5}, {"params": [b], "lr": torch.tensor(0.1)}, {"params": [c], "lr": 0}]
+    fit(groups, lambda: (a * a + b * b + c * c).sum() / 2, max_iter=1, line_search_fn=None)
+    assert_close(flat([a, b, c]), torch.tensor([0.05, 0.09, 0.1]))
+
+
+def test_a_group_added_later_joins_in_and_a_bad_one_changes_nothing():
+    problem = Softmax()
+    optimizer = fit([problem.head.bias], problem.loss, **TIGHT)
+    with pytest.raises(ValueError, match="history_size must be the same in all"):
+        optimizer.add_param_group({"params": [problem.head.weight], "history_size": 3})
+    optimizer.add_param_group({"params": [problem.head.weight]})
+    optimizer.step(closure_for(optimizer, problem.loss))
+    assert len(optimizer.param_groups) == 2 and problem.gap() < 1e-12
+
+
+@pytest.mark.parametrize("lr", [0.5, torch.tensor(0.5)])
+def test_a_scheduler_sets_the_step_length(lr):
+    u = torch.zeros(1, requires_grad=True)
+    optimizer = LGBFGS([u], lr=lr, max_iter=1, line_search_fn=None)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    for _ in range(3):
+        optimizer.step(closure_for(optimizer, lambda: (u - 1).square().sum() / 2))
+        scheduler.step()
+    assert u.item() == pytest.approx(1 - 0.5 * 0.75 * 0.875)
+
+
+def test_options_changed_between_steps_take_effect():
+    u = start()
+    optimizer = fit([u], lambda: rosenbrock(u), max_iter=2, max_eval=100)
+    optimizer.param_groups[0].update(max_iter=7, history_size=3)
+    optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
+    assert optimizer.result.iterations == 7
+    assert len(optimizer.state_dict()["state"][0]["run"]["memory"]["secant"]["pairs"]) <= 3
+
+
+def test_hooks_run_once_and_see_the_whole_checkpoint():
+    u, events = start(), []
+    optimizer = LGBFGS([u])
+    optimizer.register_step_pre_hook(lambda *_: events.append("before"))
+    optimizer.register_step_post_hook(lambda o, *_: events.append(o.result.iterations > 0))
+    optimizer.register_state_dict_post_hook(lambda _, saved: {"wrapped": saved | {"copy": saved["format_version"]}})
+    optimizer.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
+    optimizer.register_load_state_dict_post_hook(lambda o: events.append(o.state_dict()["wrapped"]["copy"]))
+    optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert events == ["before", True, 1]
+
+
+class Probe(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.problem = Softmax(dtype=torch.float32)
+        self.head = self.problem.head
+
+    def training_step(self, batch, _):
+        loss = F.cross_entropy(self.head(batch[0]), batch[1]) + self.problem.penalty()
+        self.log("loss", loss)
+        return loss
+
+    def configure_optimizers(self):
+        return LGBFGS(self.parameters(), max_iter=4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_lightning_trainer_fits_saves_and_resumes(tmp_path):
+    def train(epochs, resume=None):
+        module = Probe()
+        data = torch.utils.data.TensorDataset(module.problem.x, module.problem.y)
+        trainer = lightning.Trainer(
+            max_epochs=epochs, accelerator="cpu", logger=False, enable_checkpointing=False,
+            enable_progress_bar=False, enable_model_summary=False,
+        )  # fmt: skip
+        trainer.fit(module, torch.utils.data.DataLoader(data, batch_size=300), ckpt_path=resume)
+        return module.problem, trainer
+
+    train(2)[1].save_checkpoint(tmp_path / "two.ckpt")
+    (resumed, trainer), (unbroken, _) = train(8, tmp_path / "two.ckpt"), train(8)
+    assert trainer.optimizers[0].result.route == "head"
+    assert torch.equal(flat(resumed.params), flat(unbroken.params))
+    assert resumed.gap() < 1e-6
+
+
+def test_a_network_reaches_a_minimum_as_good_as_scipys():
+    x = randn(40, 2)
+    function = lambda v: ((x @ v[:8].view(2, 4)).tanh() @ v[8:] - x.prod(1)).square().mean() + 1e-2 * v.square().sum()
+    v = (0.3 * randn(12, seed=3)).requires_grad_()
+    result = fit([v], lambda: function(v), **TIGHT).result
+    assert result.loss == pytest.approx(scipy_minimum(function, v.detach())[1], abs=1e-12)

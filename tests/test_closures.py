@@ -347,7 +347,7 @@ def test_a_closure_that_clamps_its_parameters():
 def test_stale_memory_costs_little_more_than_none(change, greedy_size):
     problem, scale = Softmax(l2=10), 1.0
     loss = lambda: scale * problem.loss()
-    options = {"max_iter": 500, "tolerance_grad": 0, "tolerance_change": 1e-13, "greedy_size": greedy_size}
+    options = {"max_iter": 500, "tolerance_grad": 1e-8, "tolerance_change": 0, "greedy_size": greedy_size}
     optimizer = fit(problem.params, loss, **options)
     if change == "penalty":
         problem.l2 = 1e-4
@@ -357,7 +357,7 @@ def test_stale_memory_costs_little_more_than_none(change, greedy_size):
         torch.nn.utils.vector_to_parameters(5 * randn(27), problem.params)
     else:
         problem.l2, scale = 1e-2, 1e-9 if change == "tiny scale" else 1e9
-        options["tolerance_change"] = optimizer.param_groups[0]["tolerance_change"] = 1e-13 * scale
+        options["tolerance_grad"] = optimizer.param_groups[0]["tolerance_grad"] = 1e-8 * scale
     start = flat(problem.params)
     optimizer.step(closure_for(optimizer, loss))
     assert problem.gap() < 1e-10

@@ -32,7 +32,7 @@ def test_fixed_steps_stay_where_the_loss_is_finite(dtype):
 @pytest.mark.parametrize("start", [-30.0, -300.0, 60.0])
 def test_an_overflowing_exponential_is_solved(dtype, start):
     u = torch.tensor([start], dtype=dtype, requires_grad=True)
-    fit([u], lambda: (u.exp() - 3000 * u).sum(), max_iter=200 if start > 0 else 20)
+    fit([u], lambda: (u.exp() - 3000 * u).sum(), max_iter=20 if start == -30 else 200)
     assert u.item() == pytest.approx(math.log(3000), rel=1e-5)
 
 

@@ -40,6 +40,7 @@ class Closure:
                 p.grad = grad.zero_() if self._writes_to_buffers else torch.zeros_like(grad)
         self.calls += 1
         self.returned = None
+        torch.clear_autocast_cache()  # it may hold casts of the parameters' previous values
         with torch.enable_grad():
             if watcher is None and self._autocast is None:
                 self.returned = self.function()
@@ -51,7 +52,6 @@ class Closure:
     def _user_autocast(self) -> AbstractContextManager[Any]:
         if self._autocast is None:
             return nullcontext()
-        torch.clear_autocast_cache()  # it holds casts of the parameters' previous values
         return torch.autocast(*self._autocast)
 
     def confirm_zero_gradient(self) -> float:

@@ -38,7 +38,7 @@ def strong_wolfe(
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
     fallback = None
-    step, refinements = 1.0, 0
+    step, width, refinements = 1.0, math.inf, 0
     for trials in range(1, max_trials + 1):
         if (found := phi(step)) is None:
             break
@@ -62,7 +62,9 @@ def strong_wolfe(
         if high is None:
             step = extrapolate(previous, low)
             continue
-        step = interpolate(low, high, trials)
+        width, last_width = abs(high.step - low.step), width
+        creeping = width > 0.7 * last_width and 100 * low.step >= high.step
+        step = (low.step + high.step) / 2 if creeping else interpolate(low, high, trials)
         refinements += low.step > 0 and high.step < 2 * low.step
         if refinements > MAX_REFINEMENTS or step in (low.step, high.step):
             break

@@ -9,7 +9,7 @@ from .costs import HeadShape, rows_to_keep
 from .logits import RowCurvature
 
 SAMPLE_BYTES = 80 * 2**20
-NEGLIGIBLE = 1e-4  # of the mean weight; smaller rows would only slow the products with denormal numbers
+NEGLIGIBLE = 1e-8  # of the mean weight; smaller rows would only slow the products with denormal numbers
 
 
 def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -31,7 +31,10 @@ class Shard:
 
     def loss(self, change=lambda z: z):
         self.calls += 1
-        return self.scale * F.cross_entropy(change(self.model(self.x)), self.y, reduction="sum") + self.problem.penalty()
+        return (
+            self.scale * F.cross_entropy(change(self.model(self.x)), self.y, reduction="sum")
+            + self.problem.penalty()
+        )
 
     def step(self, loss=None):
         error = None
@@ -39,7 +42,9 @@ class Shard:
             self.optimizer.step(closure_for(self.optimizer, loss or self.loss))
         except (ValueError, RuntimeError, OSError) as raised:
             error = str(raised)
-        result = self.optimizer.result and vars(self.optimizer.result) | {"stop_reason": self.optimizer.result.stop_reason.name}
+        result = self.optimizer.result and vars(self.optimizer.result) | {
+            "stop_reason": self.optimizer.result.stop_reason.name
+        }
         return {"x": flat(self.problem.params), "error": error, "result": result}
 
 
@@ -85,10 +90,16 @@ def dying(folder):
     shard = Shard(max_iter=4, max_eval=40)
     shard.step()
     if shard.rank == 0:
-        torch.save({"head": shard.problem.head.state_dict(), "optimizer": shard.optimizer.state_dict()}, folder / "last.pt")
+        torch.save(
+            {"head": shard.problem.head.state_dict(), "optimizer": shard.optimizer.state_dict()},
+            folder / "last.pt",
+        )
     yield "unbroken", shard.step()
     fatal = shard.calls + 2
-    yield "death", shard.step(lambda: os._exit(3) if shard.rank == 1 and shard.calls == fatal else shard.loss())
+    yield (
+        "death",
+        shard.step(lambda: os._exit(3) if shard.rank == 1 and shard.calls == fatal else shard.loss()),
+    )
 
 
 def resuming(folder):
@@ -103,6 +114,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1 + rank % 2)  # so that the ranks round differently
     store = dist.FileStore(str(folder / f"{job}.store"), size)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60))
-    outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[job]()
+    outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[
+        job
+    ]()
     torch.save(dict(outcomes), folder / f"{job}.{rank}.pt")
     os._exit(0)  # a group that has lost a rank cannot be shut down in order

@@ -24,7 +24,11 @@ SETTINGS = {
 
 
 def loss_of(problem, name):
-    return (lambda: problem.function(torch.cat([p.flatten() for p in problem.params]))) if name == "general" else problem.loss
+    return (
+        (lambda: problem.function(torch.cat([p.flatten() for p in problem.params])))
+        if name == "general"
+        else problem.loss
+    )
 
 
 def advance(optimizer, loss, steps):
@@ -55,8 +59,12 @@ def assert_same(a, b):
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
-    unbroken, resumed = (Softmax(rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2))
-    optimizer = fit(unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name])
+    unbroken, resumed = (
+        Softmax(rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2)
+    )
+    optimizer = fit(
+        unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name]
+    )
     saved = {"optimizer": optimizer.state_dict(), "head": copy.deepcopy(unbroken.head.state_dict())}
     advance(optimizer, loss_of(unbroken, name), 5)  # the snapshot must not follow the optimizer
     saved = through_a_file(saved)
@@ -126,7 +134,10 @@ def test_a_checkpoint_of_torch_lbfgs_loads_and_goes_on(line_search_fn, steps):
     advance(theirs, problem.loss, steps)
     ours = LGBFGS(params)
     ours.load_state_dict(through_a_file(theirs.state_dict()))
-    assert (ours.param_groups[0]["history_size"], ours.param_groups[0]["line_search_fn"]) == (9, "strong_wolfe")
+    assert (ours.param_groups[0]["history_size"], ours.param_groups[0]["line_search_fn"]) == (
+        9,
+        "strong_wolfe",
+    )
     kept = ours.state_dict()["state"][0]["run"]["memory"]["secant"]["pairs"]
     assert len(kept) == len(theirs.state[params[0]].get("old_dirs", []))
     advance(ours, problem.loss, 20)

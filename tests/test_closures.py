@@ -63,7 +63,9 @@ def calls_autograd_backward(p):
 @style("head")
 def sums_chunks_before_backward(p):
     chunks = zip(p.x.split(70), p.y.split(70), strict=True)
-    return backward(sum(F.cross_entropy(p.head(x), y, reduction="sum") for x, y in chunks) / len(p.x) + p.penalty())
+    return backward(
+        sum(F.cross_entropy(p.head(x), y, reduction="sum") for x, y in chunks) / len(p.x) + p.penalty()
+    )
 
 
 @style("head")
@@ -98,7 +100,9 @@ def adds_the_penalty_by_hand(p):
 
 @style(None)
 def uses_einsum(p):
-    return backward(F.cross_entropy(torch.einsum("nd,cd->nc", p.x, p.head.weight) + p.head.bias, p.y) + p.penalty())
+    return backward(
+        F.cross_entropy(torch.einsum("nd,cd->nc", p.x, p.head.weight) + p.head.bias, p.y) + p.penalty()
+    )
 
 
 @style(None)
@@ -108,7 +112,9 @@ def uses_vmap(p):
 
 @style(None)
 def has_sparse_features(p):
-    return backward(F.cross_entropy(torch.sparse.mm(p.x.to_sparse(), p.head.weight.T) + p.head.bias, p.y) + p.penalty())
+    return backward(
+        F.cross_entropy(torch.sparse.mm(p.x.to_sparse(), p.head.weight.T) + p.head.bias, p.y) + p.penalty()
+    )
 
 
 @style(None)
@@ -236,7 +242,9 @@ def test_entries_whose_gradient_is_masked_stay_put(by_hook):
     optimizer.step(closure)
     masked = lambda v: problem.function(v * torch.cat([mask.flatten(), torch.ones(3)]))
     assert not (problem.head.weight * (1 - mask)).any()
-    assert optimizer.result.loss == pytest.approx(scipy_minimum(masked, torch.zeros(27).double())[1], abs=1e-12)
+    assert optimizer.result.loss == pytest.approx(
+        scipy_minimum(masked, torch.zeros(27).double())[1], abs=1e-12
+    )
 
 
 @pytest.mark.parametrize("held", [False, True])
@@ -289,7 +297,9 @@ def test_a_pinn_solves_its_equation(method):
 def test_a_compiled_loss_is_compiled_once_and_keeps_the_head_route(backend):
     problem, graphs = Softmax(), []
     counting = lambda graph, inputs: graphs.append(1) or torch.compile(graph, backend=backend)
-    compiled = torch.compile(lambda: problem.loss(), backend=backend if backend != "eager" else counting, fullgraph=True)
+    compiled = torch.compile(
+        lambda: problem.loss(), backend=backend if backend != "eager" else counting, fullgraph=True
+    )
     assert fit(problem.params, compiled, **TIGHT).result.route == "head"
     assert problem.gap() < 1e-12 and len(graphs) <= 1
 
@@ -324,7 +334,11 @@ def test_a_parametrized_weight():
 
 @pytest.mark.parametrize("zeroes", [True, False])
 def test_sparse_gradients(zeroes):
-    table, index, target = torch.nn.Embedding(6, 2, sparse=True).double(), torch.tensor([0, 2, 2, 5]), randn(4, 2)
+    table, index, target = (
+        torch.nn.Embedding(6, 2, sparse=True).double(),
+        torch.tensor([0, 2, 2, 5]),
+        randn(4, 2),
+    )
     untouched, optimizer = table.weight[1].clone(), LGBFGS(table.parameters(), **TIGHT)
     optimizer.step(lambda: (zeroes and optimizer.zero_grad()) or backward(F.mse_loss(table(index), target)))
     assert_close(table.weight[[1, 2]], torch.stack([untouched, target[1:3].mean(0)]))
@@ -362,7 +376,9 @@ def test_stale_memory_costs_little_more_than_none(change, greedy_size):
     optimizer.step(closure_for(optimizer, loss))
     assert problem.gap() < 1e-10
     torch.nn.utils.vector_to_parameters(start, problem.params)
-    assert optimizer.result.closure_calls <= 1.5 * fit(problem.params, loss, **options).result.closure_calls + 10
+    assert (
+        optimizer.result.closure_calls <= 1.5 * fit(problem.params, loss, **options).result.closure_calls + 10
+    )
 
 
 def test_every_mini_batch_is_improved():
@@ -391,7 +407,9 @@ def test_a_kinked_loss_gets_near_its_minimum(kink):
     if kink == "l1":
         function = lambda v: problem.function(v) + 0.02 * v[:24].abs().sum()
     else:
-        function = lambda v: F.multi_margin_loss(problem.x @ v[:24].view(8, 3) + v[24:], problem.y) + 0.01 * v.dot(v)
+        function = lambda v: (
+            F.multi_margin_loss(problem.x @ v[:24].view(8, 3) + v[24:], problem.y) + 0.01 * v.dot(v)
+        )
     v = torch.zeros(27, dtype=torch.float64, requires_grad=True)
     result = fit([v], lambda: function(v), max_iter=1000).result
     assert result.stop_reason is not StopReason.TOLERANCE_GRAD

@@ -75,9 +75,13 @@ def watch(function, params, make_watcher):
         return loss
 
     def of_vector(v):
-        return function(*(piece.view_as(p) for piece, p in zip(v.split([p.numel() for p in params]), params, strict=True)))
+        return function(
+            *(piece.view_as(p) for piece, p in zip(v.split([p.numel() for p in params]), params, strict=True))
+        )
 
-    objective = Objective(Closure(closure, params), FlatParameters(params), Team(None, params[0].device), False)
+    objective = Objective(
+        Closure(closure, params), FlatParameters(params), Team(None, params[0].device), False
+    )
     with torch.no_grad():
         watcher = make_watcher(objective)
         point = objective.evaluate(flat(params), watcher)
@@ -103,7 +107,9 @@ def test_head_route_finds_the_hessians_diagonal(form, loss, exact):
 
 @pytest.mark.parametrize("form", VECTOR_FORMS)
 def test_head_route_stores_the_whole_hessian_of_one_output(form):
-    function = lambda v: F.softplus(VECTOR_FORMS[form](v) * (2 * (Y > 0) - 1)).mean() + 1e-3 * v[:5].dot(v[:5])
+    function = lambda v: (
+        F.softplus(VECTOR_FORMS[form](v) * (2 * (Y > 0) - 1)).mean() + 1e-3 * v[:5].dot(v[:5])
+    )
     renewer = Renewer(10**6, None)
     watcher, point, expected = watch(function, [(0.1 * randn(6)).requires_grad_()], renewer.watcher)
     matrix = renewer.renew(watcher, point)
@@ -115,7 +121,10 @@ def test_head_route_stores_the_whole_hessian_of_one_output(form):
 def test_head_route_stores_columns_of_each_outputs_block(loss, pairs):
     renewer = Renewer(10**6, pairs)
     renewer.schedule.level = 1
-    params = [(0.5 * randn(3, 5, seed=1)).requires_grad_(), torch.tensor([3.0, 0, -1]).double().requires_grad_()]
+    params = [
+        (0.5 * randn(3, 5, seed=1)).requires_grad_(),
+        torch.tensor([3.0, 0, -1]).double().requires_grad_(),
+    ]
     watcher, point, expected = watch(head_function("linear", loss), params, renewer.watcher)
     with torch.no_grad():
         matrix = renewer.renew(watcher, point)
@@ -141,7 +150,9 @@ def test_what_is_no_exact_head_is_declined_and_the_general_route_gets_it_right(f
     watcher, point, expected = watch(function, head_params(), summing(exact=True))
     with pytest.raises(NoCurvature):
         head_diagonal(watcher, point)
-    watcher, point, _ = watch(function, head_params(), lambda objective: GraphWatcher(objective, discreet=True))
+    watcher, point, _ = watch(
+        function, head_params(), lambda objective: GraphWatcher(objective, discreet=True)
+    )
     with torch.no_grad():
         watcher.prepare(point)
         assert_close(watcher.columns(torch.arange(18)), expected)
@@ -177,12 +188,18 @@ def test_every_loss_reaches_scipys_minimum(loss, greedy_size):
     assert result.loss == pytest.approx(least, abs=1e-10)
 
 
-@pytest.mark.parametrize("data", [{"rows": 6000, "width": 200, "classes": 4}, {"rows": 2000, "width": 30, "classes": 20}])
+@pytest.mark.parametrize(
+    "data", [{"rows": 6000, "width": 200, "classes": 4}, {"rows": 2000, "width": 30, "classes": 20}]
+)
 def test_greedy_pairs_halve_the_closure_calls_on_a_head(data):
     results = []
     for greedy_size in (None, 0):
         problem = Softmax(l2=1e-4, **data)
-        results.append(fit(problem.params, problem.loss, greedy_size=greedy_size, max_iter=2000, tolerance_grad=1e-6).result)
+        results.append(
+            fit(
+                problem.params, problem.loss, greedy_size=greedy_size, max_iter=2000, tolerance_grad=1e-6
+            ).result
+        )
     assert [result.route for result in results] == ["head", "secant"]
     assert results[0].loss <= results[1].loss + 1e-8
     assert 2 * results[0].closure_calls < results[1].closure_calls
@@ -194,7 +211,12 @@ def test_general_route_solves_an_ill_conditioned_black_box(greedy_size):
     loss = lambda: (u - observed).square().sum() + 1e4 * u.diff(n=2).square().sum()
     result = fit([u], loss, max_iter=100, greedy_size=greedy_size, tolerance_change=0).result
     difference = torch.eye(40).double().diff(n=2, dim=0)
-    assert_close(u.detach(), torch.linalg.solve(torch.eye(40) + 1e4 * difference.T @ difference, observed), atol=1e-5, rtol=0)
+    assert_close(
+        u.detach(),
+        torch.linalg.solve(torch.eye(40) + 1e4 * difference.T @ difference, observed),
+        atol=1e-5,
+        rtol=0,
+    )
     assert result.route == "general" and result.hessian_products >= 40
 
 
@@ -236,7 +258,9 @@ def test_chunks_keep_the_head_route_and_none_outlives_its_pass(sample_bytes, mon
         gc.enable()
     assert optimizer.result.route == "head"
     assert problem.gap() < 1e-8
-    assert optimizer.result.closure_calls <= 2 * fit(whole.params, whole.loss, max_iter=200).result.closure_calls
+    assert (
+        optimizer.result.closure_calls <= 2 * fit(whole.params, whole.loss, max_iter=200).result.closure_calls
+    )
 
 
 def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):

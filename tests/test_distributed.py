@@ -9,11 +9,16 @@ import ranks
 import torch
 from cases import Softmax, fit
 
-LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_WAIT_POLICY": "PASSIVE"}
+LOOPBACK = os.environ | {
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_WAIT_POLICY": "PASSIVE",
+}
 
 
 def launch(folder, job, size):
-    commands = [[sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)]
+    commands = [
+        [sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)
+    ]
     processes = [subprocess.Popen(command, env=LOOPBACK) for command in commands]
     try:
         codes = [process.wait(timeout=150) for process in processes]
@@ -34,7 +39,9 @@ def agreed(outcomes, name):
     for other in others:
         assert torch.equal(other["x"], first["x"])
         for field in ("stop_reason", "loss", "iterations", "closure_calls", "route"):
-            assert (other["result"] and other["result"][field]) == (first["result"] and first["result"][field])
+            assert (other["result"] and other["result"][field]) == (
+                first["result"] and first["result"][field]
+            )
     return first
 
 
@@ -52,14 +59,17 @@ def test_ranks_with_different_classes_match_one_process(outcomes, alone, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "route"), [("partial", "head"), ("no route", "secant"), ("nan trial", "head"), ("after exception", "head")]
+    ("name", "route"),
+    [("partial", "head"), ("no route", "secant"), ("nan trial", "head"), ("after exception", "head")],
 )
 def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
     result = agreed(outcomes, name)["result"]
     assert (result["loss"], result["route"]) == (pytest.approx(alone.loss, abs=1e-6), route)
 
 
-@pytest.mark.parametrize(("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")])
+@pytest.mark.parametrize(
+    ("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")]
+)
 def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
     torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)

@@ -59,14 +59,25 @@ def test_the_scale_of_the_loss_does_not_matter(dtype, greedy_size, scale):
 
 def test_temperature_scaling_with_a_small_lr_finds_the_temperature():
     logits, temperature = randn(500, 5, dtype=torch.float32), torch.tensor([1.5], requires_grad=True)
-    fit([temperature], lambda: F.cross_entropy(4 * logits / temperature, logits.softmax(1)), lr=0.01, max_iter=50)
+    fit(
+        [temperature],
+        lambda: F.cross_entropy(4 * logits / temperature, logits.softmax(1)),
+        lr=0.01,
+        max_iter=50,
+    )
     assert temperature.item() == pytest.approx(4, abs=1e-3)
 
 
 @pytest.mark.parametrize("greedy_size", [None, 0])
 def test_float32_goes_on_after_the_loss_stops_resolving(greedy_size):
     problem = Softmax(dtype=torch.float32)
-    result = fit(problem.params, lambda: problem.loss() + 1e4, max_iter=300, greedy_size=greedy_size, tolerance_change=0).result
+    result = fit(
+        problem.params,
+        lambda: problem.loss() + 1e4,
+        max_iter=300,
+        greedy_size=greedy_size,
+        tolerance_change=0,
+    ).result
     assert result.gradient_norm < 1e-6 and problem.gap() < 1e-10
 
 
@@ -99,7 +110,9 @@ def test_bad_data_is_an_error_that_touches_nothing(bad, method):
 def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call):
     problem, calls = Softmax(width=4), []
     accepted = [flat(problem.params)]
-    optimizer = LGBFGS(problem.params, method=method, callback=lambda _: accepted.append(flat(problem.params)), **TIGHT)
+    optimizer = LGBFGS(
+        problem.params, method=method, callback=lambda _: accepted.append(flat(problem.params)), **TIGHT
+    )
 
     def loss():
         calls.append(flat(problem.params))
@@ -111,7 +124,9 @@ def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call
     with pytest.raises(error, match="^mine$"):
         optimizer.step(closure_for(optimizer, loss))
     # The paper's method calls the closure at a point after accepting it, before the callback.
-    assert torch.equal(flat(problem.params), accepted[-1]) or (method == "paper" and torch.equal(calls[-1], calls[-2]))
+    assert torch.equal(flat(problem.params), accepted[-1]) or (
+        method == "paper" and torch.equal(calls[-1], calls[-2])
+    )
     assert problem.loss() <= problem.function(accepted[-1]) + 1e-15
     assert failing_call == 1 or optimizer.result.stop_reason is StopReason.INTERRUPTED
     optimizer.step(closure_for(optimizer, loss))
@@ -129,7 +144,9 @@ def test_channels_last_gives_the_same_fit():
     assert_close(fitted, [truth, truth], atol=1e-7, rtol=0, check_stride=False)
 
 
-@pytest.mark.parametrize("make", [lambda: torch.zeros(8, 3).double().T, lambda: torch.zeros(5, 20).double()[1:4, 2:18:2]])
+@pytest.mark.parametrize(
+    "make", [lambda: torch.zeros(8, 3).double().T, lambda: torch.zeros(5, 20).double()[1:4, 2:18:2]]
+)
 def test_a_head_with_any_strides_keeps_its_route(make):
     problem, weight = Softmax(), make().requires_grad_()
     problem.head.weight = problem.params[0] = torch.nn.Parameter(weight)
@@ -174,7 +191,11 @@ def test_complex_least_squares(method):
 def test_mixed_dtypes():
     dtypes = (torch.float16, torch.float32, torch.float64, torch.complex64)
     params = [torch.zeros(2, dtype=dtype, requires_grad=True) for dtype in dtypes]
-    fit(params, lambda: sum((k + 1) * (p - 0.5).abs().double().square().sum() for k, p in enumerate(params)), max_iter=50)
+    fit(
+        params,
+        lambda: sum((k + 1) * (p - 0.5).abs().double().square().sum() for k, p in enumerate(params)),
+        max_iter=50,
+    )
     for p, dtype in zip(params, dtypes, strict=True):
         assert_close(p.detach(), torch.full((2,), 0.5, dtype=dtype), atol=2e-3, rtol=0)
 

@@ -7,7 +7,10 @@ from torch_lgbfgs.line_search import CURVATURE, DECREASE, strong_wolfe
 FUNCTIONS = {
     "parabola": lambda t: ((t - 1) ** 2, 2 * (t - 1)),
     "rational": lambda t: (-t / (t * t + 2), (t * t - 2) / (t * t + 2) ** 2),
-    "quintic": lambda t: ((t + 0.004) ** 5 - 2 * (t + 0.004) ** 4, 5 * (t + 0.004) ** 4 - 8 * (t + 0.004) ** 3),
+    "quintic": lambda t: (
+        (t + 0.004) ** 5 - 2 * (t + 0.004) ** 4,
+        5 * (t + 0.004) ** 4 - 8 * (t + 0.004) ** 3,
+    ),
     "overflow": lambda t: (math.exp(t) - 3000 * t, math.exp(t) - 3000) if t < 88 else (math.inf, math.inf),
     "domain": lambda t: (-5 * t - math.log(1 - t), 1 / (1 - t) - 5) if t < 1 else (math.nan, -5.0),
     "nan slope": lambda t: ((t - 1) ** 2, 2 * (t - 1) if t < 0.5 else math.nan),

@@ -32,7 +32,9 @@ def test_greedy_updates_equal_dense_bfgs(seed):
         y = torch.stack([random_spd(size, generator)[i] for _ in range(2)])
         memory.scale(1.1)
         memory.update(i, y)
-        expected = torch.stack([bfgs(1.1 * b, torch.eye(size, dtype=F64)[i], r) for b, r in zip(expected, y, strict=True)])
+        expected = torch.stack(
+            [bfgs(1.1 * b, torch.eye(size, dtype=F64)[i], r) for b, r in zip(expected, y, strict=True)]
+        )
         assert_close(dense(memory), expected)
     v = draw(generator, 2, 3, size)
     assert_close(memory.solve(v), torch.linalg.solve(expected, v.mT).mT)
@@ -82,7 +84,11 @@ def test_secant_ring_equals_dense_bfgs_on_the_newest_pairs(seed, preconditioned)
     generator = torch.Generator().manual_seed(seed)
     size, capacity = 8, seed + 1
     b = random_spd(size, generator) if preconditioned else torch.eye(size, dtype=F64)
-    solver = (lambda v: (torch.linalg.solve(b, v[0]), v[-1] @ torch.linalg.solve(b, v[-1]))) if preconditioned else None
+    solver = (
+        (lambda v: (torch.linalg.solve(b, v[0]), v[-1] @ torch.linalg.solve(b, v[-1])))
+        if preconditioned
+        else None
+    )
     memory, pairs = SecantMemory(capacity, size, F64, CPU), []
     for k in range(25):
         s = draw(generator, size)

@@ -76,7 +76,9 @@ def test_step_returns_the_first_loss_and_result_describes_the_last_point():
 def test_max_eval_counts_every_call(method, max_eval):
     u, calls = torch.full((6,), 0.9, dtype=torch.float64, requires_grad=True), []
     loss = lambda: calls.append(1) or (torch.arange(1, 7) ** 4 * (u.cosh() - 1)).sum()
-    result = fit([u], loss, max_iter=1000, max_eval=max_eval, method=method, tolerance_grad=0, tolerance_change=0).result
+    result = fit(
+        [u], loss, max_iter=1000, max_eval=max_eval, method=method, tolerance_grad=0, tolerance_change=0
+    ).result
     assert result.stop_reason is StopReason.MAX_EVAL
     assert max_eval - 3 <= len(calls) == result.closure_calls <= max_eval
 
@@ -98,7 +100,9 @@ def test_short_steps_take_the_same_path_as_a_long_one():
 @pytest.mark.parametrize("tolerance", [0, 1e-9])
 def test_steps_after_convergence_cost_one_call(dtype, tolerance):
     problem = Softmax(dtype=dtype)
-    result = fit(problem.params, problem.loss, steps=10, max_iter=200, tolerance_grad=0, tolerance_change=tolerance).result
+    result = fit(
+        problem.params, problem.loss, steps=10, max_iter=200, tolerance_grad=0, tolerance_change=tolerance
+    ).result
     assert result.stop_reason in CONVERGED and result.closure_calls == 1
 
 
@@ -148,7 +152,10 @@ def test_fixed_steps_are_torchs(lr):
 
 def test_groups_have_their_own_weight_decay():
     problem = Softmax(l2=0)
-    groups = [{"params": [problem.head.weight], "weight_decay": 0.05}, {"params": [problem.head.bias], "lr": 0.1}]
+    groups = [
+        {"params": [problem.head.weight], "weight_decay": 0.05},
+        {"params": [problem.head.bias], "lr": 0.1},
+    ]
     result = fit(groups, problem.loss, **TIGHT).result
     problem.l2 = 0.05
     assert problem.gap() < 1e-12 and result.route == "head"
@@ -197,7 +204,9 @@ def test_hooks_run_once_and_see_the_whole_checkpoint():
     optimizer = LGBFGS([u])
     optimizer.register_step_pre_hook(lambda *_: events.append("before"))
     optimizer.register_step_post_hook(lambda o, *_: events.append(o.result.iterations > 0))
-    optimizer.register_state_dict_post_hook(lambda _, saved: {"wrapped": saved | {"copy": saved["format_version"]}})
+    optimizer.register_state_dict_post_hook(
+        lambda _, saved: {"wrapped": saved | {"copy": saved["format_version"]}}
+    )
     optimizer.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
     optimizer.register_load_state_dict_post_hook(lambda o: events.append(o.state_dict()["wrapped"]["copy"]))
     optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
@@ -241,7 +250,9 @@ def test_a_lightning_trainer_fits_saves_and_resumes(tmp_path):
 
 def test_a_network_reaches_a_minimum_as_good_as_scipys():
     x = randn(40, 2)
-    function = lambda v: ((x @ v[:8].view(2, 4)).tanh() @ v[8:] - x.prod(1)).square().mean() + 1e-2 * v.square().sum()
+    function = lambda v: (
+        ((x @ v[:8].view(2, 4)).tanh() @ v[8:] - x.prod(1)).square().mean() + 1e-2 * v.square().sum()
+    )
     v = (0.3 * randn(12, seed=3)).requires_grad_()
     result = fit([v], lambda: function(v), **TIGHT).result
     assert result.loss == pytest.approx(scipy_minimum(function, v.detach())[1], abs=1e-12)

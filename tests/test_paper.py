@@ -30,7 +30,9 @@ def black_box(w):
 
 
 def adaptive(size):
-    return lambda picked: {i: UNITS[i] for i in (sorted(set(picked)) if len(set(picked)) == size else range(D))}
+    return lambda picked: {
+        i: UNITS[i] for i in (sorted(set(picked)) if len(set(picked)) == size else range(D))
+    }
 
 
 SUBSETS = {
@@ -66,7 +68,9 @@ def test_lemma_1_iterates_equal_dense_greedy_bfgs(subset, correction, function):
 
 def test_every_step_has_length_lr_and_weight_decay_is_part_of_the_hessian():
     expected, _ = greedy_bfgs(lambda w: head(w) + 0.05 * w.dot(w), randn(D), L, 8, adaptive(3), lr=0.4)
-    assert_close(run(head, randn(D), 1, 8, lr=0.4, weight_decay=0.1, greedy_size=3)[0], expected, atol=1e-8, rtol=0)
+    assert_close(
+        run(head, randn(D), 1, 8, lr=0.4, weight_decay=0.1, greedy_size=3)[0], expected, atol=1e-8, rtol=0
+    )
 
 
 def test_a_softmax_head_equals_dense_greedy_bfgs():
@@ -86,7 +90,12 @@ def test_aggregated_pairs_give_the_full_history_direction_in_a_two_loop_recursio
     s, r = diagnostics.stored_pairs(run(head, randn(D), 1, 15, **options)[1])
     g = gradient(head, iterates[-1])
     assert len(s) == (D if subset == "all" else 3)
-    assert_close(two_loop(g, list(zip(s, r, strict=True)), UNITS / L), two_loop(g, history, UNITS / L), atol=1e-12, rtol=1e-8)
+    assert_close(
+        two_loop(g, list(zip(s, r, strict=True)), UNITS / L),
+        two_loop(g, history, UNITS / L),
+        atol=1e-12,
+        rtol=1e-8,
+    )
 
 
 def test_proposition_1_scaling_the_pairs_and_b0_scales_b():
@@ -129,7 +138,11 @@ def test_proposition_3_the_trace_error_contracts(size):
         assert torch.linalg.eigvalsh(b - h).min() > -1e-12
         grown = CONCORDANCE * (move @ h @ move).sqrt().item()
         beta = diagnostics.relative_condition_number((1 + grown) * b - next_h, range(size))
-        bound = (1 - MU / (beta * D * L)) * (1 + grown) ** 2 * (diagnostics.trace_error(h, b) + 2 * D * grown / (1 + grown))
+        bound = (
+            (1 - MU / (beta * D * L))
+            * (1 + grown) ** 2
+            * (diagnostics.trace_error(h, b) + 2 * D * grown / (1 + grown))
+        )
         assert diagnostics.trace_error(next_h, next_b) <= bound + 1e-12
 
 
@@ -144,7 +157,11 @@ def test_diagnostics_match_closed_forms():
     h, b = torch.diag(torch.tensor([1.0, 4.0, 2.0])), torch.diag(torch.tensor([3.0, 4.0, 8.0]))
     assert diagnostics.newton_decrement(torch.tensor([3.0, 8.0, 0.0]), h) == pytest.approx(5)
     assert diagnostics.trace_error(h, b) == pytest.approx(5)
-    assert [diagnostics.relative_condition_number(b - h, subset) for subset in ([0, 1], [1], [2])] == [3, math.inf, 1]
+    assert [diagnostics.relative_condition_number(b - h, subset) for subset in ([0, 1], [1], [2])] == [
+        3,
+        math.inf,
+        1,
+    ]
     with pytest.raises(ValueError, match="positive definite"):
         diagnostics.trace_error(-h, b)
     with pytest.raises(ValueError, match='method="paper"'):
@@ -165,10 +182,14 @@ def test_a_head_pays_one_pass_for_the_diagonal_and_a_black_box_one_product_per_c
 
 @pytest.mark.parametrize("line_search_fn", [None, "strong_wolfe"])
 @pytest.mark.parametrize("lipschitz", [None, 5.0])
-@pytest.mark.parametrize("function", [lambda u: u[0] ** 2 + (u[1] / 9).cos(), lambda u: u.sum()], ids=["saddle", "linear"])
+@pytest.mark.parametrize(
+    "function", [lambda u: u[0] ** 2 + (u[1] / 9).cos(), lambda u: u.sum()], ids=["saddle", "linear"]
+)
 def test_curvature_that_is_not_positive_is_a_named_outcome(function, lipschitz, line_search_fn):
     u = torch.tensor([1.0, 0.1], dtype=torch.float64, requires_grad=True)
-    result = fit([u], lambda: function(u), method="paper", lipschitz=lipschitz, line_search_fn=line_search_fn).result
+    result = fit(
+        [u], lambda: function(u), method="paper", lipschitz=lipschitz, line_search_fn=line_search_fn
+    ).result
     assert result.stop_reason is StopReason.NON_POSITIVE_CURVATURE and u.isfinite().all()
 
 

@@ -41,7 +41,7 @@ class Closure:
         self.calls += 1
         self.returned = None
         torch.clear_autocast_cache()  # it may hold casts of the parameters' previous values
-        with torch.enable_grad():
+        with torch.set_grad_enabled(True):
             if watcher is None and self._autocast is None:
                 self.returned = self.function()
             else:

@@ -29,6 +29,7 @@ class FlatParameters:
         self.eps = max(info.eps for info in precisions)  # of the coarsest parameter
         self.least_itemsize = min(info.bits for info in precisions) // 8
         self._kinds = kinds(params)
+        self._is_one_vector = self._kinds == [((self.size,), self.dtype, self.device)]
 
     def matches(self, params: Sequence[Tensor]) -> bool:
         """Whether these are the same parameters, and have not been cast, moved or resized since."""
@@ -39,6 +40,8 @@ class FlatParameters:
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from one tensor per parameter. None stands for zeros."""
+        if self._is_one_vector and (only := tensors[0]) is not None and not only.is_sparse:
+            return only.clone()
         pieces = []
         for tensor, size in zip(tensors, self.sizes, strict=True):
             if tensor is None:
@@ -54,6 +57,8 @@ class FlatParameters:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """The inverse of `join`, in the vector's precision. It is differentiable."""
+        if self._is_one_vector:
+            return [vector]
         pieces = vector.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (vector,)
         return [
             (torch.complex(piece[0::2], piece[1::2]) if p.is_complex() else piece).view_as(p)

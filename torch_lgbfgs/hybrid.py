@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .curvature.watch import Watcher
-from .curvature.costs import TUNE
 from .flat import FlatParameters
 from .memory.budget import divide_memory
 from .memory.initial import InitialMatrix
@@ -82,7 +81,9 @@ class Hybrid:
         schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
         # After the last iteration, the next step's first evaluation is the one to watch.
         watched = schedule.due and not last
-        found = line.search(partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls)
+        found = line.search(
+            partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls
+        )
         if isinstance(found, Point):
             if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(direction) < 20:
                 self.drop_doubtful_memory()
@@ -97,7 +98,9 @@ class Hybrid:
         """The memory's direction failed. If the gradient's does better, the memory was at fault."""
         if self.drop_doubtful_memory():
             failure = StopReason.LINE_SEARCH_FAILED
-        found = Line.through(objective, point, steepest(objective, point)).search(objective.evaluate, max_calls)
+        found = Line.through(objective, point, steepest(objective, point)).search(
+            objective.evaluate, max_calls
+        )
         if not isinstance(found, Point):
             return failure if failure is StopReason.PRECISION_LIMIT else found
         self.secant = self.secant.keep(0)
@@ -129,7 +132,7 @@ class Hybrid:
         if initial is None:
             self.secant = self.secant.keep(self.secant.count, self.budget.pairs_alone)
         else:
-            kept = 0 if self.doubtful else TUNE["keep"]
+            kept = 0 if self.doubtful else PAIRS_AFTER_RENEWAL
             self.secant = self.secant.keep(kept, self.budget.pairs_beside_greedy)
             self.initial, self.doubtful = initial, False
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 
 from .curvature.blocks import NOT_CONVEX, general_matrix
-from .curvature.costs import TUNE, general_cost, plan_head
+from .curvature.costs import Limits, general_cost, plan_head
 from .curvature.general import GraphWatcher
 from .curvature.gram import HeadBlocks
 from .curvature.head import HeadWatcher
@@ -20,7 +20,8 @@ from .curvature.watch import NoCurvature, Watcher
 from .memory.initial import InitialMatrix
 from .objective import Objective, Point
 
-LEAST_GAIN, MOST_GAIN = 0.15, 3.0
+LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.1, 0.55, 0.9  # shares of the work to come
+FAST = 2.5  # the log of the ratio of two falls beyond which the end is near
 BACK_OFF = 4.0  # after a failure, wait this much longer
 MAX_KEPT_ENTRIES = 2**22  # the general route keeps no larger graph of a closure that accumulates chunks
 
@@ -38,6 +39,7 @@ class Schedule:
     cost: float = 0.0  # of the next renewal, in evaluations
     patience: float = 1.0
     fall: float = 0.0  # of the loss since the last renewal
+    last_fall: float = 0.0  # in the last iteration
     mass: float = 0.0  # Σ w at the last renewal
     quadratic: bool = False  # Σ w did not move between the last two
     nonconvex: bool = False  # a Hessian was not positive definite
@@ -46,7 +48,8 @@ class Schedule:
 
     def record(self, evaluations: int, fall: float) -> None:
         self.work += evaluations
-        self.fall += max(fall, 0.0)
+        self.last_fall = max(fall, 0.0)
+        self.fall += self.last_fall
 
     def is_worth_it(self, promised_fall: float) -> bool:
         """Whether a renewal would pay after one more iteration, in which the loss should fall this much."""
@@ -55,8 +58,10 @@ class Schedule:
         gain = 1.0
         if self.route == "head" and not self.reason:
             drift = 0.0 if self.quadratic else math.sqrt(2 * (self.fall + promised_fall) / self.mass)
-            gain = min(TUNE["least"] + TUNE["k"] * drift, TUNE["most"])
-        return self.work + 1 >= max(self.cost * self.patience / gain, TUNE["gap"])
+            gain = min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
+            if 0 < promised_fall < self.last_fall:  # the faster the loss settles, the less work is left
+                gain /= max(1, math.log(self.last_fall / promised_fall) / FAST) ** 2
+        return self.work + 1 >= max(self.cost * self.patience / gain, 2)
 
     def has_expired(self) -> bool:
         """Where the loss is not convex, a Hessian describes it for a short stretch only."""
@@ -79,12 +84,13 @@ class Renewer:
     def renew(self, watcher: Watcher, point: Point) -> InitialMatrix | None:
         """Greedy pairs at `point`, whose evaluation `watcher` saw; or None, with the reason in the schedule."""
         schedule = self.schedule
+        limits = Limits(schedule.level, schedule.work, self.entries, self.greedy_size)
         schedule.due, schedule.work, schedule.fall = False, 0.0, 0.0
         schedule.attempts += 1
         schedule.reason = "the last renewal was interrupted"
         try:
             matrix = (
-                self._head(watcher, point)
+                self._head(watcher, point, limits)
                 if isinstance(watcher, HeadWatcher)
                 else self._general(watcher, point)
             )
@@ -97,7 +103,7 @@ class Renewer:
         schedule.level += 1
         return matrix
 
-    def _head(self, watcher: HeadWatcher, point: Point) -> InitialMatrix:
+    def _head(self, watcher: HeadWatcher, point: Point, limits: Limits) -> InitialMatrix:
         schedule, team, sample = self.schedule, watcher.objective.team, watcher.reducer
         assert isinstance(sample, RowSample)
         try:
@@ -114,7 +120,7 @@ class Renewer:
         shape, live = blocks.shape, len(blocks.live)
         if live == 0 or not math.isfinite(blocks.diagonal.sum().item()):
             raise NoCurvature("the features add no finite curvature to the penalty's")
-        plan = plan_head(shape, live, blocks.spread, schedule.level, self.entries, self.greedy_size)
+        plan = plan_head(shape, live, blocks.spread, limits)
         if self.greedy_size is None and plan.blocks * plan.pairs * live > self.entries:
             schedule.route = "none"
             raise NoCurvature("the memory rule leaves no room for greedy pairs")
@@ -128,9 +134,7 @@ class Renewer:
         schedule.quadratic = abs(total - schedule.mass) < 1e-3 * total
         schedule.mass, schedule.borrow, schedule.patience = total, sample.chunks == 1, 1.0
         spread = blocks.spread if schedule.level else 1.0  # outputs that start alike may yet part
-        schedule.cost = plan_head(
-            shape, live, spread, schedule.level + 1, self.entries, self.greedy_size
-        ).cost
+        schedule.cost = plan_head(shape, live, spread, limits._replace(level=limits.level + 1, work=0)).cost
         return matrix
 
     def _leave_head_route(self, watcher: Watcher, reason: str) -> str:

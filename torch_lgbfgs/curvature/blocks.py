@@ -46,12 +46,13 @@ def choose_order(
             square = fresh[:, chosen] + torch.diag(diagonal[chosen] * jitter(diagonal.dtype) ** 0.5)
             lower = torch.linalg.cholesky_ex(square).L
             factor[start:stop] = torch.linalg.solve_triangular(lower, fresh, upper=False).nan_to_num_(0, 0, 0)
-            unexplained -= torch.linalg.vector_norm(factor[start:stop], dim=0).square()
+            unexplained -= factor[start:stop].square().sum(0)
     return free.argsort(stable=True)
 
 
 def store(
-    memory: GreedyMemory, blocks: slice, columns: Tensor, diagonal: Tensor, team: Team, rises: Sequence[float]) -> None:
+    memory: GreedyMemory, blocks: slice, columns: Tensor, diagonal: Tensor, team: Team, rises: Sequence[float]
+) -> None:
     """Store the columns with this diagonal, raised by the first relative amount that lets them be factored."""
     for rise in rises:
         raised = diagonal * (1 + rise)
@@ -79,5 +80,12 @@ def general_matrix(watcher: GraphWatcher, point: Point, pairs: int, seed: int) -
         raise NoCurvature(NOT_CONVEX)
     diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
     memory = GreedyMemory(diagonal, pairs)
-    store(memory, slice(None), columns[None], diagonal, team, [jitter(diagonal.dtype), jitter(diagonal.dtype) * 100])
+    store(
+        memory,
+        slice(None),
+        columns[None],
+        diagonal,
+        team,
+        [jitter(diagonal.dtype), jitter(diagonal.dtype) * 100],
+    )
     return InitialMatrix(memory, order[None], torch.zeros_like(point.x))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 OVERHEAD = 4e7  # of one iteration, however small the problem
 OPERATION = 1.5e6  # of one more operation in a graph, forward and backward
 ENTRY = 40  # of reading or writing one number outside a large product
-MAX_GATHERED = 2**25  # numbers in one block's sample of rows
-TUNE = dict(cheap=0.2, n0=1.0, n1=0.5, most=3.0, k=2.0, least=0.1, keep=2, gap=2)
+MAX_PARTIAL_ENTRIES = 2**23
+LEAST_SHARE = 1 / 12  # of its coordinates; with fewer pairs, an output does better with the shared block
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block
 
 
@@ -24,11 +24,16 @@ class HeadShape(NamedTuple):
     def evaluation(self) -> float:
         """Two passes over the features, and the loss on the logits."""
         per_feature = 4 * self.outputs + (1.5 if self.outputs == 1 else 3) * ENTRY
-        return OVERHEAD + self.rows * (self.width * per_feature + self.observation_per_row)
+        return OVERHEAD + self.rows * self.width * per_feature + self._loss
 
     @property
-    def observation_per_row(self) -> float:
-        return 10 * ENTRY * (self.outputs + 4)
+    def observation(self) -> float:
+        """Watching an evaluation, and the part of a renewal that does not depend on its size."""
+        return 7 * OVERHEAD + 2 * self._loss
+
+    @property
+    def _loss(self) -> float:
+        return 10 * ENTRY * self.rows * (self.outputs + 4)
 
 
 class Plan(NamedTuple):
@@ -39,41 +44,50 @@ class Plan(NamedTuple):
 
 
 def plan_blocks(shape: HeadShape, live: int, blocks: int, pairs: int, level: int) -> Plan:
-    """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap."""
+    """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap.
+
+    Later renewals, which have a higher `level`, last longer and so get more rows.
+    """
     per_row = 1.1 * pairs * (2 * live - pairs) + ENTRY * (shape.width + 2 * live)
-    cheap = TUNE["cheap"] * min(level + 1, 3) * shape.evaluation / (blocks * per_row)
-    needed = pairs * (TUNE["n0"] + TUNE["n1"] * level if blocks > 1 else 2 + level)
+    cheap = 0.3 * min(level + 1, 3) * shape.evaluation / (blocks * per_row)
+    needed = (pairs * live) ** 0.5 * (1.1 + 0.5 * level) if blocks > 1 else pairs * (2 + level)
     rows = max(1, int(min(shape.rows, max(cheap, needed, 2048 / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * live - 1.3 * pairs) + 10 * ENTRY * pairs * live
-    fixed = 7 * OVERHEAD + 2 * shape.rows * shape.observation_per_row
-    return Plan(blocks, pairs, rows, (fixed + blocks * per_block) / shape.evaluation)
+    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
 
 
-def plan_head(
-    shape: HeadShape, live: int, spread: float, level: int, entries: int, greedy_size: int | None
-) -> Plan:
-    """Choose between shared and per-output blocks, τ and the rows for renewal number `level`.
+class Limits(NamedTuple):
+    level: int  # how many renewals came before
+    work: float  # evaluations since the last
+    entries: int  # numbers that the blocks may hold
+    greedy_size: int | None
 
-    `live` features have curvature worth storing, and the blocks may hold `entries` numbers. The
-    first renewal, before any sign that one is needed, gets the least to spend.
+
+def plan_head(shape: HeadShape, live: int, spread: float, limits: Limits) -> Plan:
+    """Choose between shared and per-output blocks, and τ and the rows, for `live` coordinates each.
+
+    τ is as large as a few evaluations' worth of work allows. The allowance grows with each renewal,
+    and with the time that the last one failed to save.
     """
-    allowance = 4.0 if level == 0 else 8.0 * 2 ** min(level, 5)
+    level, work, entries, greedy_size = limits
+    allowance = max(2.8 * 1.2 ** min(level, 16), work / 4) if level else 4.0
+    allowance = max(allowance, 2 * shape.observation / shape.evaluation)
 
     def largest_within(blocks: int) -> Plan:
         if greedy_size is not None:
             return plan_blocks(shape, live, blocks, min(greedy_size, live), level)
         solvable = 1.5 * shape.evaluation / (2 * ENTRY * blocks * live + 4 * shape.outputs * live)
         pairs = max(1, int(min(live, entries / (blocks * live), solvable)))
-        if pairs < live:  # a partial factor needs more rows than pairs, or it takes noise for curvature
-            pairs = max(1, min(pairs, MAX_GATHERED // (4 * live)))
+        if pairs < live:  # choosing the coordinates takes a few matrices of this size
+            pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // live))
         while (plan := plan_blocks(shape, live, blocks, pairs, level)).cost > allowance and pairs > 32:
-            pairs = pairs * 3 // 4
+            pairs = pairs * 7 // 8
         return plan
 
     if shape.outputs > 1 and level > 0 and spread > MAX_SPREAD:
         plan = largest_within(shape.outputs)
-        fits = plan.blocks * plan.pairs * live <= entries
-        if fits and (greedy_size is not None or (4 * plan.pairs >= live and plan.cost <= allowance)):
+        affordable = plan.pairs >= LEAST_SHARE * live and plan.cost <= allowance
+        if plan.blocks * plan.pairs * live <= entries and (affordable or greedy_size is not None):
             return plan
     return largest_within(1)
 

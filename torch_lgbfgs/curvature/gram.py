@@ -15,9 +15,13 @@ from .rows import Rows, RowSample, draw
 
 PANEL = 128  # columns of a symmetric product that are computed together
 BATCH_ENTRIES = 2**21  # blocks are built together while their rows stay in the cache
-SURVEY_ROWS = 1536
+LEAST_SURVEY = 1024  # rows; a tenth of them all finds rare features at a small cost
+ROWS_PER_DOUBT = 4  # times the effective number of rows that an output is in doubt about
 NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
 COUPLING = 0.8  # 1 would be exact if all outputs had the same block, and singular
+
+
+Reader = Callable[[Tensor], Tensor]
 
 
 class Survey(NamedTuple):
@@ -27,14 +31,28 @@ class Survey(NamedTuple):
     spread: float  # 0 if all outputs weigh the rows alike, and near 1 if each has its own rows
 
 
-def gather(rows: Rows, index: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
-    """scale · x for each index, as (*index.shape, columns). The column after the last feature is the bias's."""
-    flat, width = index.reshape(-1), rows.features.shape[1]
-    picked = rows.features.index_select(0, flat.to(rows.features.device)).to(scale)
-    picked = picked.gather(1, columns.clamp_max(width - 1).expand(len(flat), -1))
+def take_columns(features: Tensor, bias: Tensor, columns: Tensor) -> Tensor:
+    """The column after the last feature is the bias's."""
+    width = features.shape[1]
+    taken = features.gather(1, columns.clamp_max(width - 1).expand(len(features), -1))
     if len(place := (columns == width).nonzero()):
-        picked[:, int(place)] = rows.bias.index_select(0, flat)
-    return picked.view(*index.shape, -1).mul_(scale[..., None])
+        taken[:, int(place)] = bias
+    return taken
+
+
+def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int) -> Reader:
+    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows in all."""
+    place = (rows.bias.device, dtype)
+    if len(rows.bias) <= reads and len(rows.bias) * len(columns) <= 2 * BATCH_ENTRIES:
+        table = take_columns(rows.features.to(*place), rows.bias, columns)
+        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
+
+    def read(index: Tensor) -> Tensor:
+        flat = index.flatten()
+        features = rows.features.index_select(0, flat.to(rows.features.device)).to(*place)
+        return take_columns(features, rows.bias.index_select(0, flat), columns).view(*index.shape, -1)
+
+    return read
 
 
 def add_leading_columns(total: Tensor, a: Tensor) -> None:
@@ -43,7 +61,10 @@ def add_leading_columns(total: Tensor, a: Tensor) -> None:
     panel = PANEL if count > 1.5 * PANEL else count
     for start in range(0, count, panel):
         stop = min(start + panel, count)
-        total[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
+        if len(a) == 1:
+            total[0, start:stop, start:].addmm_(a[0, :, start:stop].T, a[0, :, start:])
+        else:
+            total[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
 
 
 def shrinkage(columns: Tensor, diagonal: Tensor, variance: Tensor) -> Tensor:
@@ -85,10 +106,15 @@ class HeadBlocks:
         self.live = (self.diagonal > NEGLIGIBLE * self.penalty).any(0).nonzero()[:, 0]
 
     def _survey(self) -> Survey:
-        count = max(64, min(SURVEY_ROWS, 2**23 // self.width))
+        count = max(LEAST_SURVEY, self.shape.rows // 10)
         (index,), (factor,) = draw(self.shared_weights, count, self.sample.generator)
         weights = self.rows.weights.index_select(0, index) * factor[:, None]
-        diagonal = weights.T @ self.rows.features.index_select(0, index).to(weights).square_()
+        features, span = self.rows.features, max(64, BATCH_ENTRIES // 4 // self.width)
+        diagonal = weights.new_zeros(self.outputs, features.shape[1])
+        for some, their_weights in zip(
+            index.to(features.device).split(span), weights.split(span), strict=True
+        ):
+            diagonal.addmm_(their_weights.T, features.index_select(0, some).to(weights).square_())
         if self.width > diagonal.shape[1]:
             diagonal = torch.cat([diagonal, (self.rows.bias[index] @ weights)[:, None]], 1)
         self.team.mean_(diagonal)
@@ -111,10 +137,11 @@ class HeadBlocks:
         rises = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
         batch = max(1, BATCH_ENTRIES // (max(plan.rows, plan.pairs) * len(live)))
         space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(live), dtype=dtype)
+        read = row_reader(self.rows, live, dtype, plan.blocks * plan.rows)
         self.resolved = True
         for start in range(0, plan.blocks, batch):
             blocks = slice(start, start + batch)
-            columns, data = self._columns(weights[blocks], live, plan, space)
+            columns, data = self._columns(weights[blocks], read, plan, space)
             # A feature that this sample missed is rare, not absent.
             diagonal = torch.where(data > 0, data + rises[0] * typical, typical * 0.1) + penalty[blocks]
             store(memory, blocks, columns, diagonal, self.team, rises)
@@ -135,22 +162,27 @@ class HeadBlocks:
             matrix.mixing = self._mixing() if plan.blocks > 1 else None
         return matrix
 
-    def _columns(self, weights: Tensor, live: Tensor, plan: Plan, space: Tensor) -> tuple[Tensor, Tensor]:
+    def _columns(self, weights: Tensor, read: Reader, plan: Plan, space: Tensor) -> tuple[Tensor, Tensor]:
         """The data's part of some blocks: their leading columns, and their diagonals."""
-        index, factor = draw(weights, plan.rows, self.sample.generator)
+        width = space.shape[2]
+        count = plan.rows
+        if plan.blocks > 1:
+            share = weights / weights.sum(1, keepdim=True)
+            count = min(count, 128 + int(ROWS_PER_DOUBT / share.square().sum(1).nan_to_num_(1).min().item()))
+        index, factor = draw(weights, count, self.sample.generator)
         drawn = weights.gather(1, index) * factor
         columns = space[: len(weights)].zero_()
-        data = columns.new_zeros(len(weights), len(live))
-        span = max(512, BATCH_ENTRIES // (len(weights) * len(live)))
+        data = columns.new_zeros(len(weights), width)
+        span = max(512, 2 * BATCH_ENTRIES // (len(weights) * width))
         for some, scale in zip(index.split(span, 1), drawn.sqrt().to(space).split(span, 1), strict=True):
-            a = gather(self.rows, some, scale, live)
+            a = read(some).mul_(scale[..., None])
             add_leading_columns(columns, a)
-            if plan.pairs < len(live):
+            if plan.pairs < width:
                 data += a.square_().sum(1)
         columns = self.team.mean_(columns).to(weights)
-        data = self.team.mean_(data).to(weights) if plan.pairs < len(live) else columns.diagonal(0, 1, 2).clone()
+        data = self.team.mean_(data).to(weights) if plan.pairs < width else columns.diagonal(0, 1, 2).clone()
 
-        if plan.rows < self.shape.rows or self.sample.chunks > 1 or self.team.size > 1:
+        if count < self.shape.rows or self.sample.chunks > 1 or self.team.size > 1:
             # The variance of a sampled correlation: Σ (1 − probability) · weight² / (Σ weight)².
             left_out = 1 - 1 / (factor * self.rows.factor[index]).clamp_min(1)
             share = drawn / self.mass
@@ -161,9 +193,10 @@ class HeadBlocks:
 
     def _order(self, plan: Plan) -> Tensor:
         (index,), (factor,) = draw(self.shared_weights, min(plan.rows, 2 * plan.pairs), self.sample.generator)
-        a = gather(self.rows, index, (self.shared_weights[0, index] * factor).sqrt(), self.live)
+        scale = (self.shared_weights[0, index] * factor).sqrt()
+        a = row_reader(self.rows, self.live, scale.dtype, 0)(index).mul_(scale[:, None])
         columns: Callable[[Tensor], Tensor] = lambda chosen: self.team.mean_(a[:, chosen].T @ a)
-        diagonal = self.team.mean_(torch.linalg.vector_norm(a, dim=0).square())
+        diagonal = self.team.mean_(a.square().sum(0))
         return choose_order(columns, diagonal, plan.pairs, self.sample.generator, self.team)
 
     def _mixing(self) -> Tensor | None:

@@ -87,8 +87,13 @@ class GreedyMemory:
         self.delta[blocks, :count] = 0
         if count < self.size:
             rest = self._rest[blocks]
-            torch.linalg.solve_triangular(lower, columns[:, :, count:], upper=False, out=rest)
-            unexplained = diagonal[:, count:] - torch.linalg.vector_norm(rest, dim=1).square()
+            if 2 * count < self.size:  # a small inverse and a product beat a wide triangular solve
+                identity = torch.eye(count, dtype=lower.dtype, device=lower.device)
+                inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+                torch.bmm(inverse, columns[:, :, count:], out=rest)
+            else:
+                torch.linalg.solve_triangular(lower, columns[:, :, count:], upper=False, out=rest)
+            unexplained = diagonal[:, count:] - rest.square().sum(1)
             rounding = diagonal[:, count:] * torch.finfo(diagonal.dtype).eps ** 0.5
             self.delta[blocks, count:] = torch.maximum(unexplained, rounding)
         return not failed.any()

@@ -1,6 +1,7 @@
 """The hybrid's initial matrix B: greedy blocks on some coordinates, and a diagonal on the others."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,9 +21,20 @@ class InitialMatrix:
     # factors, B⁻¹ = G⁻ᵀ (mixing ⊗ I) G⁻¹.
     mixing: Tensor | None = None  # (outputs, outputs)
 
+    @cached_property
+    def _is_one_block(self) -> bool:
+        """Whether one block spans the flat vector in its order, so that nothing need be gathered."""
+        whole = torch.arange(len(self.reciprocal), device=self.index.device)
+        return self.shift_reciprocal is None and torch.equal(self.index, whole[None])
+
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y, which takes half a solve."""
-        greedy, index = self.greedy, self.index.view(-1)
+        greedy = self.greedy
+        if self._is_one_block:
+            white = greedy.whiten(vectors[None])
+            last = white[0, -1]
+            return greedy.unwhiten(white[:, :1]).view(-1), torch.dot(last, last)
+        index = self.index.view(-1)
         inside = vectors.index_select(1, index).view(-1, *self.index.shape)
         outside = vectors * self.reciprocal
         square = torch.dot(outside[-1], vectors[-1])

@@ -11,7 +11,7 @@ so the pairs can stay in their slots of the ring, in any order.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,36 +20,52 @@ from torch import Tensor
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
+class Slot(NamedTuple):
+    """Views of one pair, and of its entries in R⁻¹."""
+
+    s: Tensor
+    y: Tensor
+    row: Tensor
+    column: Tensor
+    corner: Tensor
+
+
 class SecantMemory:
     def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
         self.capacity = capacity
         self._pairs = torch.empty(capacity, 2, size, dtype=dtype, device=device)
         self._inverse = torch.zeros(capacity, capacity, dtype=dtype, device=device)  # R⁻¹, by slot
-        self._eps = torch.finfo(dtype).eps
         self._newest = -1
         self._use(0)
 
     def _use(self, count: int) -> None:
+        # On a small problem, making a view costs as much as the arithmetic, so views are kept.
         self.count = count
         self._s, self._y = self._pairs[:count].unbind(1)
         self._r = self._inverse[:count, :count]
         self._transposes = (self._s.T, self._y.T, self._r.T)
+        self._slots: dict[int, Slot] = {}
+
+    def _slot(self, slot: int) -> Slot:
+        if slot not in self._slots:
+            row = self._r[slot]
+            self._slots[slot] = Slot(self._s[slot], self._y[slot], row, self._transposes[2][slot], row[slot])
+        return self._slots[slot]
 
     def add(self, s: Tensor, y: Tensor) -> bool:
-        """Store a pair in place of the oldest, unless its curvature s·y is not clearly positive."""
-        pair = torch.stack((s, y))
-        (ss, sy), (_, yy) = torch.mm(pair, pair.T).tolist()
-        lengths = math.sqrt(ss * yy)
-        if not (self._eps * lengths if lengths < math.inf else 0) < sy < math.inf:
+        """Store a pair in place of the oldest, unless its curvature s·y is not positive."""
+        curvature = torch.dot(s, y).item()
+        if not 0 < curvature < math.inf:
             return False
-        slot = self._newest = (self._newest + 1) % self.capacity
+        self._newest = (self._newest + 1) % self.capacity
         if self.count < self.capacity:
             self._use(self.count + 1)
-        torch.mul(pair, sy**-0.5, out=self._pairs[slot])
-        self._r[slot].zero_()
-        column = torch.mv(self._r, torch.mv(self._s, self._y[slot]))
-        torch.neg(column, out=self._transposes[2][slot])
-        self._r[slot, slot] = 1
+        slot = self._slot(self._newest)
+        torch.mul(s, curvature**-0.5, out=slot.s)
+        torch.mul(y, curvature**-0.5, out=slot.y)
+        slot.row.zero_()
+        torch.neg(torch.mv(self._r, torch.mv(self._s, slot.y)), out=slot.column)
+        slot.corner.fill_(1)
         return True
 
     def solve(self, gradient: Tensor, initial: Solver | None = None) -> Tensor:
@@ -60,7 +76,7 @@ class SecantMemory:
         if self.count == 0:
             return gradient.clone() if initial is None else initial(gradient[None])[0]
         s_t, y_t, r_t = self._transposes
-        y = self._y[self._newest]
+        y = self._slot(self._newest).y
         a = torch.mv(self._r, torch.mv(self._s, gradient))
         r = torch.addmv(gradient, y_t, a, alpha=-1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
@@ -71,6 +87,8 @@ class SecantMemory:
         """A memory that holds the newest `count` pairs alone. It reuses this one's tensors if it can."""
         capacity = capacity or self.capacity
         count = min(count, self.count, capacity)
+        if capacity == self.capacity and count == self.count:
+            return self
         slots = [(self._newest - age) % self.capacity for age in reversed(range(count))]
         index = torch.tensor(slots, dtype=torch.long, device=self._pairs.device)
         pairs, inverse = self._pairs[index], self._inverse[index[:, None], index]

@@ -1,0 +1,143 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import heads
+import image_features
+import linear_probe
+import matplotlib
+import measure
+import mgh
+import mnist_logistic
+import numpy as np
+import paper_experiments
+import paper_methods
+import pytest
+import solvers
+import torch
+from cases import classification
+from data_files import DataError
+from oracles import gradient, greedy_bfgs
+from sklearn.linear_model import LogisticRegression
+from test_distributed import LOOPBACK
+from torch.testing import assert_close
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def run(module, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [module.__name__, *map(str, arguments)])
+        module.main()
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_the_mnist_example_fits_the_bundled_digits(run, tmp_path):
+    printed = run(mnist_logistic, "--l2", 1e-2, "--max-iter", 100)
+    ours, theirs = map(float, re.search(r"^loss +(\S+) +(\S+)", printed, re.MULTILINE).groups())
+    assert "mlxtend" in printed and ours == pytest.approx(theirs, rel=1e-4)
+    assert float(re.search(r"accuracy +(\S+)%", printed)[1]) > 85
+    assert (tmp_path / "results" / "mnist_logistic.png").stat().st_size > 10_000
+
+
+def test_the_paper_experiments_draw_their_figures(run, tmp_path):
+    printed = run(paper_experiments, "--rows", 100, "--iterations", 12)
+    assert "breast cancer: 100 × 30" in printed and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
+    assert len(list((tmp_path / "results").glob("paper_*.png"))) == 4
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_the_experiments_dense_and_limited_greedy_bfgs_both_equal_the_oracle(size):
+    x, y = classification(40, 5, 2)
+    problem = paper_methods.Logistic(torch.nn.functional.normalize(x) * (2 * y - 1)[:, None], 1e-2)
+    start, units = torch.zeros(5).double(), torch.eye(5).double()
+    offered = lambda picked: {i: units[i] for i in (set(picked) if len(set(picked)) == size else range(5))}
+    iterates, _ = greedy_bfgs(problem.loss, start, problem.lipschitz, 8, offered)
+    norms = torch.stack([gradient(problem.loss, w).norm() for w in (start, *iterates)])
+    for method in (paper_methods.greedy_bfgs(size=size), paper_methods.with_lgbfgs(method="paper", greedy_size=size)):
+        assert_close(paper_methods.trace(method, problem, start, 8).norms, (norms / norms[0]).tolist())
+    assert paper_methods.trace(paper_methods.lbfgs(5, scaled=True), problem, start, 40).norms[-1] < 1e-10
+
+
+@pytest.fixture
+def probe_data(tmp_path):
+    x, y = classification(400, 6, 3)
+    np.save(tmp_path / "x.npy", x.numpy())
+    np.save(tmp_path / "y.npy", np.array(["shoe", "bag", "été"])[y])
+    return [tmp_path / "x.npy", "--labels", tmp_path / "y.npy", "--penalties", 1e-2, 10]
+
+
+def assert_head_equals_sklearns(folder):
+    saved, x, y = torch.load(folder / "results" / "head.pt"), np.load(folder / "x.npy"), np.load(folder / "y.npy")
+    train, held = linear_probe.split(np.unique(y, return_inverse=True)[1], 0.2)
+    assert abs(len(held) - 80) <= 1 and sorted([*train, *held]) == list(range(400))
+    expected = LogisticRegression(C=1 / (saved["l2"] * len(train)), tol=1e-10, max_iter=1000).fit(x[train], y[train])
+    assert (saved["l2"], saved["classes"]) == (1e-2, expected.classes_.tolist())
+    assert_close(saved["weight"].numpy(), expected.coef_, atol=1e-3, rtol=0, check_dtype=False)
+
+
+@pytest.mark.parametrize("more", [["--compare"], ["--memory", 0.002]])
+def test_the_probe_picks_and_saves_the_head_that_sklearn_fits(run, probe_data, more, tmp_path):
+    assert ("torch.optim.LBFGS" in run(linear_probe, *probe_data, *more)) == ("--compare" in more)
+    assert_head_equals_sklearns(tmp_path)
+    assert (tmp_path / "results" / "sweep.png").exists()
+
+
+def test_the_probe_runs_under_torchrun(probe_data, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [*launcher, f"--master-port={port}", linear_probe.__file__, *probe_data, "--compare"]
+    subprocess.run(list(map(str, command)), cwd=tmp_path, env=LOOPBACK, check=True, timeout=120)
+    assert_head_equals_sklearns(tmp_path)
+
+
+def test_the_probe_reports_a_bad_file_without_a_traceback(run, capsys, tmp_path):
+    np.savez(tmp_path / "one.npz", X=np.ones((9, 2)), y=np.ones(9))
+    with pytest.raises(SystemExit):
+        run(linear_probe, "one.npz")
+    assert "one.npz: the labels have one class only" in capsys.readouterr().err
+
+
+def test_image_features_are_the_backbones_and_are_cached_until_an_image_changes(tmp_path):
+    torchvision = pytest.importorskip("torchvision")
+    for name in ("cat/a", "cat/b", "dog/a"):
+        (tmp_path / "images" / name).parent.mkdir(parents=True, exist_ok=True)
+        torchvision.utils.save_image(torch.rand(3, 20, 30), tmp_path / "images" / f"{name}.png")
+    model = torchvision.models.resnet18().eval()
+    torch.save(model.state_dict(), tmp_path / "weights.pt")
+    extract = lambda backbone="resnet18": image_features.extract(
+        tmp_path / "images", backbone, tmp_path / "weights.pt", tmp_path / "cache", torch.device("cpu")
+    )
+    x, y = extract()
+    image = torchvision.datasets.folder.default_loader(tmp_path / "images/dog/a.png")
+    assert_close(model.fc(torch.tensor(x[2:])), model(torchvision.models.ResNet18_Weights.DEFAULT.transforms()(image)[None]), atol=1e-4, rtol=1e-4)
+    assert y.tolist() == ["cat", "cat", "dog"]
+    (cached,) = (tmp_path / "cache").iterdir()
+    os.utime(cached, (0, 0))
+    assert np.array_equal(extract().x, x) and cached.stat().st_mtime == 0
+    with pytest.raises(DataError, match="weights.pt: this is no state_dict of resnet34"):
+        extract("resnet34")
+    (tmp_path / "images/dog/a.png").write_bytes(b"not an image")
+    with pytest.raises(DataError, match="a.png"):
+        extract()
+    assert list((tmp_path / "cache").iterdir()) == [cached]
+
+
+@pytest.mark.parametrize("name", solvers.SOLVERS)
+def test_every_solver_of_the_benchmark_minimises_the_same_objective(name):
+    head = heads.generated(300, 6, 3, l2=1e-2)
+    least = measure.optimum(head)
+    _, _, point = measure.run_once(solvers.SOLVERS[name][0], head, least * (1 + 1e-4), limit=60)
+    assert least <= measure.loss_in_float64(head, point) <= least * (1 + 1.1e-4)
+
+
+@pytest.mark.parametrize("name", mgh.PROBLEMS)
+def test_every_more_garbow_hillstrom_problem_is_solved(name):
+    assert mgh.calls_to_solve(mgh.SOLVERS["LGBFGS"], mgh.PROBLEMS[name]) is not None

@@ -63,7 +63,11 @@ def experiment(name: str, problem: Logistic, iterations: int | None) -> dict[str
     half, lengths = max(1, round(d / 2)), sorted({round(share * d) for share in WARM_SHARES})
     cold = Greedy.fresh(problem, problem.z.new_zeros(d))
     states = itertools.islice(itertools.chain([cold], cold.iterate(problem)), lengths[-1] + 1)
-    warm = {k: state for k, state in enumerate(tqdm(states, f"{name}: warm start", lengths[-1] + 1)) if k in lengths}
+    warm = {
+        k: state
+        for k, state in enumerate(tqdm(states, f"{name}: warm start", lengths[-1] + 1))
+        if k in lengths
+    }
 
     paper = lambda **options: with_lgbfgs(method="paper", **options)
     main = {f"LG-BFGS, τ = {size}": (paper(greedy_size=size), d) for size in sizes} | {
@@ -84,7 +88,9 @@ def experiment(name: str, problem: Logistic, iterations: int | None) -> dict[str
         label: trace(method, problem, warm[k].w, iterations or max(100, 3 * d))
         for label, (method, k) in tqdm((main | starts | kept).items(), f"{name}: methods")
     }
-    print(f"\n{name}: {len(problem.z)} × {d}, μ = {problem.mu:g}\n{'':34}{'iterations':>11}{'gradient':>10}{'seconds':>9}")
+    print(
+        f"\n{name}: {len(problem.z)} × {d}, μ = {problem.mu:g}\n{'':34}{'iterations':>11}{'gradient':>10}{'seconds':>9}"
+    )
     for label, found in traces.items():
         print(f"{label:34}{len(found.norms) - 1:11}{found.norms[-1]:10.1e}{found.seconds[-1]:9.2f}")
 
@@ -100,11 +106,18 @@ def experiment(name: str, problem: Logistic, iterations: int | None) -> dict[str
 
 
 def draw(figure: Figure, results: dict[str, dict[str, Curves]], folder: Path) -> None:
-    canvas, panels = plt.subplots(1, len(results), figsize=(1 + 4.4 * len(results), 6), squeeze=False, layout="constrained")
+    canvas, panels = plt.subplots(
+        1, len(results), figsize=(1 + 4.4 * len(results), 6), squeeze=False, layout="constrained"
+    )
     for panel, (name, curves) in zip(panels[0], results.items(), strict=True):
         for label, found in curves[figure.name].items():
             along = found.seconds if figure.by_time else range(len(found.norms))
-            panel.semilogy(along, found.norms, "--" if label.startswith(("L-BFGS", "greedy", "gradient")) else "-", label=label)
+            panel.semilogy(
+                along,
+                found.norms,
+                "--" if label.startswith(("L-BFGS", "greedy", "gradient")) else "-",
+                label=label,
+            )
         panel.set(title=name, xlabel="seconds" if figure.by_time else "iterations")
         if figure.by_time:
             panel.set_xscale("log")

@@ -29,7 +29,9 @@ def summed(tensor: Tensor) -> Tensor:
 class Shard:
     """This rank's share of some rows, in chunks. They stay in memory if they fit in `memory_mib`."""
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, memory_mib: float, device: torch.device) -> None:
+    def __init__(
+        self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, memory_mib: float, device: torch.device
+    ) -> None:
         rank, size = ranks()
         self.x, self.y, self.device = x, y, device
         self.total = len(rows)  # over all ranks
@@ -62,7 +64,13 @@ def accuracy(head: torch.nn.Linear, shard: Shard) -> float:
 
 
 def sweep(
-    ours: bool, train: Shard, validation: Shard, classes: int, penalties: Sequence[float], max_iter: int, tolerance: float
+    ours: bool,
+    train: Shard,
+    validation: Shard,
+    classes: int,
+    penalties: Sequence[float],
+    max_iter: int,
+    tolerance: float,
 ) -> list[Fit]:
     """Fit from the strongest penalty to the weakest, each from the last solution."""
     rank, size = ranks()
@@ -99,7 +107,14 @@ def sweep(
         (kept or torch.optim.LBFGS(params, **options)).step(closure)
         seconds = time.perf_counter() - start
         state = {name: tensor.cpu().clone() for name, tensor in head.state_dict().items()}
-        return Fit(l2, summed(objective(l2)).item() / size, accuracy(head, validation), seconds, calls.count(l2), state)
+        return Fit(
+            l2,
+            summed(objective(l2)).item() / size,
+            accuracy(head, validation),
+            seconds,
+            calls.count(l2),
+            state,
+        )
 
     calls: list[float] = []
     with tqdm(desc="LGBFGS" if ours else "torch.optim.LBFGS", unit=" calls", disable=rank > 0) as bar:

@@ -16,11 +16,16 @@ SETTINGS = {
     "head": {},
     "partial": {"greedy_size": 3, "history_size": 2},
     "general": {},
+    "wide": {},
     "secant": {"greedy_size": 0, "history_size": 3},
     "fixed": {"line_search_fn": None},
     "paper": {"method": "paper", "greedy_size": 5, "correction": (0.1, 0.1, 0.5)},
     "basis": {"method": "paper", "subset": torch.eye(27, dtype=torch.float64)[:, 3:7].flip(0)},
 }
+
+
+def problem_for(name, **data):
+    return Softmax(**data | ({"rows": 8, "width": 40} if name == "wide" else {}))
 
 
 def loss_of(problem, name):
@@ -60,7 +65,8 @@ def assert_same(a, b):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
     unbroken, resumed = (
-        Softmax(rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2)
+        problem_for(name, rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64)
+        for _ in range(2)
     )
     optimizer = fit(
         unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name]
@@ -79,7 +85,7 @@ def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
 def test_a_copy_goes_on_as_the_original_does(name, duplicate):
-    problem = Softmax()
+    problem = problem_for(name)
     optimizer = fit(problem.params, loss_of(problem, name), max_iter=4, **SETTINGS[name])
     twin, other = duplicate((problem, optimizer))
     assert other.result == optimizer.result
@@ -89,10 +95,10 @@ def test_a_copy_goes_on_as_the_original_does(name, duplicate):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ["head", "general", "paper"])
+@pytest.mark.parametrize("name", ["head", "wide", "general", "paper"])
 def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     saved = torch.load(DATA / f"format_{version}.pt", weights_only=True)[name]
-    problem = Softmax()
+    problem = problem_for(name)
     problem.x, problem.y = saved["x"], saved["y"]
     problem.head.load_state_dict(saved["head"])
     optimizer = LGBFGS(problem.params)

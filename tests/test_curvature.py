@@ -278,6 +278,23 @@ def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
     assert (total - expected).norm() < 0.03 * expected.norm()
 
 
+@pytest.mark.parametrize("decay", [0, 1])
+def test_far_more_features_than_rows_take_no_more_calls_than_secant_pairs_alone(decay):
+    x = (
+        (randn(60, 200) * torch.arange(1.0, 201) ** -decay) @ randn(200, 1500, seed=1)
+        if decay
+        else randn(60, 1500)
+    )
+    results = []
+    for greedy_size in (None, 0):
+        problem = Softmax(rows=60, width=1500, l2=1e-2)
+        problem.x = x.relu() if decay else x
+        results.append(fit(problem.params, problem.loss, greedy_size=greedy_size, max_iter=500).result)
+    assert results[0].loss == pytest.approx(results[1].loss, abs=1e-6)
+    assert results[0].closure_calls <= results[1].closure_calls
+    assert results[0].route == ("head" if decay else "secant")
+
+
 def test_collinear_float64_features_get_float64_products():
     t = torch.linspace(0, 1, 30_000, dtype=torch.float64)
     x, target = t[:, None] ** torch.arange(7), (6 * t).sin()

@@ -20,7 +20,10 @@ X, Y = np.arange(8.0).reshape(4, 2), np.array([3, 7, 7, 3])
     [
         *(pack(TEXT.encode()) for pack in (bytes, gzip.compress, bz2.compress, lzma.compress)),
         *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
-        *(TEXT.replace(*change).encode() for change in [("\n", "\r\n"), ("\n", "\r"), (" ", "\t"), (" ", "\xa0"), ("-", "−")]),
+        *(
+            TEXT.replace(*change).encode()
+            for change in [("\n", "\r\n"), ("\n", "\r"), (" ", "\t"), (" ", "\xa0"), ("-", "−")]
+        ),
     ],
     ids=range(13),
 )
@@ -32,7 +35,12 @@ def test_a_libsvm_file_reads_alike_however_it_was_saved(content, tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"1 1:2\n-1 1:0,5\n", "line 2"), (b"1 1:nan\n", "row 0, column 0"), (b"", "features must be"), (b"\x1f\x8b\x08", "ended")],
+    [
+        (b"1 1:2\n-1 1:0,5\n", "line 2"),
+        (b"1 1:nan\n", "row 0, column 0"),
+        (b"", "features must be"),
+        (b"\x1f\x8b\x08", "ended"),
+    ],
 )
 def test_a_bad_libsvm_file_is_named_with_the_cause(content, cause, tmp_path):
     (tmp_path / "set").write_bytes(content)
@@ -86,8 +94,12 @@ def test_packed_mnist_is_read_and_left_as_it_is(tmp_path):
     raw = tmp_path / "MNIST" / "raw"
     raw.mkdir(parents=True)
     for part in ("train", "t10k"):
-        (raw / f"{part}-images-idx3-ubyte.gz").write_bytes(gzip.compress(struct.pack(">4i", 2051, 2, 28, 28) + b"\xff" * 1568))
-        (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09"))
+        (raw / f"{part}-images-idx3-ubyte.gz").write_bytes(
+            gzip.compress(struct.pack(">4i", 2051, 2, 28, 28) + b"\xff" * 1568)
+        )
+        (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(
+            gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09")
+        )
     x, y = data_files.load_mnist(tmp_path)
     assert (x.shape, x.min(), y.tolist(), len(list(raw.iterdir()))) == ((2, 784), 1, [4, 9], 4)
     with pytest.raises(DataError, match="not found"):

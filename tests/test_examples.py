@@ -48,7 +48,10 @@ def test_the_mnist_example_fits_the_bundled_digits(run, tmp_path):
 
 def test_the_paper_experiments_draw_their_figures(run, tmp_path):
     printed = run(paper_experiments, "--rows", 100, "--iterations", 12)
-    assert "breast cancer: 100 × 30" in printed and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
+    assert (
+        "breast cancer: 100 × 30" in printed
+        and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
+    )
     assert len(list((tmp_path / "results").glob("paper_*.png"))) == 4
 
 
@@ -60,7 +63,10 @@ def test_the_experiments_dense_and_limited_greedy_bfgs_both_equal_the_oracle(siz
     offered = lambda picked: {i: units[i] for i in (set(picked) if len(set(picked)) == size else range(5))}
     iterates, _ = greedy_bfgs(problem.loss, start, problem.lipschitz, 8, offered)
     norms = torch.stack([gradient(problem.loss, w).norm() for w in (start, *iterates)])
-    for method in (paper_methods.greedy_bfgs(size=size), paper_methods.with_lgbfgs(method="paper", greedy_size=size)):
+    for method in (
+        paper_methods.greedy_bfgs(size=size),
+        paper_methods.with_lgbfgs(method="paper", greedy_size=size),
+    ):
         assert_close(paper_methods.trace(method, problem, start, 8).norms, (norms / norms[0]).tolist())
     assert paper_methods.trace(paper_methods.lbfgs(5, scaled=True), problem, start, 40).norms[-1] < 1e-10
 
@@ -74,10 +80,16 @@ def probe_data(tmp_path):
 
 
 def assert_head_equals_sklearns(folder):
-    saved, x, y = torch.load(folder / "results" / "head.pt"), np.load(folder / "x.npy"), np.load(folder / "y.npy")
+    saved, x, y = (
+        torch.load(folder / "results" / "head.pt"),
+        np.load(folder / "x.npy"),
+        np.load(folder / "y.npy"),
+    )
     train, held = linear_probe.split(np.unique(y, return_inverse=True)[1], 0.2)
     assert abs(len(held) - 80) <= 1 and sorted([*train, *held]) == list(range(400))
-    expected = LogisticRegression(C=1 / (saved["l2"] * len(train)), tol=1e-10, max_iter=1000).fit(x[train], y[train])
+    expected = LogisticRegression(C=1 / (saved["l2"] * len(train)), tol=1e-10, max_iter=1000).fit(
+        x[train], y[train]
+    )
     assert (saved["l2"], saved["classes"]) == (1e-2, expected.classes_.tolist())
     assert_close(saved["weight"].numpy(), expected.coef_, atol=1e-3, rtol=0, check_dtype=False)
 
@@ -92,7 +104,13 @@ def test_the_probe_picks_and_saves_the_head_that_sklearn_fits(run, probe_data, m
 def test_the_probe_runs_under_torchrun(probe_data, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+    ]
     command = [*launcher, f"--master-port={port}", linear_probe.__file__, *probe_data, "--compare"]
     subprocess.run(list(map(str, command)), cwd=tmp_path, env=LOOPBACK, check=True, timeout=120)
     assert_head_equals_sklearns(tmp_path)
@@ -117,7 +135,12 @@ def test_image_features_are_the_backbones_and_are_cached_until_an_image_changes(
     )
     x, y = extract()
     image = torchvision.datasets.folder.default_loader(tmp_path / "images/dog/a.png")
-    assert_close(model.fc(torch.tensor(x[2:])), model(torchvision.models.ResNet18_Weights.DEFAULT.transforms()(image)[None]), atol=1e-4, rtol=1e-4)
+    assert_close(
+        model.fc(torch.tensor(x[2:])),
+        model(torchvision.models.ResNet18_Weights.DEFAULT.transforms()(image)[None]),
+        atol=1e-4,
+        rtol=1e-4,
+    )
     assert y.tolist() == ["cat", "cat", "dog"]
     (cached,) = (tmp_path / "cache").iterdir()
     os.utime(cached, (0, 0))

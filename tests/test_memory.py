@@ -6,6 +6,7 @@ from torch.testing import assert_close
 from torch_lgbfgs.memory.budget import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.greedy import GreedyMemory
 from torch_lgbfgs.memory.initial import InitialMatrix
+from torch_lgbfgs.memory.ridge import RidgeMemory
 from torch_lgbfgs.memory.secant import SecantMemory
 
 F64, CPU = torch.float64, torch.device("cpu")
@@ -71,6 +72,18 @@ def test_a_block_holds_its_columns_and_the_diagonal_and_takes_further_updates(pa
     y = random_spd(6, generator)[pairs - 1]
     memory.update(pairs - 1, y.expand(2, -1))
     assert_close(dense(memory)[1], bfgs(before[1], torch.eye(6, dtype=F64)[pairs - 1], y))
+
+
+def test_ridge_memory_inverts_the_factor_plus_a_multiple_of_the_identity():
+    h = random_spd(7, torch.Generator().manual_seed(0))[None]
+    greedy = GreedyMemory(h.diagonal(dim1=1, dim2=2), 3)
+    greedy.set_block(slice(None), h[:, :3], h.diagonal(dim1=1, dim2=2))
+    explained = h[0, :, :3] @ torch.linalg.solve(h[0, :3, :3], h[0, :3])
+    ridge = 0.5 + (h[0] - explained).trace() / 4
+    memory = RidgeMemory.from_greedy(greedy, torch.tensor([0.5]).double(), rank=7)
+    identity = torch.eye(7, dtype=F64)
+    assert_close(memory.unwhiten(memory.whiten(identity[None]))[0], (explained + ridge * identity).inverse())
+    assert memory.reach() == pytest.approx(1 + torch.linalg.eigvalsh(explained)[-1] / ridge)
 
 
 def test_an_indefinite_block_is_reported():

@@ -35,7 +35,7 @@ def unpack(
             f"{FORMAT_VERSION}: upgrade torch-lgbfgs to load a newer one"
         )
     saved_groups = state_dict.get("param_groups")
-    if "state" not in state_dict or not saved_groups or not TORCH_OPTIONS <= saved_groups[0].keys():
+    if "state" not in state_dict or not saved_groups or not saved_groups[0].keys() >= TORCH_OPTIONS:
         raise ValueError("this is not a state_dict of LGBFGS or of torch.optim.LBFGS")
     counts, saved_counts = ([len(group["params"]) for group in each] for each in (groups, saved_groups))
     if counts != saved_counts:

@@ -1,6 +1,7 @@
 """A step's first evaluation, which shows which parameters move and whether the closure is sound."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ def open_step(
         )
 
     if team.size > 1:
-        share_parameters([params[number] for number in free], team)
+        join_ranks([params[number] for number in free], options, previous is None, team)
     # A tensor that needs no gradient moves too if the closure sets its .grad, which only the call can show.
     by_hand = set(previous.active) if previous else set()
     expected = [number for number in free if params[number].requires_grad or number in by_hand]
@@ -73,11 +74,15 @@ def open_step(
     return Opening(run, objective, point)
 
 
-def share_parameters(params: Sequence[Tensor], team: Team) -> None:
+def join_ranks(params: Sequence[Tensor], options: Options, fresh: bool, team: Team) -> None:
     """Start all ranks from the first rank's values, as DistributedDataParallel does."""
     params = [p for p in params if p.requires_grad]
-    if not team.agree([hash(tuple((p.numel(), p.element_size()) for p in params)) % 2**62]):
-        raise ValueError("the ranks of process_group have different parameters: their sizes or dtypes differ")
+    sizes = [(p.numel(), p.element_size()) for p in params]
+    settings = [value for value in vars(options).values() if not isinstance(value, Tensor)]
+    if not team.agree([zlib.crc32(repr((sizes, settings, fresh)).encode())]):
+        raise ValueError(
+            "the ranks of process_group have different parameters or options, or only some loaded a checkpoint"
+        )
     for p in params:
         p.copy_(team.lead_(p.detach().contiguous()))
 

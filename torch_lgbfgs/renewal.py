@@ -16,7 +16,7 @@ from .curvature.general import GraphWatcher
 from .curvature.gram import HeadBlocks
 from .curvature.head import HeadWatcher
 from .curvature.rows import RowSample
-from .curvature.watch import NoCurvature, Watcher
+from .curvature.watch import NoCurvature, NoUse, Watcher
 from .memory.initial import InitialMatrix
 from .objective import Objective, Point
 
@@ -96,6 +96,7 @@ class Renewer:
             )
         except NoCurvature as error:
             schedule.reason = str(error)
+            schedule.route = "none" if isinstance(error, NoUse) else schedule.route
             schedule.nonconvex |= schedule.reason == NOT_CONVEX
             schedule.patience *= BACK_OFF if schedule.attempts > 1 or schedule.route == "head" else 1
             return None
@@ -122,8 +123,7 @@ class Renewer:
             raise NoCurvature("the features add no finite curvature to the penalty's")
         plan = plan_head(shape, live, blocks.spread, limits)
         if self.greedy_size is None and plan.blocks * plan.pairs * live > self.entries:
-            schedule.route = "none"
-            raise NoCurvature("the memory rule leaves no room for greedy pairs")
+            raise NoUse("the memory rule leaves no room for greedy pairs")
         # float32 halves the cost of the products in a float64 problem, where it resolves them.
         rough = schedule.rough and penalty.dtype == torch.float64 and plan.rows < shape.rows
         matrix = blocks.build(plan, rough and 1e-20 < total < 1e20)
@@ -132,7 +132,8 @@ class Renewer:
             matrix = blocks.build(plan, rough=False)
 
         schedule.quadratic = abs(total - schedule.mass) < 1e-3 * total
-        schedule.mass, schedule.borrow, schedule.patience = total, sample.chunks == 1, 1.0
+        schedule.mass, schedule.borrow = total, sample.chunks == 1
+        schedule.patience = 1.0 if blocks.correlated else BACK_OFF
         spread = blocks.spread if schedule.level else 1.0  # outputs that start alike may yet part
         schedule.cost = plan_head(shape, live, spread, limits._replace(level=limits.level + 1, work=0)).cost
         return matrix

@@ -11,7 +11,7 @@ OVERHEAD = 4e7  # of one iteration, however small the problem
 OPERATION = 1.5e6  # of one more operation in a graph, forward and backward
 ENTRY = 40  # of reading or writing one number outside a large product
 MAX_PARTIAL_ENTRIES = 2**23
-LEAST_SHARE = 1 / 12  # of its coordinates; with fewer pairs, an output does better with the shared block
+LEAST_PAIRS = 32
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block
 
 
@@ -19,17 +19,18 @@ class HeadShape(NamedTuple):
     rows: int
     width: int
     outputs: int
+    chunks: int = 1
 
     @property
     def evaluation(self) -> float:
         """Two passes over the features, and the loss on the logits."""
         per_feature = 4 * self.outputs + (1.5 if self.outputs == 1 else 3) * ENTRY
-        return OVERHEAD + self.rows * self.width * per_feature + self._loss
+        return OVERHEAD * self.chunks + self.rows * self.width * per_feature + self._loss
 
     @property
     def observation(self) -> float:
         """Watching an evaluation, and the part of a renewal that does not depend on its size."""
-        return 7 * OVERHEAD + 2 * self._loss
+        return (3 + 4 * self.chunks) * OVERHEAD + 2 * self._loss
 
     @property
     def _loss(self) -> float:
@@ -80,13 +81,15 @@ def plan_head(shape: HeadShape, live: int, spread: float, limits: Limits) -> Pla
         pairs = max(1, int(min(live, entries / (blocks * live), solvable)))
         if pairs < live:  # choosing the coordinates takes a few matrices of this size
             pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // live))
-        while (plan := plan_blocks(shape, live, blocks, pairs, level)).cost > allowance and pairs > 32:
+        while (
+            plan := plan_blocks(shape, live, blocks, pairs, level)
+        ).cost > allowance and pairs > LEAST_PAIRS:
             pairs = pairs * 7 // 8
         return plan
 
     if shape.outputs > 1 and level > 0 and spread > MAX_SPREAD:
         plan = largest_within(shape.outputs)
-        affordable = plan.pairs >= LEAST_SHARE * live and plan.cost <= allowance
+        affordable = plan.pairs >= min(live, LEAST_PAIRS // 2) and plan.cost <= 1.5 * allowance
         if plan.blocks * plan.pairs * live <= entries and (affordable or greedy_size is not None):
             return plan
     return largest_within(1)

@@ -9,6 +9,7 @@ from .costs import HeadShape, rows_to_keep
 from .logits import RowCurvature
 
 SAMPLE_BYTES = 80 * 2**20
+MAX_PARTS = 64
 NEGLIGIBLE = 1e-8  # of the mean weight; smaller rows would only slow the products with denormal numbers
 
 
@@ -51,6 +52,7 @@ class RowSample:
         self.confusion: Tensor | None = None
         self._masses: Tensor | None = None
         self._parts: list[Rows] = []
+        self._held = 0  # rows copied
         self._rate = 1.0  # the share of rows that is still worth copying
 
     def add(self, features: Tensor, has_bias: bool, curvature: RowCurvature) -> None:
@@ -71,13 +73,16 @@ class RowSample:
         room = max(1, SAMPLE_BYTES // ((width + outputs) * weights.element_size()))
         wanted = rows_to_keep(HeadShape(count, width, outputs), self.level)
         self._parts.append(self._thin(rows, min(room, max(1, round(self._rate * wanted)))))
-        if (held := sum(len(part.bias) for part in self._parts)) > room:
-            share = 0.7 * room / held
+        self._held += len(self._parts[-1].bias)
+        if self._held > room:
+            share = 0.7 * room / self._held
             self._rate *= share
             self._merge_and_thin(share)
 
     def _merge_and_thin(self, share: float) -> None:
         """Thin all parts together, since their rows compete, but copy one part at a time."""
+        if len(self._parts) > MAX_PARTS:
+            self._parts = [self.take()]
         importance = torch.cat([self._importance(part) for part in self._parts])
         (index,), (drawn,) = draw(importance[None], max(1, int(share * len(importance))), self.generator)
         factors = torch.zeros_like(importance).index_copy_(0, index, drawn)
@@ -85,6 +90,7 @@ class RowSample:
             kept = factor.nonzero()[:, 0]
             self._parts[number] = select(self._parts[number], kept, factor[kept])
         self._parts = [part for part in self._parts if len(part.bias)] or self._parts[:1]
+        self._held = sum(len(part.bias) for part in self._parts)
 
     def _importance(self, rows: Rows) -> Tensor:
         return rows.weights @ rows.weights.new_ones(rows.weights.shape[1])

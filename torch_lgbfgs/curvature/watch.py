@@ -34,6 +34,10 @@ class NoCurvature(RuntimeError):
     """Curvature is not to be had from this closure, or not at this point. The message says why."""
 
 
+class NoUse(NoCurvature):
+    """Curvature would not help with this objective, at any point."""
+
+
 class Watcher(TorchFunctionMode):
     """The base of both routes.
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .greedy import GreedyMemory
+from .ridge import RidgeMemory
 
 
 @dataclass
 class InitialMatrix:
-    greedy: GreedyMemory  # one block for each output, or one that all outputs share
+    greedy: GreedyMemory | RidgeMemory  # one block for each output, or one that all outputs share
     index: Tensor  # (outputs, width): where each block's coordinates lie in the flat vector
     reciprocal: Tensor  # (d,): 1 / curvature outside the blocks, and 0 inside
     # A loss such as softmax ignores a shift of all outputs, so that direction has its own curvature.
@@ -69,4 +70,5 @@ class InitialMatrix:
             for name, value in state.items()
             if name != "greedy"
         }
-        return cls(GreedyMemory.from_state_dict(state["greedy"], dtype, device), **tensors)
+        kind = RidgeMemory if "w" in state["greedy"] else GreedyMemory
+        return cls(kind.from_state_dict(state["greedy"], dtype, device), **tensors)

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 

@@ -1,0 +1,53 @@
+"""Greedy pairs for a head with fewer rows than features: B = F Fᵀ + c·I.
+
+There the gradients lie in the span of the rows, and outside it only the penalty curves the loss.
+A diagonal that varies would lead the iterates out of the span, and they return very slowly. F lies
+in the span, so this B keeps them there, and only damps the largest eigenvalues.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .greedy import GreedyMemory
+
+
+class RidgeMemory:
+    """Holds B^(−1/2) = scale · (I − WᵀW) for each block."""
+
+    def __init__(self, w: Tensor, scale: Tensor) -> None:
+        self.w = w  # (blocks, τ, d)
+        self.scale = scale  # (blocks, 1, 1)
+        self.blocks, _, self.size = w.shape
+
+    @classmethod
+    def from_greedy(cls, memory: GreedyMemory, penalty: Tensor, rank: int) -> "RidgeMemory":
+        """`memory` describes the data's part of a Hessian of about this rank. c is the penalty plus
+        the typical eigenvalue that the pairs leave unexplained."""
+        factor, delta = memory.factor()
+        values, vectors = torch.linalg.eigh(factor @ factor.mT)
+        resolved = values[:, -1] * torch.finfo(values.dtype).eps ** 0.75
+        ridge = (penalty + resolved + delta.sum(1) / max(rank - memory.count, memory.count))[:, None]
+        root = (1 + values.clamp_min(0) / ridge).sqrt()
+        # (1 − 1 / root) / value, in a form that is safe where the value is 0
+        weights = (ridge * root * (root + 1)).rsqrt()
+        return cls((vectors.mT * weights[..., None]) @ factor, ridge.rsqrt()[..., None])
+
+    def reach(self) -> float:
+        """The largest factor by which B exceeds c·I."""
+        return (1 - self.w.square().sum(2).max()).pow(-2).item()
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return (vectors - (vectors @ self.w.mT) @ self.w).mul_(self.scale)
+
+    unwhiten = whiten
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"w": self.w.clone(), "scale": self.scale.clone()}
+
+    @classmethod
+    def from_state_dict(
+        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
+    ) -> "RidgeMemory":
+        return cls(*(state[name].to(device, dtype, copy=True) for name in ("w", "scale")))

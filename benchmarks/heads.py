@@ -51,9 +51,7 @@ class Head:
         width, generator = self.x.shape[1], torch.Generator().manual_seed(0)
         shapes = [(width,)] if self.loss == "logistic" else [(self.outputs, width), (self.outputs,)]
         scale = self.random_start * width**-0.5  # as nn.Linear begins
-        return [
-            (scale * (2 * torch.rand(s, generator=generator) - 1)).to(self.x).requires_grad_() for s in shapes
-        ]
+        return [(scale * (2 * torch.rand(s, generator=generator) - 1)).to(self.x).requires_grad_() for s in shapes]
 
     def terms(self, params: list[Tensor]) -> Iterator[Tensor]:
         """Losses that add up to the objective, one for each chunk."""

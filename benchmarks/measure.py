@@ -72,9 +72,7 @@ def run_once(solver: Solver, head: Head, target: float, limit: float) -> tuple[f
 
 def loss_in_float64(head: Head, point: list[Tensor]) -> float:
     parts = zip(head.x.split(4096), head.y.split(4096), strict=True)
-    return sum(
-        len(x) / len(head.x) * sum(replace(head, x=x, y=y).in_float64().terms(point)).item() for x, y in parts
-    )
+    return sum(len(x) / len(head.x) * sum(replace(head, x=x, y=y).in_float64().terms(point)).item() for x, y in parts)
 
 
 def peak_mib() -> float:
@@ -101,9 +99,7 @@ def measure_here(path: Path, name: str, setting: int, target: float, limit: floa
         runs.append(run_once(solver, head, target, limit))
     slack = 20 * torch.finfo(head.x.dtype).eps * abs(target)
     reached = bool(point) and loss_in_float64(head, point) <= target + slack
-    return Measurement(
-        statistics.median(run[0] for run in runs), calls, reached, statistics.median(times), peak
-    )
+    return Measurement(statistics.median(run[0] for run in runs), calls, reached, statistics.median(times), peak)
 
 
 @contextmanager

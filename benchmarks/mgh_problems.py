@@ -135,9 +135,7 @@ def powell_singular(x: Tensor) -> Tensor:
 @problem([-3, -1, -3, -1])
 def wood(x: Tensor) -> Tensor:
     a, b, c, d = x
-    return join(
-        10 * (b - a * a), 1 - a, 90**0.5 * (d - c * c), 1 - c, 10**0.5 * (b + d - 2), (b - d) / 10**0.5
-    )
+    return join(10 * (b - a * a), 1 - a, 90**0.5 * (d - c * c), 1 - c, 10**0.5 * (b + d - 2), (b - d) / 10**0.5)
 
 
 @problem([0.25, 0.39, 0.415, 0.39], 3.07505603849e-4)

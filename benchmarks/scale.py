@@ -23,9 +23,7 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=300, help="seconds after which a run counts as a miss")
     args = parser.parse_args()
 
-    print(
-        "| rows × features × classes | one call, ms | solver | seconds | calls | outside the closure | peak MiB |"
-    )
+    print("| rows × features × classes | one call, ms | solver | seconds | calls | outside the closure | peak MiB |")
     print("| --- " * 7 + "|")
     for *shape, chunks in SHAPES[args.part]:
         head = replace(generated(*shape, l2=1e-4 if shape[0] > shape[1] else 1e-2), chunks=chunks)

@@ -12,7 +12,7 @@ import torch
 import torchmin
 from heads import Head
 from sklearn.linear_model import LogisticRegression
-from sklearn.linear_model._linear_loss import LinearModelLoss
+from sklearn.linear_model._linear_loss import LinearModelLoss  # noqa: PLC2701
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
@@ -44,9 +44,7 @@ def with_optimizer(cls: type, head: Head, report: Report, **options: Any) -> Non
 
 
 def split_like(vector: Tensor, params: list[Tensor]) -> list[Tensor]:
-    return [
-        piece.view_as(p) for piece, p in zip(vector.split([p.numel() for p in params]), params, strict=True)
-    ]
+    return [piece.view_as(p) for piece, p in zip(vector.split([p.numel() for p in params]), params, strict=True)]
 
 
 def with_scipy(head: Head, report: Report, pairs: int) -> None:
@@ -113,14 +111,9 @@ SOLVERS: dict[str, list[Solver]] = {
     "torch, history 100": [partial(with_optimizer, torch.optim.LBFGS)],
     "torch, history 10": [partial(with_optimizer, torch.optim.LBFGS, history_size=10)],
     "SciPy L-BFGS-B": [partial(with_scipy, pairs=pairs) for pairs in (10, 40)],
-    "torchmin L-BFGS": [
-        partial(with_torchmin, method="l-bfgs", gtol=0, gtd_tol=0, history_size=h) for h in (10, 100)
-    ],
+    "torchmin L-BFGS": [partial(with_torchmin, method="l-bfgs", gtol=0, gtd_tol=0, history_size=h) for h in (10, 100)],
     "torchmin Newton-CG": [partial(with_torchmin, method="newton-cg")],
-    **{
-        f"sklearn {name}": [partial(with_sklearn, solver=name)]
-        for name in ("lbfgs", "newton-cg", "newton-cholesky")
-    },
+    **{f"sklearn {name}": [partial(with_sklearn, solver=name)] for name in ("lbfgs", "newton-cg", "newton-cholesky")},
 }
 
 

@@ -37,9 +37,7 @@ def summary(results: Results) -> str:
 
 
 def ratio(theirs: Measurement, ours: Measurement) -> str:
-    return (
-        f"{'' if theirs.reached else '> '}{theirs.seconds / ours.seconds:.1f}x" if ours.reached else "missed"
-    )
+    return f"{'' if theirs.reached else '> '}{theirs.seconds / ours.seconds:.1f}x" if ours.reached else "missed"
 
 
 def plot(results: Results, path: Path) -> None:

@@ -11,7 +11,6 @@ import lzma
 import pickle
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,26 +40,20 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except pickle.UnpicklingError:
-        raise DataError(
-            f"{path}: it holds more than tensors and plain values, and pickle is not used"
-        ) from None
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-    ) as error:
+        raise DataError(f"{path}: it holds more than tensors and plain values, and pickle is not used") from None
+    except DataError:
+        raise
+    except Exception as error:  # each format's reader has its own kinds for a damaged file
         cause = str(getattr(error, "strerror", None) or error)
-        if "pickle" in cause or "Python objects" in cause:
+        if isinstance(error, LookupError) or not cause:
+            cause = "the file is damaged, or is not what its name says"
+        elif "pickle" in cause or "Python objects" in cause:
             cause = "it is no plain array, and pickle is not used; save text labels with .astype(str)"
         raise DataError(f"{path}: {cause}") from None
 
 
 def load_array(path: Path, key: str) -> np.ndarray:
-    """The array in an .npy file, or in an .npz or .pt file under `key`. Large ones stay on disk if they can."""
+    """The array in an .npy file, or under `key` in an .npz or .pt file. It stays on disk if it can."""
     with reading(path):
         suffix = path.suffix.lower()
         if suffix in (".pt", ".pth"):
@@ -86,20 +79,16 @@ def load_arrays(path: Path, labels: Path | None = None, keys: tuple[str, str] = 
     if labels is None and path.suffix.lower() == ".npy":
         raise DataError(f"{path}: an .npy file holds no labels; give them in a second file")
     x, y = load_array(path, keys[0]), load_array(labels or path, keys[1])
-    if (
-        labels is None
-        and x.shape == y.shape
-        and x.ndim == 2
-        and x.shape[1] > 1
-        and path.suffix.lower() != ".npz"
-    ):
+    if labels is None and x.shape == y.shape and x.ndim == 2 and x.shape[1] > 1 and path.suffix.lower() != ".npz":
         raise DataError(f"{path}: it holds one tensor and no labels; give them in a second file")
     return checked(Data(x, y), path, labels or path)
 
 
 def checked(data: Data, path: Path, labels: Path) -> Data:
     x, y = data
-    if x.ndim != 2 or x.size == 0 or x.dtype.kind not in "buif":
+    if x.size == 0:
+        raise DataError(f"{path}: it holds no features")
+    if x.ndim != 2 or x.dtype.kind not in "buif":
         raise DataError(f"{path}: features must be numbers shaped (rows, features), not {x.dtype} {x.shape}")
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if y.ndim != 1 or y.dtype.kind not in "buifUS":
@@ -112,9 +101,7 @@ def checked(data: Data, path: Path, labels: Path) -> Data:
     for start in range(0, len(x), batch):
         if not (finite := np.isfinite(x[start : start + batch])).all():
             row, column = np.argwhere(~finite)[0] + (start, 0)
-            raise DataError(
-                f"{path}: features must be finite, but row {row}, column {column} is NaN or infinite"
-            )
+            raise DataError(f"{path}: features must be finite, but row {row}, column {column} is NaN or infinite")
     with reading(labels):
         return Data(x, np.char.decode(y, "utf-8") if y.dtype.kind == "S" else np.array(y))
 
@@ -126,9 +113,7 @@ def load_libsvm(path: Path) -> Data:
     with reading(path):
         raw = path.read_bytes()
         raw = next((unpack(raw) for magic, unpack in DECOMPRESSORS.items() if raw.startswith(magic)), raw)
-        encoding = next(
-            (name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig"
-        )
+        encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig")
         # Only comments may hold other characters than ASCII, so a wrong guess cannot change a number.
         text = raw.decode(encoding, "replace").replace("\xa0", " ").replace("\u2212", "-").rstrip("\x1a")
         lines = [line.encode() for line in io.StringIO(text, newline=None)]

@@ -36,19 +36,13 @@ def extract(folder: Path, backbone: str, weights: Path | None, cache: Path, devi
 def frozen_backbone(torchvision: Any, name: str, weights: Path | None, published: Any) -> torch.nn.Module:
     """The model up to the input of its classifier's last layer."""
     model = torchvision.models.get_model(name, weights=None if weights else published)
-    last = next(
-        (path for path, m in reversed(list(model.named_modules())) if isinstance(m, torch.nn.Linear)), None
-    )
+    last = next((path for path, m in reversed(list(model.named_modules())) if isinstance(m, torch.nn.Linear)), None)
     if last is None:
         raise DataError(f"--backbone {name} does not end in a linear layer")
     model.set_submodule(last, torch.nn.Identity())
     if weights:
         saved = torch.load(weights, map_location="cpu", weights_only=True)
-        missing = (
-            model.load_state_dict(saved, strict=False).missing_keys
-            if isinstance(saved, dict)
-            else ["everything"]
-        )
+        missing = model.load_state_dict(saved, strict=False).missing_keys if isinstance(saved, dict) else ["everything"]
         if missing:
             raise DataError(f"{weights}: this is no state_dict of {name}; it lacks {missing[0]}")
     return model.eval()
@@ -66,9 +60,7 @@ def write_features(model: torch.nn.Module, images: Any, path: Path, device: torc
             with torch.inference_mode():
                 values = model(torch.stack(batch).to(device)).cpu().numpy()
             if features is None:
-                features = np.lib.format.open_memmap(
-                    partial, "w+", np.float32, (len(images), values.shape[1])
-                )
+                features = np.lib.format.open_memmap(partial, "w+", np.float32, (len(images), values.shape[1]))
             features[rows.numpy()] = values
         features.flush()
         partial.replace(path)  # so that an interrupted run leaves no cache

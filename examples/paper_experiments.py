@@ -63,11 +63,7 @@ def experiment(name: str, problem: Logistic, iterations: int | None) -> dict[str
     half, lengths = max(1, round(d / 2)), sorted({round(share * d) for share in WARM_SHARES})
     cold = Greedy.fresh(problem, problem.z.new_zeros(d))
     states = itertools.islice(itertools.chain([cold], cold.iterate(problem)), lengths[-1] + 1)
-    warm = {
-        k: state
-        for k, state in enumerate(tqdm(states, f"{name}: warm start", lengths[-1] + 1))
-        if k in lengths
-    }
+    warm = {k: state for k, state in enumerate(tqdm(states, f"{name}: warm start", lengths[-1] + 1)) if k in lengths}
 
     paper = lambda **options: with_lgbfgs(method="paper", **options)
     main = {f"LG-BFGS, τ = {size}": (paper(greedy_size=size), d) for size in sizes} | {

@@ -96,9 +96,7 @@ def lbfgs(pairs: int, scaled: bool) -> Method:
             w, previous = w + step, gradient
             gradient = problem.gradient(w)
             if (curvature := step.dot(gradient - previous)) > 0:
-                history = [*history, (step / curvature.sqrt(), (gradient - previous) / curvature.sqrt())][
-                    -pairs:
-                ]
+                history = [*history, (step / curvature.sqrt(), (gradient - previous) / curvature.sqrt())][-pairs:]
             record(w)
 
     return run
@@ -151,11 +149,7 @@ def greedy_bfgs(warm: Greedy | None = None, size: int | None = None) -> Method:
 def with_lgbfgs(**options: Any) -> Method:
     def run(problem: Logistic, start: Tensor, record: Callable[[Tensor], None]) -> None:
         w = start.clone().requires_grad_()
-        paper = (
-            {"line_search_fn": None, "lipschitz": problem.lipschitz}
-            if options.get("method") == "paper"
-            else {}
-        )
+        paper = {"line_search_fn": None, "lipschitz": problem.lipschitz} if options.get("method") == "paper" else {}
         limits = {"max_iter": 10**9, "tolerance_grad": 0, "tolerance_change": 0}
         optimizer = LGBFGS([w], callback=lambda _: record(w), **limits, **paper, **options)
 

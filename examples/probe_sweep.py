@@ -29,9 +29,7 @@ def summed(tensor: Tensor) -> Tensor:
 class Shard:
     """This rank's share of some rows, in chunks. They stay in memory if they fit in `memory_mib`."""
 
-    def __init__(
-        self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, memory_mib: float, device: torch.device
-    ) -> None:
+    def __init__(self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, memory_mib: float, device: torch.device) -> None:
         rank, size = ranks()
         self.x, self.y, self.device = x, y, device
         self.total = len(rows)  # over all ranks

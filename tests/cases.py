@@ -65,9 +65,7 @@ class Softmax:
     def function(self, v):
         classes = len(self.head.bias)
         weight, bias = v[:-classes].view(classes, -1), v[-classes:]
-        return (
-            F.cross_entropy(self.x.double() @ weight.T + bias, self.y) + self.l2 / 2 * weight.square().sum()
-        )
+        return F.cross_entropy(self.x.double() @ weight.T + bias, self.y) + self.l2 / 2 * weight.square().sum()
 
     def gap(self):
         """How far the loss is above SciPy's minimum."""

@@ -42,9 +42,7 @@ def scipy_minimum(f, start):
         return value.item(), torch.autograd.grad(value, x)[0].numpy()
 
     options = {"gtol": 1e-12, "ftol": 0, "maxiter": 5000, "maxcor": 50}
-    found = scipy.optimize.minimize(
-        value_and_gradient, start.numpy(), jac=True, method="L-BFGS-B", options=options
-    )
+    found = scipy.optimize.minimize(value_and_gradient, start.numpy(), jac=True, method="L-BFGS-B", options=options)
     return torch.tensor(found.x), found.fun
 
 
@@ -54,9 +52,7 @@ def greedy_bfgs(f, x, lipschitz, iterations, candidates, correction=(0, 0, 0), l
     iterates, pairs = [], []
     for t in range(iterations):
         move = -lr * torch.linalg.solve(b, gradient(f, x))
-        b = b * (
-            1 + correction[0] * (move @ hessian(f, x) @ move).sqrt() + correction[1] * correction[2] ** t
-        )
+        b = b * (1 + correction[0] * (move @ hessian(f, x) @ move).sqrt() + correction[1] * correction[2] ** t)
         x = x + move
         h = hessian(f, x)
         offered = candidates(picked)

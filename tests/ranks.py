@@ -32,8 +32,7 @@ class Shard:
     def loss(self, change=lambda z: z):
         self.calls += 1
         return (
-            self.scale * F.cross_entropy(change(self.model(self.x)), self.y, reduction="sum")
-            + self.problem.penalty()
+            self.scale * F.cross_entropy(change(self.model(self.x)), self.y, reduction="sum") + self.problem.penalty()
         )
 
     def step(self, loss=None):
@@ -114,8 +113,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1 + rank % 2)  # so that the ranks round differently
     store = dist.FileStore(str(folder / f"{job}.store"), size)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60))
-    outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[
-        job
-    ]()
+    outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[job]()
     torch.save(dict(outcomes), folder / f"{job}.{rank}.pt")
     os._exit(0)  # a group that has lost a rank cannot be shut down in order

@@ -65,12 +65,9 @@ def assert_same(a, b):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
     unbroken, resumed = (
-        problem_for(name, rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64)
-        for _ in range(2)
+        problem_for(name, rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2)
     )
-    optimizer = fit(
-        unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name]
-    )
+    optimizer = fit(unbroken.params, loss_of(unbroken, name), steps, max_iter=3, max_eval=30, **SETTINGS[name])
     saved = {"optimizer": optimizer.state_dict(), "head": copy.deepcopy(unbroken.head.state_dict())}
     advance(optimizer, loss_of(unbroken, name), 5)  # the snapshot must not follow the optimizer
     saved = through_a_file(saved)

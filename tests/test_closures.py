@@ -63,9 +63,7 @@ def calls_autograd_backward(p):
 @style("head")
 def sums_chunks_before_backward(p):
     chunks = zip(p.x.split(70), p.y.split(70), strict=True)
-    return backward(
-        sum(F.cross_entropy(p.head(x), y, reduction="sum") for x, y in chunks) / len(p.x) + p.penalty()
-    )
+    return backward(sum(F.cross_entropy(p.head(x), y, reduction="sum") for x, y in chunks) / len(p.x) + p.penalty())
 
 
 @style("head")
@@ -100,9 +98,7 @@ def adds_the_penalty_by_hand(p):
 
 @style(None)
 def uses_einsum(p):
-    return backward(
-        F.cross_entropy(torch.einsum("nd,cd->nc", p.x, p.head.weight) + p.head.bias, p.y) + p.penalty()
-    )
+    return backward(F.cross_entropy(torch.einsum("nd,cd->nc", p.x, p.head.weight) + p.head.bias, p.y) + p.penalty())
 
 
 @style(None)
@@ -112,9 +108,7 @@ def uses_vmap(p):
 
 @style(None)
 def has_sparse_features(p):
-    return backward(
-        F.cross_entropy(torch.sparse.mm(p.x.to_sparse(), p.head.weight.T) + p.head.bias, p.y) + p.penalty()
-    )
+    return backward(F.cross_entropy(torch.sparse.mm(p.x.to_sparse(), p.head.weight.T) + p.head.bias, p.y) + p.penalty())
 
 
 @style(None)
@@ -242,9 +236,7 @@ def test_entries_whose_gradient_is_masked_stay_put(by_hook):
     optimizer.step(closure)
     masked = lambda v: problem.function(v * torch.cat([mask.flatten(), torch.ones(3)]))
     assert not (problem.head.weight * (1 - mask)).any()
-    assert optimizer.result.loss == pytest.approx(
-        scipy_minimum(masked, torch.zeros(27).double())[1], abs=1e-12
-    )
+    assert optimizer.result.loss == pytest.approx(scipy_minimum(masked, torch.zeros(27).double())[1], abs=1e-12)
 
 
 @pytest.mark.parametrize("held", [False, True])
@@ -376,9 +368,7 @@ def test_stale_memory_costs_little_more_than_none(change, greedy_size):
     optimizer.step(closure_for(optimizer, loss))
     assert problem.gap() < 1e-10
     torch.nn.utils.vector_to_parameters(start, problem.params)
-    assert (
-        optimizer.result.closure_calls <= 1.5 * fit(problem.params, loss, **options).result.closure_calls + 10
-    )
+    assert optimizer.result.closure_calls <= 1.5 * fit(problem.params, loss, **options).result.closure_calls + 10
 
 
 def test_every_mini_batch_is_improved():
@@ -407,13 +397,20 @@ def test_a_kinked_loss_gets_near_its_minimum(kink):
     if kink == "l1":
         function = lambda v: problem.function(v) + 0.02 * v[:24].abs().sum()
     else:
-        function = lambda v: (
-            F.multi_margin_loss(problem.x @ v[:24].view(8, 3) + v[24:], problem.y) + 0.01 * v.dot(v)
-        )
+        function = lambda v: F.multi_margin_loss(problem.x @ v[:24].view(8, 3) + v[24:], problem.y) + 0.01 * v.dot(v)
     v = torch.zeros(27, dtype=torch.float64, requires_grad=True)
     result = fit([v], lambda: function(v), max_iter=1000).result
     assert result.stop_reason is not StopReason.TOLERANCE_GRAD
     assert result.loss < scipy_minimum(function, torch.zeros(27).double())[1] + 1e-3
+
+
+@pytest.mark.parametrize(
+    "l1", [lambda w: w.abs().sum(), lambda w: w.norm(1), lambda w: torch.linalg.vector_norm(w, ord=1)]
+)
+def test_an_l1_penalty_turns_greedy_pairs_off(l1):
+    problem = Softmax()
+    result = fit(problem.params, lambda: problem.loss() + 0.01 * l1(problem.head.weight)).result
+    assert (result.route, result.route_reason) == ("secant", "an L1 penalty is not smooth")
 
 
 def test_a_wrong_gradient_is_reported_and_loses_nothing():

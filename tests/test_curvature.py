@@ -79,9 +79,7 @@ def watch(function, params, make_watcher):
             *(piece.view_as(p) for piece, p in zip(v.split([p.numel() for p in params]), params, strict=True))
         )
 
-    objective = Objective(
-        Closure(closure, params), FlatParameters(params), Team(None, params[0].device), False
-    )
+    objective = Objective(Closure(closure, params), FlatParameters(params), Team(None, params[0].device), False)
     with torch.no_grad():
         watcher = make_watcher(objective)
         point = objective.evaluate(flat(params), watcher)
@@ -107,9 +105,7 @@ def test_head_route_finds_the_hessians_diagonal(form, loss, exact):
 
 @pytest.mark.parametrize("form", VECTOR_FORMS)
 def test_head_route_stores_the_whole_hessian_of_one_output(form):
-    function = lambda v: (
-        F.softplus(VECTOR_FORMS[form](v) * (2 * (Y > 0) - 1)).mean() + 1e-3 * v[:5].dot(v[:5])
-    )
+    function = lambda v: F.softplus(VECTOR_FORMS[form](v) * (2 * (Y > 0) - 1)).mean() + 1e-3 * v[:5].dot(v[:5])
     renewer = Renewer(10**6, None)
     watcher, point, expected = watch(function, [(0.1 * randn(6)).requires_grad_()], renewer.watcher)
     matrix = renewer.renew(watcher, point)
@@ -150,9 +146,7 @@ def test_what_is_no_exact_head_is_declined_and_the_general_route_gets_it_right(f
     watcher, point, expected = watch(function, head_params(), summing(exact=True))
     with pytest.raises(NoCurvature):
         head_diagonal(watcher, point)
-    watcher, point, _ = watch(
-        function, head_params(), lambda objective: GraphWatcher(objective, discreet=True)
-    )
+    watcher, point, _ = watch(function, head_params(), lambda objective: GraphWatcher(objective, discreet=True))
     with torch.no_grad():
         watcher.prepare(point)
         assert_close(watcher.columns(torch.arange(18)), expected)
@@ -196,9 +190,7 @@ def test_greedy_pairs_halve_the_closure_calls_on_a_head(data):
     for greedy_size in (None, 0):
         problem = Softmax(l2=1e-4, **data)
         results.append(
-            fit(
-                problem.params, problem.loss, greedy_size=greedy_size, max_iter=2000, tolerance_grad=1e-6
-            ).result
+            fit(problem.params, problem.loss, greedy_size=greedy_size, max_iter=2000, tolerance_grad=1e-6).result
         )
     assert [result.route for result in results] == ["head", "secant"]
     assert results[0].loss <= results[1].loss + 1e-8
@@ -258,9 +250,7 @@ def test_chunks_keep_the_head_route_and_none_outlives_its_pass(sample_bytes, mon
         gc.enable()
     assert optimizer.result.route == "head"
     assert problem.gap() < 1e-8
-    assert (
-        optimizer.result.closure_calls <= 2 * fit(whole.params, whole.loss, max_iter=200).result.closure_calls
-    )
+    assert optimizer.result.closure_calls <= 2 * fit(whole.params, whole.loss, max_iter=200).result.closure_calls
 
 
 def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
@@ -280,11 +270,7 @@ def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
 
 @pytest.mark.parametrize("decay", [0, 1])
 def test_far_more_features_than_rows_take_no_more_calls_than_secant_pairs_alone(decay):
-    x = (
-        (randn(60, 200) * torch.arange(1.0, 201) ** -decay) @ randn(200, 1500, seed=1)
-        if decay
-        else randn(60, 1500)
-    )
+    x = (randn(60, 200) * torch.arange(1.0, 201) ** -decay) @ randn(200, 1500, seed=1) if decay else randn(60, 1500)
     results = []
     for greedy_size in (None, 0):
         problem = Softmax(rows=60, width=1500, l2=1e-2)
@@ -292,7 +278,7 @@ def test_far_more_features_than_rows_take_no_more_calls_than_secant_pairs_alone(
         results.append(fit(problem.params, problem.loss, greedy_size=greedy_size, max_iter=500).result)
     assert results[0].loss == pytest.approx(results[1].loss, abs=1e-6)
     assert results[0].closure_calls <= results[1].closure_calls
-    assert results[0].route == ("head" if decay else "secant")
+    assert results[0].route == "head"
 
 
 def test_collinear_float64_features_get_float64_products():

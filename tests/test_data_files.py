@@ -38,7 +38,7 @@ def test_a_libsvm_file_reads_alike_however_it_was_saved(content, tmp_path):
     [
         (b"1 1:2\n-1 1:0,5\n", "line 2"),
         (b"1 1:nan\n", "row 0, column 0"),
-        (b"", "features must be"),
+        (b"", "no features"),
         (b"\x1f\x8b\x08", "ended"),
     ],
 )
@@ -73,8 +73,8 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.pt", torch.tensor(X), "no labels"),
         ("a.npy", b"", "no labels"),
         ("a.npz", b"PK\x03\x04 cut short", "zip"),
-        ("a.pt", b"", "."),
-        ("a.pt", b"hello", "."),
+        ("a.pt", b"", "damaged"),
+        ("a.pt", b"hello", "damaged"),
         ("a.csv", b"1,2", "expected an .npz"),
         ("a.npz", None, "No such file"),
     ],
@@ -97,9 +97,7 @@ def test_packed_mnist_is_read_and_left_as_it_is(tmp_path):
         (raw / f"{part}-images-idx3-ubyte.gz").write_bytes(
             gzip.compress(struct.pack(">4i", 2051, 2, 28, 28) + b"\xff" * 1568)
         )
-        (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(
-            gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09")
-        )
+        (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09"))
     x, y = data_files.load_mnist(tmp_path)
     assert (x.shape, x.min(), y.tolist(), len(list(raw.iterdir()))) == ((2, 784), 1, [4, 9], 4)
     with pytest.raises(DataError, match="not found"):

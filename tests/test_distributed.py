@@ -16,9 +16,7 @@ LOOPBACK = os.environ | {
 
 
 def launch(folder, job, size):
-    commands = [
-        [sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)
-    ]
+    commands = [[sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)]
     processes = [subprocess.Popen(command, env=LOOPBACK) for command in commands]
     try:
         codes = [process.wait(timeout=150) for process in processes]
@@ -39,9 +37,7 @@ def agreed(outcomes, name):
     for other in others:
         assert torch.equal(other["x"], first["x"])
         for field in ("stop_reason", "loss", "iterations", "closure_calls", "route"):
-            assert (other["result"] and other["result"][field]) == (
-                first["result"] and first["result"][field]
-            )
+            assert (other["result"] and other["result"][field]) == (first["result"] and first["result"][field])
     return first
 
 
@@ -67,9 +63,7 @@ def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
     assert (result["loss"], result["route"]) == (pytest.approx(alone.loss, abs=1e-6), route)
 
 
-@pytest.mark.parametrize(
-    ("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")]
-)
+@pytest.mark.parametrize(("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")])
 def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
     torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)

@@ -49,8 +49,7 @@ def test_the_mnist_example_fits_the_bundled_digits(run, tmp_path):
 def test_the_paper_experiments_draw_their_figures(run, tmp_path):
     printed = run(paper_experiments, "--rows", 100, "--iterations", 12)
     assert (
-        "breast cancer: 100 × 30" in printed
-        and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
+        "breast cancer: 100 × 30" in printed and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
     )
     assert len(list((tmp_path / "results").glob("paper_*.png"))) == 4
 
@@ -87,9 +86,7 @@ def assert_head_equals_sklearns(folder):
     )
     train, held = linear_probe.split(np.unique(y, return_inverse=True)[1], 0.2)
     assert abs(len(held) - 80) <= 1 and sorted([*train, *held]) == list(range(400))
-    expected = LogisticRegression(C=1 / (saved["l2"] * len(train)), tol=1e-10, max_iter=1000).fit(
-        x[train], y[train]
-    )
+    expected = LogisticRegression(C=1 / (saved["l2"] * len(train)), tol=1e-10, max_iter=1000).fit(x[train], y[train])
     assert (saved["l2"], saved["classes"]) == (1e-2, expected.classes_.tolist())
     assert_close(saved["weight"].numpy(), expected.coef_, atol=1e-3, rtol=0, check_dtype=False)
 

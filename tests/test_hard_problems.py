@@ -110,9 +110,7 @@ def test_bad_data_is_an_error_that_touches_nothing(bad, method):
 def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call):
     problem, calls = Softmax(width=4), []
     accepted = [flat(problem.params)]
-    optimizer = LGBFGS(
-        problem.params, method=method, callback=lambda _: accepted.append(flat(problem.params)), **TIGHT
-    )
+    optimizer = LGBFGS(problem.params, method=method, callback=lambda _: accepted.append(flat(problem.params)), **TIGHT)
 
     def loss():
         calls.append(flat(problem.params))
@@ -124,9 +122,7 @@ def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call
     with pytest.raises(error, match="^mine$"):
         optimizer.step(closure_for(optimizer, loss))
     # The paper's method calls the closure at a point after accepting it, before the callback.
-    assert torch.equal(flat(problem.params), accepted[-1]) or (
-        method == "paper" and torch.equal(calls[-1], calls[-2])
-    )
+    assert torch.equal(flat(problem.params), accepted[-1]) or (method == "paper" and torch.equal(calls[-1], calls[-2]))
     assert problem.loss() <= problem.function(accepted[-1]) + 1e-15
     assert failing_call == 1 or optimizer.result.stop_reason is StopReason.INTERRUPTED
     optimizer.step(closure_for(optimizer, loss))

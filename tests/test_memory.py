@@ -97,11 +97,7 @@ def test_secant_ring_equals_dense_bfgs_on_the_newest_pairs(seed, preconditioned)
     generator = torch.Generator().manual_seed(seed)
     size, capacity = 8, seed + 1
     b = random_spd(size, generator) if preconditioned else torch.eye(size, dtype=F64)
-    solver = (
-        (lambda v: (torch.linalg.solve(b, v[0]), v[-1] @ torch.linalg.solve(b, v[-1])))
-        if preconditioned
-        else None
-    )
+    solver = (lambda v: (torch.linalg.solve(b, v[0]), v[-1] @ torch.linalg.solve(b, v[-1]))) if preconditioned else None
     memory, pairs = SecantMemory(capacity, size, F64, CPU), []
     for k in range(25):
         s = draw(generator, size)

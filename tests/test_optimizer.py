@@ -18,6 +18,9 @@ import torch_lgbfgs.optimizer
 from torch_lgbfgs import LGBFGS, StopReason
 
 
+COUNTS = ("max_iter", "max_eval", "history_size", "greedy_size")
+
+
 def start(size=6):
     return torch.tensor([-1.2, 1.0] * (size // 2), dtype=torch.float64, requires_grad=True)
 
@@ -26,7 +29,7 @@ def start(size=6):
     ("name", "value", "method"),
     [
         *[(name, value, "hybrid") for name in ("lr", "weight_decay") for value in (-1, math.nan, "1", torch.ones(2))],
-        *[(name, value, "hybrid") for name in ("max_iter", "max_eval", "history_size", "greedy_size") for value in (-1, 2.5, True, math.inf)],
+        *[(name, value, "hybrid") for name in COUNTS for value in (-1, 2.5, True, math.inf)],
         ("tolerance_grad", None, "hybrid"), ("tolerance_change", math.nan, "hybrid"),
         ("line_search_fn", "armijo", "hybrid"), ("method", "newton", "hybrid"), ("maximize", "yes", "hybrid"),
         ("callback", 3, "hybrid"), ("progress", "no", "hybrid"), ("process_group", "world", "hybrid"),
@@ -204,9 +207,7 @@ def test_hooks_run_once_and_see_the_whole_checkpoint():
     optimizer = LGBFGS([u])
     optimizer.register_step_pre_hook(lambda *_: events.append("before"))
     optimizer.register_step_post_hook(lambda o, *_: events.append(o.result.iterations > 0))
-    optimizer.register_state_dict_post_hook(
-        lambda _, saved: {"wrapped": saved | {"copy": saved["format_version"]}}
-    )
+    optimizer.register_state_dict_post_hook(lambda _, saved: {"wrapped": saved | {"copy": saved["format_version"]}})
     optimizer.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
     optimizer.register_load_state_dict_post_hook(lambda o: events.append(o.state_dict()["wrapped"]["copy"]))
     optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
@@ -250,9 +251,7 @@ def test_a_lightning_trainer_fits_saves_and_resumes(tmp_path):
 
 def test_a_network_reaches_a_minimum_as_good_as_scipys():
     x = randn(40, 2)
-    function = lambda v: (
-        ((x @ v[:8].view(2, 4)).tanh() @ v[8:] - x.prod(1)).square().mean() + 1e-2 * v.square().sum()
-    )
+    function = lambda v: ((x @ v[:8].view(2, 4)).tanh() @ v[8:] - x.prod(1)).square().mean() + 1e-2 * v.square().sum()
     v = (0.3 * randn(12, seed=3)).requires_grad_()
     result = fit([v], lambda: function(v), **TIGHT).result
     assert result.loss == pytest.approx(scipy_minimum(function, v.detach())[1], abs=1e-12)

@@ -30,9 +30,7 @@ def black_box(w):
 
 
 def adaptive(size):
-    return lambda picked: {
-        i: UNITS[i] for i in (sorted(set(picked)) if len(set(picked)) == size else range(D))
-    }
+    return lambda picked: {i: UNITS[i] for i in (sorted(set(picked)) if len(set(picked)) == size else range(D))}
 
 
 SUBSETS = {
@@ -68,9 +66,7 @@ def test_lemma_1_iterates_equal_dense_greedy_bfgs(subset, correction, function):
 
 def test_every_step_has_length_lr_and_weight_decay_is_part_of_the_hessian():
     expected, _ = greedy_bfgs(lambda w: head(w) + 0.05 * w.dot(w), randn(D), L, 8, adaptive(3), lr=0.4)
-    assert_close(
-        run(head, randn(D), 1, 8, lr=0.4, weight_decay=0.1, greedy_size=3)[0], expected, atol=1e-8, rtol=0
-    )
+    assert_close(run(head, randn(D), 1, 8, lr=0.4, weight_decay=0.1, greedy_size=3)[0], expected, atol=1e-8, rtol=0)
 
 
 def test_a_softmax_head_equals_dense_greedy_bfgs():
@@ -139,9 +135,7 @@ def test_proposition_3_the_trace_error_contracts(size):
         grown = CONCORDANCE * (move @ h @ move).sqrt().item()
         beta = diagnostics.relative_condition_number((1 + grown) * b - next_h, range(size))
         bound = (
-            (1 - MU / (beta * D * L))
-            * (1 + grown) ** 2
-            * (diagnostics.trace_error(h, b) + 2 * D * grown / (1 + grown))
+            (1 - MU / (beta * D * L)) * (1 + grown) ** 2 * (diagnostics.trace_error(h, b) + 2 * D * grown / (1 + grown))
         )
         assert diagnostics.trace_error(next_h, next_b) <= bound + 1e-12
 
@@ -187,9 +181,7 @@ def test_a_head_pays_one_pass_for_the_diagonal_and_a_black_box_one_product_per_c
 )
 def test_curvature_that_is_not_positive_is_a_named_outcome(function, lipschitz, line_search_fn):
     u = torch.tensor([1.0, 0.1], dtype=torch.float64, requires_grad=True)
-    result = fit(
-        [u], lambda: function(u), method="paper", lipschitz=lipschitz, line_search_fn=line_search_fn
-    ).result
+    result = fit([u], lambda: function(u), method="paper", lipschitz=lipschitz, line_search_fn=line_search_fn).result
     assert result.stop_reason is StopReason.NON_POSITIVE_CURVATURE and u.isfinite().all()
 
 

@@ -39,14 +39,10 @@ def unpack(
         raise ValueError("this is not a state_dict of LGBFGS or of torch.optim.LBFGS")
     counts, saved_counts = ([len(group["params"]) for group in each] for each in (groups, saved_groups))
     if counts != saved_counts:
-        raise ValueError(
-            f"the checkpoint's parameter groups have sizes {saved_counts}, but these have {counts}"
-        )
+        raise ValueError(f"the checkpoint's parameter groups have sizes {saved_counts}, but these have {counts}")
     shapes = [list(p.shape) for p in params]
     if state_dict.get("shapes", shapes) != shapes:
-        raise ValueError(
-            f"the checkpoint is for parameters of shapes {state_dict['shapes']}, but these have {shapes}"
-        )
+        raise ValueError(f"the checkpoint is for parameters of shapes {state_dict['shapes']}, but these have {shapes}")
 
     first = saved_groups[0]["params"][0]
     saved = state_dict["state"].get(first, {})
@@ -56,11 +52,7 @@ def unpack(
         saved_groups = [{**groups[0], **saved_groups[0], "line_search_fn": search}]
     try:
         options, *_ = (read_options(group) for group in saved_groups)
-        run = (
-            adopt_torch_history(saved, params, options)
-            if from_torch
-            else restore(saved.get("run"), params, options)
-        )
+        run = adopt_torch_history(saved, params, options) if from_torch else restore(saved.get("run"), params, options)
     except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"the checkpoint is damaged or is for other shapes: {error!r}") from error
     counters = {name: saved[name] for name in ("n_iter", "func_evals") if name in saved}

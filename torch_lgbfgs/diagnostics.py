@@ -18,9 +18,7 @@ __all__ = ["approximation", "newton_decrement", "relative_condition_number", "st
 
 def newton_decrement(gradient: Tensor, hessian: Tensor) -> float:
     """λ_f = √(∇fᵀ (∇²f)⁻¹ ∇f), the paper's measure of convergence."""
-    return (
-        torch.linalg.solve_triangular(_cholesky(hessian), gradient.reshape(-1, 1), upper=False).norm().item()
-    )
+    return torch.linalg.solve_triangular(_cholesky(hessian), gradient.reshape(-1, 1), upper=False).norm().item()
 
 
 def trace_error(hessian: Tensor, approximation: Tensor) -> float:

@@ -69,9 +69,7 @@ class FlatParameters:
         """One value per parameter, as something that multiplies a vector."""
         if len(set(values)) == 1:
             return values[0]
-        return torch.cat(
-            [self.zeros(size).fill_(value) for size, value in zip(self.sizes, values, strict=True)]
-        )
+        return torch.cat([self.zeros(size).fill_(value) for size, value in zip(self.sizes, values, strict=True)])
 
     def read(self) -> Tensor:
         return self.join(self.params)

@@ -44,9 +44,7 @@ class Hybrid:
         self._calls_before = 0
         self._off = ""
         if options.greedy_size == 0 or options.line_search_fn is None:
-            self._off = (
-                "greedy_size is 0" if options.greedy_size == 0 else "greedy pairs need the line search"
-            )
+            self._off = "greedy_size is 0" if options.greedy_size == 0 else "greedy pairs need the line search"
             self.renewer.schedule = Schedule(route="none", reason=self._off, due=False)
 
     def opening_watcher(self, objective: Objective) -> Watcher | None:
@@ -76,14 +74,12 @@ class Hybrid:
         if blind:
             direction = steepest(objective, point)
         else:
-            direction = self.secant.solve(point.gradient, self.initial and self.initial.solve).neg_()
+            direction = self.secant.solve(point.gradient, self.initial.solve if self.initial else None).neg_()
         line = Line.through(objective, point, direction)
         schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
         # After the last iteration, the next step's first evaluation is the one to watch.
         watched = schedule.due and not last
-        found = line.search(
-            partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls
-        )
+        found = line.search(partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls)
         if isinstance(found, Point):
             if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(direction) < 20:
                 self.drop_doubtful_memory()
@@ -92,15 +88,11 @@ class Hybrid:
             return self._restart(objective, point, calls_left, found)
         return found
 
-    def _restart(
-        self, objective: Objective, point: Point, max_calls: int, failure: StopReason
-    ) -> Point | StopReason:
+    def _restart(self, objective: Objective, point: Point, max_calls: int, failure: StopReason) -> Point | StopReason:
         """The memory's direction failed. If the gradient's does better, the memory was at fault."""
         if self.drop_doubtful_memory():
             failure = StopReason.LINE_SEARCH_FAILED
-        found = Line.through(objective, point, steepest(objective, point)).search(
-            objective.evaluate, max_calls
-        )
+        found = Line.through(objective, point, steepest(objective, point)).search(objective.evaluate, max_calls)
         if not isinstance(found, Point):
             return failure if failure is StopReason.PRECISION_LIMIT else found
         self.secant = self.secant.keep(0)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
-MAX_REFINEMENTS = 12  # at a kink no step meets the second condition; settle for the first
+MAX_REFINEMENTS = 12
 
 
 class Trial(NamedTuple):
@@ -30,14 +30,16 @@ def strong_wolfe(
     noise: float,
     max_trials: int,
 ) -> T | None:
-    """Return the point at a Wolfe step, or else at the best step that lowered φ enough, or else None.
+    """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
     `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
-    fallback = None
+    # At a kink no step meets the second condition. Quasi-Newton methods stall if they land on it, and
+    # learn it if they step across (Lewis and Overton), so the first step across is the one to fall back on.
+    fallback, past_kink = None, False
     step, width, refinements = 1.0, math.inf, 0
     for trials in range(1, max_trials + 1):
         if (found := phi(step)) is None:
@@ -48,7 +50,10 @@ def strong_wolfe(
         elif -step * slope <= noise and abs(trial.change) <= noise:
             trial = Trial(step, step * (slope + trial.slope) / 2, trial.slope)
 
-        if trial.change > DECREASE * step * slope or trial.change >= low.change:
+        decreased = trial.change <= DECREASE * step * slope
+        if decreased and trial.slope > 0 and found[0] < value and not past_kink:
+            fallback, past_kink = found[2], True
+        if not decreased or trial.change >= low.change:
             high = trial
         elif abs(trial.slope) <= -CURVATURE * slope:
             return found[2]
@@ -56,7 +61,7 @@ def strong_wolfe(
             if trial.slope * (step - low.step) > 0:
                 high = low
             previous, low = low, trial
-            if found[0] < value:
+            if found[0] < value and not past_kink:
                 fallback = found[2]
 
         if high is None:

@@ -15,7 +15,7 @@ class Method(Protocol):
         """The watcher for a step's first evaluation. This changes nothing: the evaluation may fail."""
 
     def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
-        """Begin a step at `point`. `changed` says that the last step ended elsewhere or on another objective."""
+        """Begin a step at `point`. If `changed`, the last one ended elsewhere or on another objective."""
 
     def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:
         """Find the next point. `last` says that the step ends with this iteration."""

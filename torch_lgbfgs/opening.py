@@ -37,11 +37,7 @@ def open_step(
     free = [number for number, member in enumerate(members) if member.lr > 0 and member.param.numel()]
 
     def run_for(active: list[int], known: Run | None) -> Run:
-        return (
-            known
-            if known is not None and known.fits(params, active, options)
-            else Run(params, active, options)
-        )
+        return known if known is not None and known.fits(params, active, options) else Run(params, active, options)
 
     if team.size > 1:
         join_ranks([params[number] for number in free], options, previous is None, team)

@@ -133,9 +133,7 @@ class LGBFGS(Optimizer):
         exception propagates and the parameters hold the last accepted point.
         """
         if not callable(closure):
-            refuse(
-                "closure", "a function that computes the loss, calls backward and returns the loss", closure
-            )
+            refuse("closure", "a function that computes the loss, calls backward and returns the loss", closure)
         options = read_options(self.param_groups[0])
         call = Closure(closure, self._all_params())
         with (
@@ -146,9 +144,7 @@ class LGBFGS(Optimizer):
             first_loss = call.returned
             if opening is None:
                 reason = StopReason.NO_PARAMETERS
-                self.result = Result(
-                    reason, as_number(first_loss), 0.0, 0, call.calls, 0, "secant", reason.value
-                )
+                self.result = Result(reason, as_number(first_loss), 0.0, 0, call.calls, 0, "secant", reason.value)
                 return first_loss
             run, objective, point = opening
             self._run = run
@@ -212,9 +208,7 @@ class LGBFGS(Optimizer):
     def _current_run(self) -> Run | None:
         """The run, unless the options or parameters have changed so that the next step would drop it."""
         run = self._run
-        fits = run is not None and run.fits(
-            self._all_params(), run.active, read_options(self.param_groups[0])
-        )
+        fits = run is not None and run.fits(self._all_params(), run.active, read_options(self.param_groups[0]))
         return run if fits else None
 
     def __getstate__(self) -> dict[str, Any]:

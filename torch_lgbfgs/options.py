@@ -45,11 +45,7 @@ def same(a: object, b: object) -> bool:
 
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:
-    shown = (
-        f"a tensor of shape {tuple(value.shape)}"
-        if isinstance(value, Tensor) and value.dim()
-        else repr(value)
-    )
+    shown = f"a tensor of shape {tuple(value.shape)}" if isinstance(value, Tensor) and value.dim() else repr(value)
     raise ValueError(f"{name} must be {allowed}; got {shown}")
 
 
@@ -73,9 +69,7 @@ def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
 
 
 def read_subset(value: Any) -> Subset:
-    allowed = (
-        '"adaptive", "fixed", distinct coordinates (0 or more), or a (d, τ) tensor with orthonormal columns'
-    )
+    allowed = '"adaptive", "fixed", distinct coordinates (0 or more), or a (d, τ) tensor with orthonormal columns'
     if isinstance(value, str):
         return value if value in ("adaptive", "fixed") else refuse("subset", allowed, value)
     if isinstance(value, Tensor) and value.is_floating_point():
@@ -125,9 +119,7 @@ def read_options(group: Mapping[str, Any]) -> Options:
         line_search_fn=choice("line_search_fn", group["line_search_fn"], ("strong_wolfe", None)),
         maximize=choice("maximize", group["maximize"], (False, True)),
         method=method,
-        greedy_size=None
-        if greedy_size is None
-        else count("greedy_size", greedy_size, int(method == "paper")),
+        greedy_size=None if greedy_size is None else count("greedy_size", greedy_size, int(method == "paper")),
         lipschitz=None if lipschitz is None else float(lipschitz),
         subset=read_subset(group["subset"]),
         correction=read_correction(group["correction"]),

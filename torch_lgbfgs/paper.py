@@ -35,18 +35,16 @@ class Paper:
         self.memory: GreedyMemory | None = None
         self.updates = 0  # t
         self.is_head = not self.subset.is_rotated  # until the closure shows otherwise
+        self.extra_calls = 0
         self._seen: tuple[Point, Watcher] | None = None
-
-    @property
-    def extra_calls(self) -> int:
-        """For the pair, for the correction, and to look again where the watched evaluation did not serve."""
-        return 2 + (self._correction()[0] > 0)
 
     def opening_watcher(self, objective: Objective) -> Watcher | None:
         return None
 
     def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
         self.options = options
+        # For the pair, to look again where the watched evaluation did not serve, and for the correction.
+        self.extra_calls = 2 + (self._correction()[0] > 0)
         if changed:  # a new problem, for which B ⪰ ∇²f need not hold
             self.memory, self.updates = None, 0
 
@@ -182,6 +180,4 @@ def head_diagonal(watcher: HeadWatcher, point: Point) -> Tensor:
 
 
 def no_second_derivatives(error: NoCurvature) -> RuntimeError:
-    return RuntimeError(
-        f'method="paper" needs the exact Hessian of the loss, but {error}; method="hybrid" does not'
-    )
+    return RuntimeError(f'method="paper" needs the exact Hessian of the loss, but {error}; method="hybrid" does not')

@@ -29,9 +29,7 @@ def reporting(
 
         def report(result: Result) -> bool:
             if bar is not None:
-                bar.set_postfix_str(
-                    f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False
-                )
+                bar.set_postfix_str(f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False)
                 bar.update()
             try:
                 with torch.set_grad_enabled(grad_mode):

@@ -84,9 +84,7 @@ class Run:
 
         try:
             while stop is None:
-                calls_left = (
-                    options.max_eval - closure.calls - method.extra_calls if iterations else UNLIMITED
-                )
+                calls_left = options.max_eval - closure.calls - method.extra_calls if iterations else UNLIMITED
                 if iterations >= options.max_iter or calls_left <= 0:
                     stop = StopReason.MAX_ITER if iterations >= options.max_iter else StopReason.MAX_EVAL
                     break

@@ -17,9 +17,7 @@ class StopRule:
         self._idle = 0
 
     def at_point(self) -> StopReason | None:
-        return (
-            StopReason.TOLERANCE_GRAD if self.gradient_norm <= max(self.options.tolerance_grad, 0) else None
-        )
+        return StopReason.TOLERANCE_GRAD if self.gradient_norm <= max(self.options.tolerance_grad, 0) else None
 
     def after_move(self, old: Point, new: Point) -> StopReason | None:
         self.gradient_norm = largest(new.gradient)

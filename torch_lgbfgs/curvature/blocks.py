@@ -72,9 +72,7 @@ def general_matrix(watcher: GraphWatcher, point: Point, pairs: int, seed: int) -
         diagonal = columns.diagonal().clone()
     else:
         diagonal = watcher.diagonal(order)
-        order = choose_order(
-            watcher.columns, diagonal, pairs, torch.Generator(order.device).manual_seed(seed), team
-        )
+        order = choose_order(watcher.columns, diagonal, pairs, torch.Generator(order.device).manual_seed(seed), team)
         columns, diagonal = watcher.columns(order[:pairs])[:, order], diagonal[order]
     if not (diagonal.min() >= 0 and diagonal.max() > 0 and columns.sum().isfinite()):
         raise NoCurvature(NOT_CONVEX)

@@ -81,9 +81,7 @@ def plan_head(shape: HeadShape, live: int, spread: float, limits: Limits) -> Pla
         pairs = max(1, int(min(live, entries / (blocks * live), solvable)))
         if pairs < live:  # choosing the coordinates takes a few matrices of this size
             pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // live))
-        while (
-            plan := plan_blocks(shape, live, blocks, pairs, level)
-        ).cost > allowance and pairs > LEAST_PAIRS:
+        while (plan := plan_blocks(shape, live, blocks, pairs, level)).cost > allowance and pairs > LEAST_PAIRS:
             pairs = pairs * 7 // 8
         return plan
 

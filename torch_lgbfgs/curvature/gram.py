@@ -39,16 +39,12 @@ class HeadBlocks:
         share = self.rows.weights.new_full((outputs,), 1 / (outputs - self.ignores_shift))
         self.shared_weights = (self.rows.weights @ share)[None]
 
-        (drawn,), (factor,) = draw(
-            self.shared_weights, max(LEAST_SURVEY, self.shape.rows // 10), sample.generator
-        )
+        (drawn,), (factor,) = draw(self.shared_weights, max(LEAST_SURVEY, self.shape.rows // 10), sample.generator)
         weights = self.rows.weights.index_select(0, drawn) * factor[:, None]
         self.diagonal = team.mean_(products.weighted_squares(self.rows, drawn, weights))[:, :width]
         self.spread = 0.0  # 0 if all outputs weigh the rows alike, and near 1 if each has its own rows
         if outputs > 1:
-            self.spread = team.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item() / (
-                2 * mass
-            )
+            self.spread = team.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item() / (2 * mass)
         self.wide = WIDE * self.shape.rows * team.size < width
         self.live = (self.diagonal > (0 if self.wide else NEGLIGIBLE * penalty[index])).any(0).nonzero()[:, 0]
         # What `build` finds out:
@@ -78,15 +74,11 @@ class HeadBlocks:
         if self.ignores_shift:
             # With no penalty the gradient there is rounding error, which must not be magnified.
             shift = penalty.mean(0)
-            matrix.shift_reciprocal = 1 / torch.where(
-                shift > 0, shift + jitter(shift.dtype) * typical, typical
-            )
+            matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
             matrix.mixing = self._mixing() if plan.blocks > 1 else None
         return matrix
 
-    def _factor(
-        self, plan: Plan, live: Tensor, penalty: Tensor, typical: Tensor, rough: bool
-    ) -> GreedyMemory:
+    def _factor(self, plan: Plan, live: Tensor, penalty: Tensor, typical: Tensor, rough: bool) -> GreedyMemory:
         memory = GreedyMemory(penalty, plan.pairs)
         dtype = torch.float32 if rough else penalty.dtype
         rises = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
@@ -106,9 +98,7 @@ class HeadBlocks:
                 self.resolved &= not self.team.any(not smallest > 20 * rises[0])
         return memory
 
-    def _columns(
-        self, weights: Tensor, read: products.Reader, plan: Plan, space: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _columns(self, weights: Tensor, read: products.Reader, plan: Plan, space: Tensor) -> tuple[Tensor, Tensor]:
         """The data's part of some blocks: their leading columns, and their diagonals."""
         count, team = plan.rows, self.team
         if plan.blocks > 1:
@@ -118,12 +108,7 @@ class HeadBlocks:
         drawn, columns = weights.gather(1, index) * factor, space[: len(weights)]
         diagonal = team.mean_(products.leading_columns(read, index, drawn, columns)).to(weights)
         columns = team.mean_(columns).to(weights)
-        if (
-            self.shape.rows <= plan.rows
-            and plan.blocks == 1
-            and plan.pairs <= products.PANEL
-            and not self.wide
-        ):
+        if self.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= products.PANEL and not self.wide:
             return columns, diagonal  # exact, and too cheap to be worth judging
 
         # The variance of a correlation is Σ weight² / (Σ weight)². Rows that were sure to be drawn add no noise.

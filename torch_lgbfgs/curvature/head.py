@@ -83,6 +83,10 @@ class HeadWatcher(Watcher):
         views = {id(tensor): tensor for tensor in inputs if self._is_view(tensor)}
         if not views:
             return func(*args, **kwargs)
+        if not self.exact and is_l1(name, args, kwargs):
+            # Blocks couple the coordinates, and would keep pulling those at 0 off their kinks.
+            self.refusal = "an L1 penalty is not smooth"
+            return func(*args, **kwargs)
         if name in PRODUCTS and (product := match_product(name, args, kwargs, self._is_view)):
             result = func(*args, **kwargs)
             self._note_product(product, result, len(views))
@@ -100,9 +104,7 @@ class HeadWatcher(Watcher):
     def _describe(self, tensor: Tensor, of: Tensor) -> View:
         number = self._views[id(of)][1]
         offset = tensor.storage_offset() - self.flat.params[number].storage_offset()
-        strides = tuple(
-            stride * (size > 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
-        )
+        strides = tuple(stride * (size > 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
         return View(number, tuple(tensor.shape), strides, int(offset))
 
     def _decline(self, reason: str) -> None:
@@ -112,9 +114,7 @@ class HeadWatcher(Watcher):
     def _note_product(self, product: Product, logits: Tensor, views: int) -> None:
         features = product.features
         if features.requires_grad or not (has_storage(features) and has_storage(logits)):
-            return self._decline(
-                NOT_LINEAR if features.requires_grad else "the features are not a dense tensor"
-            )
+            return self._decline(NOT_LINEAR if features.requires_grad else "the features are not a dense tensor")
         if logits.numel() == 0:
             return None
         weight = self._describe(product.weight, product.operand)
@@ -123,9 +123,7 @@ class HeadWatcher(Watcher):
         self._weight = weight
         chunk = Chunk(product, logits, get_gradient_edge(logits))
         self._chunks.append(chunk)
-        if views > 1 and (
-            product.addend is None or product.scale != 1 or not self._note_bias(chunk, product.addend)
-        ):
+        if views > 1 and (product.addend is None or product.scale != 1 or not self._note_bias(chunk, product.addend)):
             self._decline(NOT_LINEAR)
         return None
 
@@ -141,9 +139,7 @@ class HeadWatcher(Watcher):
         self._bias = self._bias or view
         return chunk.has_bias
 
-    def _note_use(
-        self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], views: dict[int, Tensor]
-    ) -> Any:
+    def _note_use(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], views: dict[int, Tensor]) -> Any:
         aliases = {key: tensor[...] for key, tensor in views.items()}
         result = run_with(func, args, kwargs, aliases)
         results = [tensor for tensor in tensors_in([result], {}) if tensor.requires_grad]
@@ -254,15 +250,20 @@ class HeadWatcher(Watcher):
         if not self.objective.team.agree([hash((self._weight, self._bias or ())) % 2**62]):
             raise NoCurvature("the ranks have different heads")
         index = self._weight.positions(self.flat)
-        return (
-            index if self._bias is None else torch.cat([index, self._bias.positions(self.flat)[:, None]], 1)
-        )
+        return index if self._bias is None else torch.cat([index, self._bias.positions(self.flat)[:, None]], 1)
 
     def total_penalty(self, point: Point) -> Tensor:
         """The penalty's diagonal over all ranks, with weight decay."""
         self.require_gradient_of(point)
         penalty = self.objective.team.mean_(self.penalty)
         return penalty if self.objective.decay is None else penalty + self.objective.decay
+
+
+def is_l1(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    if name in ("norm", "linalg_norm", "linalg_vector_norm"):
+        order = args[1] if len(args) > 1 else kwargs.get("p", kwargs.get("ord"))
+        return isinstance(order, int | float) and order == 1
+    return name in ("abs", "absolute", "l1_loss")
 
 
 def has_storage(tensor: Tensor) -> bool:
@@ -282,6 +283,4 @@ def shares_storage(a: Tensor, b: Tensor) -> bool:
 
 
 def is_reshaped(a: Tensor, b: Tensor) -> bool:
-    return a is b or (
-        a.numel() == b.numel() and shares_storage(a, b) and a.squeeze().stride() == b.squeeze().stride()
-    )
+    return a is b or (a.numel() == b.numel() and shares_storage(a, b) and a.squeeze().stride() == b.squeeze().stride())

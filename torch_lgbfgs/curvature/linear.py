@@ -59,18 +59,11 @@ def match_product(
     if not (isinstance(left, Tensor) and isinstance(right, Tensor)) or is_weight(left) == is_weight(right):
         return None
     operand, features = (right, left) if is_weight(right) else (left, right)
-    if (
-        features.dim() < 2
-        or operand.dim() > 2
-        or operand.dim() == 0
-        or (operand is left and features.dim() > 2)
-    ):
+    if features.dim() < 2 or operand.dim() > 2 or operand.dim() == 0 or (operand is left and features.dim() > 2):
         return None
     # Write the product as rows · columnsᵀ; `linear` is in that form already.
     turned = right if name == "linear" or right.dim() == 1 else right.mT
     weight, features = (turned, left) if operand is right else (left, turned)
     if kwargs.get("beta", 1) != 1:
         addend = None
-    return Product(
-        features, torch.atleast_2d(weight), operand, addend, operand is left, kwargs.get("alpha", 1)
-    )
+    return Product(features, torch.atleast_2d(weight), operand, addend, operand is left, kwargs.get("alpha", 1))

@@ -74,9 +74,7 @@ class Prober:
 
     def _by_output(self, check: Tensor | None) -> Tensor:
         weights, predicted = torch.empty_like(self.like), torch.zeros_like(self.like)
-        for output, unit in enumerate(
-            torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
-        ):
+        for output, unit in enumerate(torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)):
             column = self.multiply(unit.expand_as(weights))
             weights[:, output] = column[:, output]
             if check is not None:

@@ -115,9 +115,7 @@ class RowSample:
 def select(rows: Rows, index: Tensor, factor: Tensor) -> Rows:
     features = rows.features.index_select(0, index.to(rows.features.device)).to(factor)
     weights = rows.weights.index_select(0, index).mul_(factor[:, None])
-    return Rows(
-        features, rows.bias.index_select(0, index), weights, rows.factor.index_select(0, index) * factor
-    )
+    return Rows(features, rows.bias.index_select(0, index), weights, rows.factor.index_select(0, index) * factor)
 
 
 class DiagonalSum:

@@ -141,9 +141,7 @@ class Watcher(TorchFunctionMode):
             with torch.enable_grad():
                 loss = weighted_sum(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
                 if self.discreet and has_node(loss, lambda node: isinstance(node, BackwardCFunction)):
-                    raise NoCurvature(
-                        "the graph holds a custom autograd function or a module's backward hook"
-                    )
+                    raise NoCurvature("the graph holds a custom autograd function or a module's backward hook")
                 self.before_backward(loss)
         except Exception as error:  # if the closure is at fault, its own backward is about to say so
             self.refusal = first_line(error)
@@ -187,9 +185,7 @@ def tensors_in(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
             yield from (item for item in value if isinstance(item, Tensor))
 
 
-def run_with(
-    func: Function, args: Sequence[Any], kwargs: dict[str, Any], stand_ins: dict[int, Tensor]
-) -> Any:
+def run_with(func: Function, args: Sequence[Any], kwargs: dict[str, Any], stand_ins: dict[int, Tensor]) -> Any:
     """Call `func` with stand-ins for some tensors, by id. If it returns one, return the original."""
     if not stand_ins:
         return func(*args, **kwargs)
@@ -208,9 +204,7 @@ def weighted_sum(outputs: Any, weights: Any) -> Tensor:
     outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
     if not isinstance(weights, list | tuple):
         weights = [weights] * len(outputs)
-    first, *others = (
-        t if w is None else (t * w.detach()).sum() for t, w in zip(outputs, weights, strict=True)
-    )
+    first, *others = (t if w is None else (t * w.detach()).sum() for t, w in zip(outputs, weights, strict=True))
     return sum(others, first)
 
 

@@ -151,9 +151,7 @@ class GreedyMemory:
         return {"capacity": self.capacity} | {name: tensor.clone() for name, tensor in tensors.items()}
 
     @classmethod
-    def from_state_dict(
-        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
-    ) -> "GreedyMemory":
+    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "GreedyMemory":
         memory = cls(state["delta"].to(device, dtype), state["capacity"])
         memory.order.copy_(state["order"])
         memory._use(state["triangle"].shape[1])

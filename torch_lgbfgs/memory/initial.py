@@ -62,9 +62,7 @@ class InitialMatrix:
         return {"greedy": self.greedy.state_dict(), **tensors}
 
     @classmethod
-    def from_state_dict(
-        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
-    ) -> "InitialMatrix":
+    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "InitialMatrix":
         tensors = {
             name: value.to(device, dtype if value.is_floating_point() else None, copy=True)
             for name, value in state.items()

@@ -47,7 +47,5 @@ class RidgeMemory:
         return {"w": self.w.clone(), "scale": self.scale.clone()}
 
     @classmethod
-    def from_state_dict(
-        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
-    ) -> "RidgeMemory":
+    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "RidgeMemory":
         return cls(*(state[name].to(device, dtype, copy=True) for name in ("w", "scale")))

@@ -113,9 +113,7 @@ class SecantMemory:
         }
 
     @classmethod
-    def from_state_dict(
-        cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device
-    ) -> "SecantMemory":
+    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "SecantMemory":
         memory = cls(state["capacity"], state["pairs"].shape[2], dtype, device)
         memory._fill(state["pairs"], state["inverse"], state["newest"])
         return memory

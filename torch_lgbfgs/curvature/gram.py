@@ -15,6 +15,7 @@ from .watch import NoUse
 
 LEAST_SURVEY = 1024  # rows; a tenth of them all finds rare features at a small cost
 NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
+ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 LEAST_REACH = 4
 ROWS_PER_DOUBT = 4  # times the effective number of rows that an output is in doubt about
@@ -46,10 +47,19 @@ class HeadBlocks:
         if outputs > 1:
             self.spread = team.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item() / (2 * mass)
         self.wide = WIDE * self.shape.rows * team.size < width
-        self.live = (self.diagonal > (0 if self.wide else NEGLIGIBLE * penalty[index])).any(0).nonzero()[:, 0]
+        self.live = self._find_live()
         # What `build` finds out:
         self.resolved = True  # rough products were precise enough
         self.correlated = True  # the features are, beyond chance; if not, pairs explain little
+
+    def _find_live(self) -> Tensor:
+        """The features for the blocks: all but those that together add little to what the penalty curves."""
+        ratios = (self.diagonal / self.penalty[self.index]).nan_to_num_(0).amax(0)
+        if self.wide:
+            return ratios.nonzero()[:, 0]
+        ordered, order = ratios.sort(stable=True)
+        negligible = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
+        return self.team.lead_(torch.empty_like(negligible).index_copy_(0, order, ~negligible)).nonzero()[:, 0]
 
     def build(self, plan: Plan, rough: bool) -> InitialMatrix:
         """With `rough`, products are taken in float32."""

@@ -169,7 +169,7 @@ class Watcher(TorchFunctionMode):
         scale = team.mean_(delivered.new_tensor(self._largest_delivery)).item()
         allowed = min(objective.eps**0.5, 1000 * objective.eps) * (scale + largest(point.gradient))
         if team.any(not largest(delivered - point.gradient) <= allowed):
-            raise NoCurvature(".grad is not the gradient of the loss: it is clipped, masked or added to")
+            raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
 
     def require_consent(self, refusal: str) -> None:
         """Raise on all ranks if any has a reason to refuse."""

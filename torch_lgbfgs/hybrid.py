@@ -94,7 +94,8 @@ class Hybrid:
             failure = StopReason.LINE_SEARCH_FAILED
         found = Line.through(objective, point, steepest(objective, point)).search(objective.evaluate, max_calls)
         if not isinstance(found, Point):
-            return failure if failure is StopReason.PRECISION_LIMIT else found
+            settled = failure is StopReason.PRECISION_LIMIT and found is not StopReason.MAX_EVAL
+            return failure if settled else found
         self.secant = self.secant.keep(0)
         if point.loss - found.loss > objective.noise(point.loss):
             self._drop_greedy("the greedy pairs gave a bad direction")

@@ -261,6 +261,31 @@ def test_a_random_start_far_away_converges(size):
     assert problem.gap() < 1e-12
 
 
+def test_the_first_step_over_many_classes_does_not_saturate_the_logits():
+    classes = 100
+    y = torch.arange(1000) % classes
+    x = F.one_hot(y).double() + 0.05 * randn(1000, classes)
+    weight = torch.zeros(classes, classes, dtype=torch.float64, requires_grad=True)
+    fit([weight], lambda: F.cross_entropy(x @ weight.T, y) + 1e-6 * weight.square().sum(), max_iter=1)
+    assert math.log(classes) < (x @ weight.T).amax(1).mean() < classes / 5  # Newton's step gives about `classes`
+
+
+@pytest.mark.parametrize("above_zero", [1e-300, 1e-9, 0.1])
+def test_a_loss_that_passes_through_zero_is_minimised(above_zero):
+    problem = Softmax()
+    offset = problem.loss().item()
+    fit(problem.params, lambda: problem.loss() - offset + above_zero, **TIGHT)
+    assert problem.gap() < 1e-10
+
+
+def test_wide_white_noise_is_left_to_secant_pairs():
+    x, y = randn(30, 3000), randn(30, seed=1)
+    w = torch.zeros(3000, dtype=torch.float64, requires_grad=True)
+    result = fit([w], lambda: (x @ w - y).square().sum() + 5000 * w.dot(w), **TIGHT).result
+    assert result.route == "secant" and "well conditioned" in result.route_reason
+    assert_close(w.detach(), x.T @ torch.linalg.solve(x @ x.T + 5000 * torch.eye(30), y))
+
+
 def test_rosenbrock():
     u = torch.tensor([-1.2, 1.0] * 10, dtype=torch.float64, requires_grad=True)
     fit([u], lambda: rosenbrock(u), **TIGHT)

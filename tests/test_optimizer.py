@@ -17,7 +17,6 @@ from torch.testing import assert_close
 import torch_lgbfgs.optimizer
 from torch_lgbfgs import LGBFGS, StopReason
 
-
 COUNTS = ("max_iter", "max_eval", "history_size", "greedy_size")
 
 

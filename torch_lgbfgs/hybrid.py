@@ -76,12 +76,14 @@ class Hybrid:
         else:
             direction = self.secant.solve(point.gradient, self.initial.solve if self.initial else None).neg_()
         line = Line.through(objective, point, direction)
+        if self.initial is not None:
+            line = line.within_reason()
         schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
         # After the last iteration, the next step's first evaluation is the one to watch.
         watched = schedule.due and not last
         found = line.search(partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls)
         if isinstance(found, Point):
-            if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(direction) < 20:
+            if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(line.direction) < 20:
                 self.drop_doubtful_memory()
         elif not blind and found is not StopReason.MAX_EVAL:
             calls_left = max_calls - (objective.closure.calls - calls)

@@ -12,6 +12,9 @@ from .objective import Objective, Point
 from .result import StopReason
 
 MAX_TRIALS = 25
+# −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has the fair one.
+FAIR_PROMISE, MOST_PROMISE = 2.0, 4.0
+LEAST_SHARE = 1e-3
 
 
 def largest(vector: Tensor) -> float:
@@ -27,6 +30,18 @@ class Line(NamedTuple):
     @classmethod
     def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
         return cls(objective, start, direction, objective.slope(start, objective.team.lead_(direction)))
+
+    def within_reason(self) -> "Line":
+        """Shorten a direction that promises to take a positive loss far below zero.
+
+        From uniform probabilities over C classes, Newton's step moves logits by C where log C would do.
+        The loss saturates, so the Wolfe conditions accept that, and the way back takes many iterations.
+        A loss that does go below zero loses a trial or two here, once.
+        """
+        if not 0 < MOST_PROMISE * self.start.loss < -self.slope < math.inf:
+            return self
+        share = max(FAIR_PROMISE * self.start.loss / -self.slope, LEAST_SHARE)
+        return self._replace(direction=share * self.direction, slope=share * self.slope)
 
     def search(self, evaluate: Callable[[Tensor], Point], max_calls: int) -> Point | StopReason:
         """Find a Wolfe point, trying the whole of the direction first."""

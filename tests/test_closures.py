@@ -380,9 +380,11 @@ def test_every_mini_batch_is_improved():
     assert problem.gap() < 0.1
 
 
-def test_dropout_ends_finite_and_claims_no_convergence():
-    torch.manual_seed(0)
-    problem = Softmax(dtype=torch.float32)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_dropout_ends_finite_and_claims_no_convergence(dtype, seed):
+    torch.manual_seed(seed)
+    problem = Softmax(dtype=dtype)
     loss = lambda: F.cross_entropy(problem.head(F.dropout(problem.x, 0.2)), problem.y)
     optimizer = LGBFGS(problem.params, max_iter=100)
     for _ in range(10):

@@ -43,9 +43,9 @@ def test_slopes_guide_the_search_where_values_are_all_rounding_error():
     assert step == pytest.approx(0.1, rel=0.9)
 
 
-def test_a_kink_gives_a_step_that_lowers_the_value():
+def test_a_kink_gives_a_step_across_it_that_lowers_the_value():
     step = strong_wolfe(lambda t: (abs(t - 0.3), math.copysign(1, t - 0.3), t), 0.3, -1, 0, 25)
-    assert step == pytest.approx(0.3, abs=0.01)
+    assert 0.3 < step < 0.6
 
 
 def test_a_false_slope_gives_no_step():

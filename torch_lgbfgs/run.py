@@ -19,6 +19,7 @@ from .stopping import StopRule
 
 UNLIMITED = 2**62
 SETTLED = (StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
+STEEP = 1e-3  # a gradient above this share of the first one casts doubt on those reasons
 
 
 class Run:
@@ -103,6 +104,12 @@ class Run:
                     objective.place(point.x)
                     if report(record(None)):
                         stop = stop or StopReason.CALLBACK
+            if stop in SETTLED and self.settled_at is None and rule.gradient_norm > STEEP * self.gradient_scale:
+                # Noise also shrinks the steps to nothing. Only a closure that repeats itself has settled.
+                if iterations > 1 and closure.calls >= options.max_eval:
+                    stop = StopReason.MAX_EVAL
+                elif self.has_changed(objective, objective.evaluate(point.x)):
+                    stop = StopReason.LINE_SEARCH_FAILED
         except BaseException:
             stop = StopReason.INTERRUPTED
             raise

@@ -84,7 +84,8 @@ def measure_here(path: Path, name: str, setting: int, target: float, limit: floa
     limit_threads(name)
     try:
         # Lazy imports and the libraries' first allocations are nobody's cost.
-        run_once(solver, replace(head, x=head.x[:400, :40].clone(), y=head.y[:400], chunks=1), -1, limit=0.2)
+        some = slice(None, None, max(1, len(head.x) // 400))  # the rows may be sorted by class
+        run_once(solver, replace(head, x=head.x[some, :40].clone(), y=head.y[some], chunks=1), -1, limit=0.2)
         params, times = head.start(), []
         while len(times) < 3 or (sum(times) < 0.3 and len(times) < 50):
             start = time.perf_counter()
@@ -106,7 +107,7 @@ def measure_here(path: Path, name: str, setting: int, target: float, limit: floa
 def bench(head: Head, target: float, limit: float) -> Iterator[Callable[[str], Measurement | None]]:
     """Yield a function from a solver's name to its best setting's measurement, or None if it does not apply."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch.optim", "scipy.optimize", "sklearn.linear_model"])
+    context.set_forkserver_preload(["torch.optim", "sympy", "matplotlib.pyplot", "sklearn.linear_model"])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "head.pt")
         torch.save(vars(head), path)

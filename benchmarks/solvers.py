@@ -9,7 +9,6 @@ from unittest import mock
 import numpy as np
 import scipy.optimize
 import torch
-import torchmin
 from heads import Head
 from sklearn.linear_model import LogisticRegression
 from sklearn.linear_model._linear_loss import LinearModelLoss  # noqa: PLC2701
@@ -17,6 +16,10 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from torch_lgbfgs import LGBFGS
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # it uses TorchScript, and each process would say so
+    import torchmin
 
 LIMIT = 5000
 

@@ -60,7 +60,7 @@ def run_once(solver: Solver, head: Head, target: float, limit: float) -> tuple[f
         nonlocal calls
         calls += 1
         if loss <= target:
-            point.extend(p.detach().double() for p in params())
+            point.extend(p.detach().to(torch.float64, copy=True) for p in params())
         if point or time.perf_counter() - start > limit:
             raise Finished
 

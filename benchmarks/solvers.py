@@ -64,13 +64,13 @@ def with_scipy(head: Head, report: Report, pairs: int) -> None:
     scipy.optimize.minimize(function, start, jac=True, method="L-BFGS-B", options=options)
 
 
-def with_torchmin(head: Head, report: Report, method: str, **options: Any) -> None:
+def with_torchmin(head: Head, report: Report, method: str, scale: float = 1, **options: Any) -> None:
     params = head.start()
 
     def function(vector: Tensor) -> Tensor:
         loss = sum(head.terms(split_like(vector, params)))
         report(loss.item(), lambda: split_like(vector, params))
-        return loss
+        return loss if scale == 1 else scale * loss
 
     start = torch.nn.utils.parameters_to_vector(params).detach()
     torchmin.minimize(function, start, method=method, max_iter=LIMIT, options={"xtol": 0, **options})
@@ -115,7 +115,8 @@ SOLVERS: dict[str, list[Solver]] = {
     "torch, history 10": [partial(with_optimizer, torch.optim.LBFGS, history_size=10)],
     "SciPy L-BFGS-B": [partial(with_scipy, pairs=pairs) for pairs in (10, 40)],
     "torchmin L-BFGS": [partial(with_torchmin, method="l-bfgs", gtol=0, gtd_tol=0, history_size=h) for h in (10, 100)],
-    "torchmin Newton-CG": [partial(with_torchmin, method="newton-cg")],
+    # Its inner loop stops at a fixed curvature, which a mean loss in float32 soon falls below.
+    "torchmin Newton-CG": [partial(with_torchmin, method="newton-cg", scale=scale) for scale in (1, 1e5)],
     **{f"sklearn {name}": [partial(with_sklearn, solver=name)] for name in ("lbfgs", "newton-cg", "newton-cholesky")},
 }
 

@@ -1,0 +1,38 @@
+"""The benchmark must credit every solver that reaches the target, and no other."""
+
+from dataclasses import replace
+
+import heads
+import measure
+import pytest
+import torch
+from solvers import SOLVERS
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A float64 head whose rows are sorted by class, and its least loss."""
+    head = heads.generated(1000, 6, 2, l2=1e-2).in_float64()
+    y, order = head.y.sort()
+    head = replace(head, x=head.x[order], y=2 * y.double() - 1, loss="logistic")
+    path = tmp_path_factory.mktemp("benchmark") / "head.pt"
+    torch.save(vars(head), path)
+    return path, measure.optimum(head)
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(measure, "MAX_REPEATS", 1)
+    monkeypatch.setattr(measure, "limit_threads", lambda name: None)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_each_solver_is_credited_with_the_optimum(saved, name):
+    path, least = saved
+    found = measure.measure_here(path, name, len(SOLVERS[name]) - 1, least * (1 + 1e-8), limit=60)
+    assert found.reached and found.calls > 1
+
+
+def test_a_target_below_the_optimum_is_missed(saved):
+    path, least = saved
+    assert not measure.measure_here(path, "LGBFGS", 0, least * (1 - 1e-8), limit=60).reached

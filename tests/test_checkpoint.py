@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.nn.functional as F
 from cases import TIGHT, Softmax, closure_for, fit, flat
 from torch.testing import assert_close
 
@@ -60,6 +61,15 @@ def assert_same(a, b):
         assert torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
 
 
+def assert_holds(whole, part):
+    """Later formats add keys, and lose none."""
+    if isinstance(part, dict):
+        for key in part:
+            assert_holds(whole[key], part[key])
+    else:
+        assert_same(whole, part)
+
+
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -91,6 +101,23 @@ def test_a_copy_goes_on_as_the_original_does(name, duplicate):
     assert torch.equal(flat(twin.params), flat(problem.params))
 
 
+@pytest.mark.parametrize("options", [{"lr": 0.1}, {"line_search_fn": "strong_wolfe"}])
+@pytest.mark.parametrize("steps", [1, 4])
+def test_a_loop_over_batches_resumes_bit_for_bit(steps, options):
+    def run(problem, optimizer, batches):
+        for rows in batches:
+            advance(optimizer, lambda rows=rows: F.cross_entropy(problem.head(problem.x[rows]), problem.y[rows]), 1)
+
+    unbroken, resumed, batches = Softmax(width=30), Softmax(width=30), torch.arange(300).split(30)
+    optimizer, other = LGBFGS(unbroken.params, max_iter=4, **options), LGBFGS(resumed.params)
+    run(unbroken, optimizer, batches[:steps])
+    resumed.head.load_state_dict(unbroken.head.state_dict())
+    other.load_state_dict(through_a_file(optimizer.state_dict()))
+    run(unbroken, optimizer, batches[steps:])
+    run(resumed, other, batches[steps:])
+    assert torch.equal(flat(resumed.params), flat(unbroken.params))
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", ["head", "wide", "general", "paper"])
 def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
@@ -100,7 +127,7 @@ def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     problem.head.load_state_dict(saved["head"])
     optimizer = LGBFGS(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_same(optimizer.state_dict(), saved["optimizer"])
+    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
     advance(optimizer, loss_of(problem, name), 100)
     assert problem.gap() < 1e-7
 
@@ -178,3 +205,23 @@ def test_a_refused_checkpoint_is_named_and_changes_nothing(make, message):
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(make())
     assert_same(optimizer.state_dict(), before)
+
+
+def write_sample():
+    """Run this file to write the sample of the current format."""
+    samples = {}
+    for name in ("head", "wide", "general", "paper"):
+        problem = problem_for(name, rows=40)
+        optimizer = fit(
+            problem.params,
+            loss_of(problem, name),
+            max_iter=16 if name == "general" else 4,
+            **({"method": "paper"} if name == "paper" else {}),
+        )
+        head = problem.head.state_dict()
+        samples[name] = {"x": problem.x, "y": problem.y, "head": head, "optimizer": optimizer.state_dict()}
+    torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
+
+
+if __name__ == "__main__":
+    write_sample()

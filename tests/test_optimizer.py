@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 import torch_lgbfgs.optimizer
 from torch_lgbfgs import LGBFGS, StopReason
+from torch_lgbfgs.checkpoint import FORMAT_VERSION
 
 COUNTS = ("max_iter", "max_eval", "history_size", "greedy_size")
 
@@ -211,7 +212,7 @@ def test_hooks_run_once_and_see_the_whole_checkpoint():
     optimizer.register_load_state_dict_post_hook(lambda o: events.append(o.state_dict()["wrapped"]["copy"]))
     optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
     optimizer.load_state_dict(optimizer.state_dict())
-    assert events == ["before", True, 1]
+    assert events == ["before", True, FORMAT_VERSION]
 
 
 class Probe(lightning.LightningModule):

@@ -11,7 +11,7 @@ from .hybrid import Hybrid
 from .options import Options, read_options
 from .run import Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TORCH_OPTIONS = {"lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size"}
 
 
@@ -64,8 +64,17 @@ def restore(state: dict[str, Any] | None, params: Sequence[Tensor], options: Opt
     if state is None:
         return None
     run = Run(params, list(state["active"]), options)
-    run.load_state_dict(state)
+    run.load_state_dict(state if "converged" in state else from_format_1(state))
     return run
+
+
+def from_format_1(run: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 adds what is known of mini-batches and of damping. The run begins as if there were neither."""
+    memory = run["memory"]
+    if "schedule" in memory:
+        schedule = memory["schedule"] | {"damped": False, "waiting": False, "floor": 0.0}
+        memory = memory | {"schedule": schedule, "batches": {"seen": False, "last_curvature": 0.0}}
+    return run | {"gain": 0.0, "converged": True, "memory": memory}
 
 
 def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options: Options) -> Run | None:

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .batches import Batches
 from .curvature.watch import Watcher
 from .flat import FlatParameters
 from .memory.budget import divide_memory
 from .memory.initial import InitialMatrix
 from .memory.secant import SecantMemory
+from .method import Change
 from .moves import Line, largest, step_along
 from .objective import Objective, Point
 from .options import Options
@@ -25,7 +27,9 @@ from .renewal import Renewer, Schedule
 from .result import Route, StopReason
 
 PAIRS_AFTER_RENEWAL = 2  # older pairs describe curvature that B now knows better
-PAIRS_AFTER_CHANGE = 5
+PAIRS_AFTER_CHANGE = 10  # on a head, whose curvature moves with its logits; others keep all, as torch does
+BATCH_STEP = 0.6  # of a head's quasi-Newton step; shorter overfits a batch less, and solves it more slowly
+LEAST_GAMMA = 0.02  # below this γ, B has missed curvature; a higher value renews sooner and damps more
 WORK_BEFORE_NEW_LOOK = 50  # a changed closure may have become a head
 
 
@@ -40,6 +44,7 @@ class Hybrid:
         self.secant = SecantMemory(self.budget.pairs_alone, flat.size, flat.dtype, flat.device)
         self.initial: InitialMatrix | None = None
         self.doubtful = False  # some of the memory comes from another objective
+        self.batches = Batches()
         self._seen: tuple[Point, Watcher] | None = None
         self._calls_before = 0
         self._off = ""
@@ -50,14 +55,26 @@ class Hybrid:
     def opening_watcher(self, objective: Objective) -> Watcher | None:
         return self.renewer.watcher(objective) if self.renewer.schedule.due else None
 
-    def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
+    def open(
+        self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
+    ) -> None:
         self.options = options
         self._seen = None if watcher is None else (point, watcher)
-        if changed:
+        self.batches.observe(point, change, options, objective.largest_rate)
+        if change and self.renewer.schedule.route == "head":
             self.secant = self.secant.keep(PAIRS_AFTER_CHANGE)
+        if change and self.batches.seen:
+            self._seen, self.renewer.schedule.due = None, False
+            self._drop_greedy("the objective changes with every step, as mini-batches do")
+            if self.secant.count and self.batches.last_curvature and self.renewer.schedule.route == "head":
+                # The gradient's jump from batch to batch is noise. Counted as curvature, it shortens the steps.
+                s, y = (vector * self.batches.last_curvature**0.5 for vector in self.secant.newest())
+                self.secant.add(s, y + (point.gradient - change.last.gradient))
+        if change:
             self.doubtful = self.secant.count > 0 or self.initial is not None
             schedule = self.renewer.schedule
-            schedule.level, schedule.quadratic = min(schedule.level, 2), False
+            schedule.level, schedule.quadratic = 0 if schedule.damped else min(schedule.level, 2), False
+            schedule.damped, schedule.waiting, schedule.floor = False, False, 0.0
             if schedule.route == "none" and not self._off and schedule.work > WORK_BEFORE_NEW_LOOK:
                 self.renewer.schedule = Schedule(reason=schedule.reason, attempts=schedule.attempts)
 
@@ -67,6 +84,13 @@ class Hybrid:
         if schedule.has_expired():
             self._drop_greedy("the loss is not convex, and its last Hessian went stale")
         self._calls_before = calls = objective.closure.calls
+        retreat, self.renewer.retreat = self.renewer.retreat, None
+        if retreat is not None:
+            trial = (objective.evaluate if last else partial(self._evaluate_watched, objective))(retreat)
+            if trial.loss + 0 * largest(trial.gradient) < point.loss:
+                self.doubtful = True  # this move's pair says nothing of the curvature at its end
+                return trial
+            max_calls -= 1
         if self.options.line_search_fn is None:
             direction = self._fixed_direction(point.gradient)
             return step_along(objective, objective.evaluate, point, direction, max_calls)
@@ -75,13 +99,22 @@ class Hybrid:
             direction = steepest(objective, point)
         else:
             direction = self.secant.solve(point.gradient, self.initial.solve if self.initial else None).neg_()
+        if self._distrust(objective, point):
+            direction = self.secant.solve(point.gradient).neg_()
+        if self.batches.seen and not blind:
+            if self.options.default_search and objective.largest_rate < 1:
+                return step_along(objective, objective.evaluate, point, direction, max_calls)
+            if schedule.route == "head":
+                direction *= BATCH_STEP
         line = Line.through(objective, point, direction)
         if self.initial is not None:
             line = line.within_reason()
-        schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
+        if not self.batches.seen:
+            schedule.due = schedule.due or schedule.is_worth_it(-line.slope / 2 if line.slope < 0 else 0.0)
         # After the last iteration, the next step's first evaluation is the one to watch.
         watched = schedule.due and not last
-        found = line.search(partial(self._evaluate_watched, objective) if watched else objective.evaluate, max_calls)
+        evaluate = partial(self._evaluate_watched, objective) if watched else objective.evaluate
+        found = line.search(evaluate, max_calls, self.options.tolerance_change)
         if isinstance(found, Point):
             if self.doubtful and not 0.05 < largest(found.x - point.x) / largest(line.direction) < 20:
                 self.drop_doubtful_memory()
@@ -90,11 +123,26 @@ class Hybrid:
             return self._restart(objective, point, calls_left, found)
         return found
 
+    def _distrust(self, objective: Objective, point: Point) -> bool:
+        """Drop a head's blocks if the last move met far more curvature than they predicted."""
+        schedule, square = self.renewer.schedule, self.secant.last_square
+        if self.initial is None or square is None or not self.secant.count or schedule.route != "head":
+            return False
+        measurable = schedule.last_fall > objective.noise(point.loss)
+        if self.doubtful or not measurable or not objective.team.any(square.item() * LEAST_GAMMA > 1):
+            return False
+        s, _ = self.secant.newest()
+        schedule.distrust(objective.team.lead_(1 / torch.dot(s, s)).item())
+        self._drop_greedy("the greedy pairs missed much of the curvature")
+        self.secant = self.secant.keep(1)
+        return True
+
     def _restart(self, objective: Objective, point: Point, max_calls: int, failure: StopReason) -> Point | StopReason:
         """The memory's direction failed. If the gradient's does better, the memory was at fault."""
         if self.drop_doubtful_memory():
             failure = StopReason.LINE_SEARCH_FAILED
-        found = Line.through(objective, point, steepest(objective, point)).search(objective.evaluate, max_calls)
+        line = Line.through(objective, point, steepest(objective, point))
+        found = line.search(objective.evaluate, max_calls, self.options.tolerance_change)
         if not isinstance(found, Point):
             settled = failure is StopReason.PRECISION_LIMIT and found is not StopReason.MAX_EVAL
             return failure if settled else found
@@ -127,12 +175,14 @@ class Hybrid:
         if initial is None:
             self.secant = self.secant.keep(self.secant.count, self.budget.pairs_alone)
         else:
-            kept = 0 if self.doubtful else PAIRS_AFTER_RENEWAL
-            self.secant = self.secant.keep(kept, self.budget.pairs_beside_greedy)
+            kept, capacity = PAIRS_AFTER_RENEWAL, self.budget.pairs_beside_greedy
+            if self.renewer.schedule.damped:  # B leaves most directions to the secant pairs
+                kept = capacity = self.budget.pairs_beside(initial.entries)
+            self.secant = self.secant.keep(0 if self.doubtful else kept, capacity)
             self.initial, self.doubtful = initial, False
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
-        self.secant.add(new.x - old.x, new.gradient - old.gradient)
+        self.batches.last_curvature = self.secant.add(new.x - old.x, new.gradient - old.gradient)
         self.renewer.schedule.record(objective.closure.calls - self._calls_before, old.loss - new.loss)
         return None
 
@@ -163,6 +213,7 @@ class Hybrid:
             "initial": self.initial and self.initial.state_dict(),
             "schedule": asdict(self.renewer.schedule),
             "doubtful": self.doubtful,
+            "batches": asdict(self.batches),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -170,7 +221,7 @@ class Hybrid:
         self.secant = SecantMemory.from_state_dict(state["secant"], *place)
         self.initial = state["initial"] and InitialMatrix.from_state_dict(state["initial"], *place)
         self.renewer.schedule = Schedule(**state["schedule"])
-        self.doubtful = state["doubtful"]
+        self.doubtful, self.batches = state["doubtful"], Batches(**state["batches"])
 
 
 def steepest(objective: Objective, point: Point) -> Tensor:

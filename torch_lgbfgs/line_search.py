@@ -15,6 +15,8 @@ T = TypeVar("T")
 DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
 MAX_REFINEMENTS = 12
+PAST_CORNER = 1.2  # a step must cross a corner to learn its curvature; further overshoots a steep side
+LEAST_CORNER = 1e-6  # of the interval; float32 places a corner no better
 
 
 class Trial(NamedTuple):
@@ -110,4 +112,8 @@ def interpolate(low: Trial, high: Trial, trials: int) -> float:
     if rise > 0 and fall > 0:  # against a steep wall the cubic stays too far out, and the parabola does not
         parabola = fall / (2 * (rise + fall))
         fraction = min(fraction, math.sqrt(fraction * parabola))
+        if high.slope * width > rise:  # a saturated loss is straight on both sides, and turns where its tangents meet
+            corner = (high.slope * width - rise) / (high.slope * width + fall)
+            if corner < fraction / 2:
+                return low.step + width * max(PAST_CORNER * corner, LEAST_CORNER)
     return low.step + width * min(max(fraction, least), 0.9)

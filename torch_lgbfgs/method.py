@@ -1,11 +1,19 @@
 """What the step loop asks of a method."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .curvature.watch import Watcher
 from .objective import Objective, Point
 from .options import Options
 from .result import Route, StopReason
+
+
+class Change(NamedTuple):
+    """How the last step ended, given that this one begins elsewhere or on another objective."""
+
+    last: Point
+    gain: float  # the fall of the loss over that step
+    converged: bool
 
 
 class Method(Protocol):
@@ -14,8 +22,10 @@ class Method(Protocol):
     def opening_watcher(self, objective: Objective) -> Watcher | None:
         """The watcher for a step's first evaluation. This changes nothing: the evaluation may fail."""
 
-    def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
-        """Begin a step at `point`. If `changed`, the last one ended elsewhere or on another objective."""
+    def open(
+        self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
+    ) -> None:
+        """Begin a step at `point`."""
 
     def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:
         """Find the next point. `last` says that the step ends with this iteration."""

@@ -43,18 +43,22 @@ class Line(NamedTuple):
         share = max(FAIR_PROMISE * self.start.loss / -self.slope, LEAST_SHARE)
         return self._replace(direction=share * self.direction, slope=share * self.slope)
 
-    def search(self, evaluate: Callable[[Tensor], Point], max_calls: int) -> Point | StopReason:
-        """Find a Wolfe point, trying the whole of the direction first."""
+    def search(self, evaluate: Callable[[Tensor], Point], max_calls: int, tolerance: float = 0) -> Point | StopReason:
+        """Find a Wolfe point, trying the whole of the direction first.
+
+        It does not shorten the step to where the gain is under both `tolerance` and the loss's last digit.
+        """
         objective, start, direction, slope = self
         if not -math.inf < slope < 0:
             return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
         noise = objective.noise(start.loss)
+        least_gain = min(tolerance, objective.last_digit(start.loss))
         calls, finite = 0, False
 
         def phi(step: float) -> tuple[float, float, Point] | None:
             nonlocal calls, finite
             x = start.x + (direction if step == 1 else step * direction)
-            if step < 1 and torch.equal(x, start.x):
+            if step < 1 and (-step * slope < least_gain or torch.equal(x, start.x)):
                 return None
             calls += 1
             point = evaluate(x)

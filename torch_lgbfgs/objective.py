@@ -1,5 +1,6 @@
 """The closure as a function to minimise: x → (loss, gradient), averaged over the ranks."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from torch import Tensor
 from .closure import Closure
 from .flat import FlatParameters
 from .team import Team
+
+SINGLE_EPS = torch.finfo(torch.float32).eps
 
 
 class Point(NamedTuple):
@@ -41,14 +44,16 @@ class Objective:
         self.team = team
         self.sign = -1.0 if maximize else 1.0
         self.rate: float | Tensor = 1.0  # lr
+        self.largest_rate = 1.0
         self.decay: float | Tensor | None = None
         self.eps = flat.eps  # of the coarsest parameter, or of the loss
         self.products = 0  # Hessian-vector products so far
+        self.lowest: Point | None = None  # in half precision, the latest of the lowest points so far
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
 
     def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
         """After the step's first call of the closure: take each parameter's lr and weight decay."""
-        self.rate = self.flat.per_coordinate(rates)
+        self.rate, self.largest_rate = self.flat.per_coordinate(rates), max(rates)
         self.decay = self.flat.per_coordinate(decays) if any(decays) else None
         returned = self.closure.returned
         if isinstance(returned, Tensor) and returned.is_floating_point() and self.team.size == 1:
@@ -57,6 +62,10 @@ class Objective:
     def noise(self, loss: float) -> float:
         """A generous bound on the rounding error of a loss, which sums many terms."""
         return self.eps ** (2 / 3) * abs(loss)
+
+    def last_digit(self, loss: float) -> float:
+        """Half precision counts as single here: its last digit is too coarse to stop at."""
+        return min(self.eps, SINGLE_EPS) * abs(loss)
 
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
@@ -82,7 +91,11 @@ class Objective:
         loss *= self.sign
         if self.decay is not None:
             loss += self.team.lead_(torch.dot(self.decay * x, x)).item() / 2
-        return Point(x, loss, self.adjust(gradient, x))
+        point = Point(x, loss, self.adjust(gradient, x))
+        is_lowest = self.eps > SINGLE_EPS and (self.lowest is None or loss <= self.lowest.loss)
+        if is_lowest and math.isfinite(loss + (x + point.gradient).abs().max().item()):
+            self.lowest = point
+        return point
 
     def adjust(self, derivative: Tensor, vector: Tensor) -> Tensor:
         """Turn the closure's gradient at `vector`, or its Hessian times `vector`, into the objective's."""

@@ -66,7 +66,7 @@ def open_step(
         loss, watcher = closure.confirm_zero_gradient(), None
     point = objective.collect(loss)
     require_finite(point)
-    run.method.open(point, watcher, options, run.has_changed(objective, point))
+    run.method.open(objective, point, watcher, options, run.change_at(objective, point))
     return Opening(run, objective, point)
 
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from . import checkpoint
 from .closure import Closure, as_number
 from .opening import Member, open_step
-from .options import SHARED, choice, number, read_options, refuse, same
+from .options import DEFAULT_SEARCH, SHARED, choice, number, read_options, refuse, same
 from .reporting import Callback, reporting
 from .result import Result, StopReason
 from .run import Run
@@ -77,7 +77,7 @@ class LGBFGS(Optimizer):
         tolerance_grad: float = 1e-7,
         tolerance_change: float = 1e-9,
         history_size: int = 100,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: str | None = DEFAULT_SEARCH,
         *,
         maximize: bool = False,
         weight_decay: float = 0.0,
@@ -97,6 +97,7 @@ class LGBFGS(Optimizer):
             "tolerance_change": tolerance_change, "history_size": history_size, "line_search_fn": line_search_fn,
             "maximize": maximize, "weight_decay": weight_decay, "method": method, "greedy_size": greedy_size,
             "lipschitz": lipschitz, "subset": subset, "correction": correction,
+            "default_search": line_search_fn is DEFAULT_SEARCH,
         }  # fmt: skip
         super().__init__(params, plain(defaults))
         if not self._all_params():
@@ -114,12 +115,12 @@ class LGBFGS(Optimizer):
         """Add a group, which may have its own `lr` and `weight_decay`. The memory starts afresh."""
         if self.param_groups and isinstance(param_group, dict):
             first = self.param_groups[0]
-            param_group = {name: first[name] for name in SHARED} | param_group
+            param_group = {name: first.get(name, False) for name in SHARED} | param_group
         super().add_param_group(param_group)
         group = self.param_groups.pop()  # until it has passed
         group.update(plain(group))
         for name in SHARED if self.param_groups else ():
-            if not same(group[name], self.param_groups[0][name]):
+            if not same(group[name], self.param_groups[0].get(name, False)):
                 refuse(name, "the same in all parameter groups", group[name])
         for p in group["params"]:
             if p.layout != torch.strided or not (p.is_floating_point() or p.is_complex()):

@@ -12,6 +12,13 @@ from torch import Tensor
 Subset = str | list[int] | Tensor
 
 
+class Default(str):
+    """A default value that can be told from the same value given by the caller."""
+
+
+DEFAULT_SEARCH = Default("strong_wolfe")
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments that all parameter groups share. `LGBFGS` documents them."""
@@ -28,6 +35,7 @@ class Options:
     lipschitz: float | None
     subset: Subset
     correction: float | tuple[float, ...]
+    default_search: bool  # `line_search_fn` was left out, so the script may be written for torch's fixed steps
 
     def shares_memory_with(self, other: "Options") -> bool:
         """Whether what was learned under `other` can be used under these options."""
@@ -123,6 +131,7 @@ def read_options(group: Mapping[str, Any]) -> Options:
         lipschitz=None if lipschitz is None else float(lipschitz),
         subset=read_subset(group["subset"]),
         correction=read_correction(group["correction"]),
+        default_search=choice("default_search", group.get("default_search", False), (False, True)),
     )
     if method == "hybrid":
         for name, default in (("lipschitz", None), ("subset", "adaptive"), ("correction", 0.0)):

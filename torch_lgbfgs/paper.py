@@ -19,6 +19,7 @@ from .curvature.watch import NoCurvature, Watcher
 from .flat import FlatParameters
 from .memory.budget import divide_memory
 from .memory.greedy import GreedyMemory
+from .method import Change
 from .moves import Line, step_along
 from .objective import Objective, Point
 from .options import Options
@@ -41,11 +42,13 @@ class Paper:
     def opening_watcher(self, objective: Objective) -> Watcher | None:
         return None
 
-    def open(self, point: Point, watcher: Watcher | None, options: Options, changed: bool) -> None:
+    def open(
+        self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
+    ) -> None:
         self.options = options
         # For the pair, to look again where the watched evaluation did not serve, and for the correction.
         self.extra_calls = 2 + (self._correction()[0] > 0)
-        if changed:  # a new problem, for which B ⪰ ∇²f need not hold
+        if change:  # a new problem, for which B ⪰ ∇²f need not hold
             self.memory, self.updates = None, 0
 
     def move(self, objective: Objective, point: Point, max_calls: int, last: bool) -> Point | StopReason:

@@ -9,9 +9,10 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .curvature.blocks import NOT_CONVEX, general_matrix
-from .curvature.costs import Limits, general_cost, plan_head
+from .curvature.costs import Limits, general_cost, plan_damped, plan_head
 from .curvature.general import GraphWatcher
 from .curvature.gram import HeadBlocks
 from .curvature.head import HeadWatcher
@@ -23,6 +24,12 @@ from .objective import Objective, Point
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.1, 0.55, 0.9  # shares of the work to come
 FAST = 2.5  # the log of the ratio of two falls beyond which the end is near
 BACK_OFF = 4.0  # after a failure, wait this much longer
+# Evaluations after which L-BFGS has solved a well-conditioned head, or separated separable rows.
+WAIT = 60
+FLOOR_PER_CURVATURE, FLOOR_GROWTH = 3.0, 10.0  # higher values fail less often, and keep less of Newton's speed
+CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
+SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
+PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
 MAX_KEPT_ENTRIES = 2**22  # the general route keeps no larger graph of a closure that accumulates chunks
 
 
@@ -45,6 +52,14 @@ class Schedule:
     nonconvex: bool = False  # a Hessian was not positive definite
     rough: bool = True  # float32 products have resolved the blocks so far
     borrow: bool = False  # the closure has one chunk
+    damped: bool = False  # the rows and the penalty do not determine the minimiser
+    waiting: bool = False  # greedy pairs were judged to help little, and L-BFGS gets its turn
+    floor: float = 0.0  # the least damping, as a share of Σ w
+
+    def distrust(self, curvature: float) -> None:
+        """The blocks missed this much curvature along a move, so the next ones get it in every direction."""
+        self.floor = max(FLOOR_GROWTH * self.floor, FLOOR_PER_CURVATURE * curvature / self.mass)
+        self.due = True
 
     def record(self, evaluations: int, fall: float) -> None:
         self.work += evaluations
@@ -53,7 +68,7 @@ class Schedule:
 
     def is_worth_it(self, promised_fall: float) -> bool:
         """Whether a renewal would pay after one more iteration, in which the loss should fall this much."""
-        if self.route == "none":
+        if self.route == "none" or (self.waiting and self.work < WAIT):
             return False
         gain = 1.0
         if self.route == "head" and not self.reason:
@@ -73,6 +88,7 @@ class Renewer:
         self.entries = entries
         self.greedy_size = greedy_size
         self.schedule = Schedule()
+        self.retreat: Tensor | None = None  # a point to try in place of a saturated start
 
     def watcher(self, objective: Objective) -> Watcher:
         schedule = self.schedule
@@ -113,17 +129,31 @@ class Renewer:
             raise NoCurvature(self._leave_head_route(watcher, str(error))) from None
         schedule.cost = max(schedule.cost, 1.0)
         penalty = watcher.total_penalty(point)
+        if schedule.attempts == 1 and (retreat := unsaturated(watcher, point, index)) is not None:
+            self.retreat, schedule.due, schedule.mass = retreat, True, 1.0
+            raise NoCurvature("the logits were saturated")
         mass, signed_mass = team.mean_(sample.masses())
         total = mass.sum().item()
         if not 0 < total < math.inf or signed_mass.sum().item() < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
-        blocks = HeadBlocks(sample, index, penalty, total, team)
+        first = not (schedule.level or schedule.waiting or self.greedy_size)
+        if first and signed_mass.sum().item() < CONVEX_SHARE * total:
+            schedule.waiting = True  # the path picks the minimum, so it must be torch's until that is settled
+            raise NoCurvature("the loss is not convex in the logits")
+        blocks = HeadBlocks(sample, index, penalty, total, schedule.floor * total, schedule.damped, team)
+        schedule.damped = schedule.waiting = blocks.damping is not None
         shape, live = blocks.shape, len(blocks.live)
         if live == 0 or not math.isfinite(blocks.diagonal.sum().item()):
             raise NoCurvature("the features add no finite curvature to the penalty's")
-        plan = plan_head(shape, live, blocks.spread, limits)
+        if blocks.damping:
+            plan = plan_damped(shape, live, blocks.damping.freedom, limits)
+        else:
+            plan = plan_head(shape, live, blocks.spread, limits)
         if self.greedy_size is None and plan.blocks * plan.pairs * live > self.entries:
             raise NoUse("the memory rule leaves no room for greedy pairs")
+        if first and not blocks.wide and blocks.is_white():
+            schedule.waiting = True
+            raise NoCurvature("the features are so well conditioned that greedy pairs would not pay")
         # float32 halves the cost of the products in a float64 problem, where it resolves them.
         rough = schedule.rough and penalty.dtype == torch.float64 and plan.rows < shape.rows
         matrix = blocks.build(plan, rough and 1e-20 < total < 1e20)
@@ -160,3 +190,16 @@ class Renewer:
         matrix = general_matrix(watcher, point, min(self.greedy_size or size, size), self.schedule.attempts)
         self.schedule.patience *= BACK_OFF if self.schedule.nonconvex else 1.2
         return matrix
+
+
+def unsaturated(watcher: HeadWatcher, point: Point, index: Tensor) -> Tensor | None:
+    """The point with its head scaled down to logits of size 1, if the logits are saturated.
+
+    Then hardly a row has curvature, and the loss is in proportion to the weights, so that g·x is the loss.
+    """
+    index = index.flatten()
+    measures = torch.stack([watcher.logit_size(), torch.dot(point.gradient[index], point.x[index])])
+    size, share = watcher.objective.team.mean_(measures).tolist()
+    if not (SATURATED_LOGIT < size < math.inf and share > PROPORTIONAL * point.loss > 0):
+        return None
+    return point.x.index_copy(0, index, point.x[index] / size)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .flat import FlatParameters
 from .hybrid import Hybrid
-from .method import Method
+from .method import Change, Method
 from .moves import largest
 from .objective import Objective, Point
 from .options import Options
@@ -33,6 +33,8 @@ class Run:
         self.point: Point | None = None  # the last accepted one
         self.gradient_scale = 0.0  # the largest gradient that a step began with
         self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work
+        self.gain = 0.0  # the fall of the loss over the last step
+        self.converged = True  # the last step ended by itself, and not by its budget
         self.result: Result | None = None
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
@@ -41,6 +43,10 @@ class Run:
             and options.shares_memory_with(self.options)
             and self.flat.matches([params[number] for number in active])
         )
+
+    def change_at(self, objective: Objective, point: Point) -> Change | None:
+        changed = self.point is not None and self.has_changed(objective, point)
+        return Change(self.point, self.gain, self.converged) if self.point and changed else None
 
     def has_changed(self, objective: Objective, point: Point) -> bool:
         """Whether `point` differs from the last accepted one by more than a reordered sum would."""
@@ -106,10 +112,15 @@ class Run:
                         stop = stop or StopReason.CALLBACK
             if stop in SETTLED and self.settled_at is None and rule.gradient_norm > STEEP * self.gradient_scale:
                 # Noise also shrinks the steps to nothing. Only a closure that repeats itself has settled.
-                if iterations > 1 and closure.calls >= options.max_eval:
+                if closure.calls >= options.max_eval:
                     stop = StopReason.MAX_EVAL
                 elif self.has_changed(objective, objective.evaluate(point.x)):
                     stop = StopReason.LINE_SEARCH_FAILED
+            # Slopes may have led uphill, and in half precision that shows in the loss.
+            lowest = objective.lowest
+            if lowest and lowest.loss < point.loss and options.line_search_fn and stop is not StopReason.CALLBACK:
+                self.point = point = lowest
+                rule = StopRule(objective, options, point)
         except BaseException:
             stop = StopReason.INTERRUPTED
             raise
@@ -117,6 +128,7 @@ class Run:
             objective.place(point.x)
             method.close()
             self.result = record(stop)
+            self.gain, self.converged = start.loss - point.loss, stop in (*SETTLED, StopReason.TOLERANCE_GRAD)
         # Where another step from the same point would gain nothing, it need not try.
         if stop is StopReason.PRECISION_LIMIT:
             self.settled_at = -math.inf
@@ -130,6 +142,8 @@ class Run:
             "point": point and {"x": point.x.clone(), "loss": point.loss, "gradient": point.gradient.clone()},
             "gradient_scale": self.gradient_scale,
             "settled_at": self.settled_at,
+            "gain": self.gain,
+            "converged": self.converged,
             "memory": self.method.state_dict(),
         }
 
@@ -138,4 +152,5 @@ class Run:
             x, gradient = (self.flat.zeros().copy_(point[name]) for name in ("x", "gradient"))
             self.point = Point(x, point["loss"], gradient)
         self.gradient_scale, self.settled_at = state["gradient_scale"], state["settled_at"]
+        self.gain, self.converged = state["gain"], state["converged"]
         self.method.load_state_dict(state["memory"])

@@ -6,6 +6,7 @@ from .options import Options
 from .result import StopReason
 
 PATIENCE = 20  # iterations that may pass with neither a lower loss nor a smaller gradient
+FAST_FALL = 0.5  # of the smallest gradient so far; a higher share buys more digits with more calls
 
 
 class StopRule:
@@ -28,13 +29,19 @@ class StopRule:
         if tolerance <= 0:
             return None
         move = new.x - old.x
-        if largest(move) <= tolerance:
+        change = abs(new.loss - old.loss)
+        # In huge units every move is short, so a short move counts only if the loss has settled too.
+        if change <= tolerance * abs(old.loss) and largest(move) <= tolerance:
             return StopReason.TOLERANCE_CHANGE
-        # Two losses may round to the same number. The slopes still tell how much was gained.
-        if abs(new.loss - old.loss) < tolerance:
-            gain = self.objective.slope(old, move) + self.objective.slope(new, move)
-            return StopReason.TOLERANCE_CHANGE if abs(gain) / 2 < tolerance else None
-        return None
+        digit = self.objective.last_digit(old.loss)
+        if change >= max(tolerance, 2 * digit):
+            return None
+        # The losses may differ by rounding alone. The slopes still tell how much was gained, and a gain
+        # under the last digit counts as none, unless the gradient is still falling fast.
+        if self.gradient_norm > FAST_FALL * self._best_norm:
+            tolerance = max(tolerance, digit)
+        gain = abs(self.objective.slope(old, move) + self.objective.slope(new, move)) / 2
+        return StopReason.TOLERANCE_CHANGE if gain < tolerance else None
 
     def _stalled(self, new: Point) -> StopReason | None:
         if self.options.line_search_fn is None:  # fixed steps may climb for a long time

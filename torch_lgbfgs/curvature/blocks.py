@@ -13,6 +13,8 @@ from .general import GraphWatcher
 from .watch import NoCurvature
 
 PIVOT_ROUNDS = 4
+# One coordinate in CHECK_SHARE is checked first. More would catch more, and add more to a convex problem's cost.
+CHECK_SHARE, LEAST_CHECKED = 24, 4
 NOT_CONVEX = "the Hessian is not positive definite"
 
 
@@ -62,11 +64,24 @@ def store(
     raise NoCurvature(NOT_CONVEX)
 
 
+def require_convex_sample(watcher: GraphWatcher, coordinates: Tensor) -> None:
+    """Give up after a few products, if they already show a principal submatrix that is indefinite."""
+    if len(coordinates) < CHECK_SHARE * LEAST_CHECKED:
+        return
+    some = coordinates[::CHECK_SHARE]
+    square = watcher.columns(some)[:, some]
+    diagonal = square.diagonal()
+    diagonal.copy_(torch.where(diagonal == 0, diagonal.abs().mean(), diagonal * (1 + 100 * jitter(square.dtype))))
+    if watcher.objective.team.any(bool(torch.linalg.cholesky_ex(square).info)):
+        raise NoCurvature(NOT_CONVEX)
+
+
 def general_matrix(watcher: GraphWatcher, point: Point, pairs: int, seed: int) -> InitialMatrix:
     """One block of `pairs` greedy pairs on the whole flat vector."""
     watcher.prepare(point)
     team, size = watcher.objective.team, len(point.x)
     order = torch.arange(size, device=point.x.device)
+    require_convex_sample(watcher, order)
     if pairs == size:
         columns = watcher.columns(order)
         diagonal = columns.diagonal().clone()

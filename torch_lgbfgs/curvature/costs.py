@@ -93,6 +93,15 @@ def plan_head(shape: HeadShape, live: int, spread: float, limits: Limits) -> Pla
     return largest_within(1)
 
 
+def plan_damped(shape: HeadShape, live: int, freedom: float, limits: Limits) -> Plan:
+    """One small block: damping hides all but about `freedom` directions, and a few rows show those."""
+    plan = plan_head(shape, live, 0.0, limits)
+    if limits.greedy_size is not None:
+        return plan
+    pairs = min(plan.pairs, max(LEAST_PAIRS // 2, int(2 * freedom)))
+    return plan._replace(pairs=pairs, rows=min(plan.rows, max(512, 4 * pairs)))
+
+
 def rows_to_keep(shape: HeadShape, level: int) -> int:
     """How many of a chunk's rows a renewal may want."""
     blocks = shape.outputs if level else 1

@@ -10,6 +10,7 @@ from ..team import Team
 from . import products
 from .blocks import choose_order, jitter, store
 from .costs import HeadShape, Plan
+from .damping import damping_for
 from .rows import RowSample, draw
 from .watch import NoUse
 
@@ -18,6 +19,9 @@ NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty
 ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 LEAST_REACH = 4
+LEAST_WHITE = 100  # features; fewer make a block that costs about what the test does
+# White noise, to within this ratio of curvatures and this multiple of chance. Higher values wait more often.
+WHITE_SCALES, WHITE_CORRELATION = 3.0, 1.3
 ROWS_PER_DOUBT = 4  # times the effective number of rows that an output is in doubt about
 COUPLING = 0.8  # 1 would be exact if all outputs had the same block, and singular
 
@@ -26,10 +30,12 @@ class HeadBlocks:
     """Surveys the sample of one renewal, and builds its blocks.
 
     `index` (outputs, width) places the head in the flat vector, and `penalty` is the rest of the
-    Hessian's diagonal there. `mass` is Σ w.
+    Hessian's diagonal there. `mass` is Σ w, `floor` is the least damping, and `damped` is true of the last blocks.
     """
 
-    def __init__(self, sample: RowSample, index: Tensor, penalty: Tensor, mass: float, team: Team) -> None:
+    def __init__(
+        self, sample: RowSample, index: Tensor, penalty: Tensor, mass: float, floor: float, damped: bool, team: Team
+    ) -> None:
         self.sample, self.index, self.penalty, self.mass, self.team = sample, index, penalty, mass, team
         self.rows = sample.take()
         outputs, width = index.shape
@@ -47,6 +53,9 @@ class HeadBlocks:
         if outputs > 1:
             self.spread = team.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item() / (2 * mass)
         self.wide = WIDE * self.shape.rows * team.size < width
+        rows_each = rows * team.size / (outputs - 1 if self.ignores_shift else 1)
+        self.damping = damping_for(self.diagonal.mean(0), penalty[index], rows_each, sample.level, damped)
+        self.penalty = penalty + max(floor, self.damping.amount if self.damping else 0)
         self.live = self._find_live()
         # What `build` finds out:
         self.resolved = True  # rough products were precise enough
@@ -61,6 +70,19 @@ class HeadBlocks:
         negligible = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
         return self.team.lead_(torch.empty_like(negligible).index_copy_(0, order, ~negligible)).nonzero()[:, 0]
 
+    def is_white(self) -> bool:
+        """Whether the features have one scale, and are correlated no more than chance would have it."""
+        features = self.live[self.live < self.rows.features.shape[1]]
+        total = (self.diagonal + self.penalty[self.index])[:, features].mean(0)
+        if len(features) < LEAST_WHITE or total.max() > WHITE_SCALES * total.min():
+            return False
+        generator = torch.Generator(total.device).manual_seed(0)
+        (index,), (factor,) = draw(self.shared_weights, LEAST_SURVEY, generator)
+        weights = self.shared_weights[0, index] * factor
+        a = products.row_reader(self.rows, features, total.dtype)(index).mul_(weights.sqrt()[:, None])
+        mean_square = products.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
+        return not self.team.any(not mean_square * weights.sum() ** 2 < WHITE_CORRELATION * weights.square().sum())
+
     def build(self, plan: Plan, rough: bool) -> InitialMatrix:
         """With `rough`, products are taken in float32."""
         live = self.live[self._order(plan)] if plan.pairs < len(self.live) else self.live
@@ -73,7 +95,7 @@ class HeadBlocks:
         if self.wide:
             data = self._factor(plan, live, torch.zeros_like(penalty), typical, rough)
             greedy = RidgeMemory.from_greedy(data, penalty.mean(1), self.shape.rows * self.team.size)
-            if self.team.any(greedy.reach() < LEAST_REACH):
+            if not self.damping and self.team.any(greedy.reach() < LEAST_REACH):
                 raise NoUse("the features are so well conditioned that greedy pairs would not pay")
         else:
             greedy = self._factor(plan, live, penalty, typical, rough)

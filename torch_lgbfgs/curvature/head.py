@@ -19,6 +19,7 @@ from .watch import Function, NoCurvature, Watcher, first_line, run_with, tensors
 
 SOFTMAXES = {"cross_entropy", "log_softmax", "softmax", "logsumexp"}
 NOT_LINEAR = "the model is not one linear head on constant features"
+NOT_SMOOTH = "an L1 penalty is not smooth"
 
 
 class Reducer(Protocol):
@@ -32,7 +33,8 @@ class Chunk:
     product: Product
     logits: Tensor
     edge: GradientEdge  # the logits as they were, whatever is done to them in place
-    has_bias: bool = False
+    weight: View
+    bias: View | None = None
     softmax_input: Tensor | None = None
 
     def as_rows(self, tensor: Tensor) -> Tensor:
@@ -54,14 +56,16 @@ class HeadWatcher(Watcher):
         self.declined = "a parameter is complex" if any(p.is_complex() for p in self.flat.params) else ""
         self.penalty = self.flat.zeros()  # the Hessian's diagonal, without the head's part
         self.rows = 0
+        self._logit_sum = self.flat.zeros(1)[0]  # over the rows, of their mean absolute logit
         self._weight: View | None = None
         self._bias: View | None = None
         self._views: dict[int, tuple[Tensor, int]] = {}  # by id: a view of a parameter, and its number
         self._chunks: list[Chunk] = []
         self._uses: list[tuple[Tensor, View]] = []  # aliases, one for each use outside the head
+        self._objections: list[tuple[GradientEdge, str]] = []  # results that count only if the loss depends on them
 
     def __exit__(self, *exception: Any) -> None:
-        self._views, self._chunks, self._uses = {}, [], []
+        self._views, self._chunks, self._uses, self._objections = {}, [], [], []
         super().__exit__(*exception)
 
     def stand_in(self, number: int) -> Tensor:
@@ -70,7 +74,7 @@ class HeadWatcher(Watcher):
         return alias
 
     def differentiate(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func is torch.autograd.grad:
+        if func is torch.autograd.grad and kwargs.get("create_graph"):
             self._decline("the closure takes derivatives of its own")
         return func(*args, **kwargs)
 
@@ -85,8 +89,7 @@ class HeadWatcher(Watcher):
             return func(*args, **kwargs)
         if not self.exact and is_l1(name, args, kwargs):
             # Blocks couple the coordinates, and would keep pulling those at 0 off their kinks.
-            self.refusal = "an L1 penalty is not smooth"
-            return func(*args, **kwargs)
+            return self._object(self._note_use(func, args, kwargs, views), NOT_SMOOTH)
         if name in PRODUCTS and (product := match_product(name, args, kwargs, self._is_view)):
             result = func(*args, **kwargs)
             self._note_product(product, result, len(views))
@@ -111,33 +114,55 @@ class HeadWatcher(Watcher):
         self.declined = self.declined or reason
         self._chunks, self._uses = [], []
 
+    def _object(self, result: Tensor, reason: str) -> Tensor:
+        """Note a result that rules the route out, unless it is only logged, or multiplied by zero."""
+        if not has_storage(result):
+            self._decline(reason)
+        elif result.requires_grad:
+            self._objections.append((get_gradient_edge(result), reason))
+        return result
+
+    def _hear_objections(self, loss: Tensor) -> None:
+        edges = [edge for edge, _ in self._objections]
+        gradients = torch.autograd.grad(loss, edges, retain_graph=True, allow_unused=True)  # type: ignore[arg-type]
+        heard = list(zip(self._objections, gradients, strict=True))
+        self._objections = [objection for objection, gradient in heard if gradient is None]
+        for (_, reason), gradient in heard:
+            if gradient is not None and gradient.any():
+                self._decline(reason)
+                self.refusal = reason if reason == NOT_SMOOTH else self.refusal
+
     def _note_product(self, product: Product, logits: Tensor, views: int) -> None:
         features = product.features
         if features.requires_grad or not (has_storage(features) and has_storage(logits)):
-            return self._decline(NOT_LINEAR if features.requires_grad else "the features are not a dense tensor")
-        if logits.numel() == 0:
-            return None
-        weight = self._describe(product.weight, product.operand)
-        if weight != (self._weight or weight):
-            return self._decline(NOT_LINEAR)
-        self._weight = weight
-        chunk = Chunk(product, logits, get_gradient_edge(logits))
-        self._chunks.append(chunk)
-        if views > 1 and (product.addend is None or product.scale != 1 or not self._note_bias(chunk, product.addend)):
-            self._decline(NOT_LINEAR)
-        return None
+            self._object(logits, NOT_LINEAR if features.requires_grad else "the features are not a dense tensor")
+        elif logits.numel():
+            chunk = Chunk(product, logits, get_gradient_edge(logits), self._describe(product.weight, product.operand))
+            addend = product.addend if product.scale == 1 else None
+            if views == 1 or (addend is not None and self._note_bias(chunk, addend)):
+                self._chunks.append(chunk)
+            else:
+                self._object(logits, NOT_LINEAR)
 
     def _note_bias(self, chunk: Chunk, bias: Tensor) -> bool:
         outputs = len(chunk.product.weight)
-        if chunk.has_bias or not self._is_view(bias) or bias.numel() != outputs:
+        if chunk.bias or not self._is_view(bias) or bias.numel() != outputs:
             return False
         axis = -2 if chunk.product.outputs_first else -1
         if outputs > 1 and (bias.dim() < -axis or bias.shape[axis] != outputs):
             return False
-        view = self._describe(bias.squeeze() if outputs > 1 else bias.view(1), bias)
-        chunk.has_bias = view == (self._bias or view)
-        self._bias = self._bias or view
-        return chunk.has_bias
+        chunk.bias = self._describe(bias.squeeze() if outputs > 1 else bias.view(1), bias)
+        return True
+
+    def _one_head(self, found: list[tuple[Chunk, Tensor]]) -> list[tuple[Chunk, Tensor]]:
+        """The chunks that count, which must all have the same weight and bias."""
+        if self._weight or any(chunk.weight != found[0][0].weight for chunk, _ in found):
+            found = [(chunk, gradient) for chunk, gradient in found if chunk.weight == self._weight or gradient.any()]
+        for chunk, _ in found:
+            self._weight, self._bias = self._weight or chunk.weight, self._bias or chunk.bias
+            if chunk.weight != self._weight or chunk.bias not in (None, self._bias):
+                raise NoCurvature(NOT_LINEAR)
+        return found
 
     def _note_use(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], views: dict[int, Tensor]) -> Any:
         aliases = {key: tensor[...] for key, tensor in views.items()}
@@ -151,6 +176,8 @@ class HeadWatcher(Watcher):
         return result
 
     def before_backward(self, loss: Tensor) -> None:
+        if self._objections:
+            self._hear_objections(loss)
         if self.declined or not (self._chunks or self._uses):
             return
         try:
@@ -166,7 +193,7 @@ class HeadWatcher(Watcher):
         # What this loss does not depend on may belong to a later backward pass.
         self._chunks = [chunk for chunk, gradient in chunks if gradient is None]
         self._uses = [use for use, gradient in uses if gradient is None]
-        chunks = [(chunk, gradient) for chunk, gradient in chunks if gradient is not None]
+        chunks = self._one_head([(chunk, gradient) for chunk, gradient in chunks if gradient is not None])
         uses = [(use, gradient) for use, gradient in uses if gradient is not None]
         with torch.no_grad(), torch.autocast(self.flat.device.type, enabled=False):
             if chunks:
@@ -200,7 +227,9 @@ class HeadWatcher(Watcher):
                 raise NoCurvature(NOT_LINEAR)
             return join(products)
 
-        prober = self._prober(multiply, join([c.logits for c in chunks]), torch.finfo(gradients[0].dtype).eps)
+        logits = join([chunk.logits for chunk in chunks])
+        self._logit_sum += logits.abs().sum() / logits.shape[1]
+        prober = self._prober(multiply, logits, torch.finfo(gradients[0].dtype).eps)
         softmax_inputs = [chunk.softmax_input for chunk in chunks]
         seen = all(tensor is not None for tensor in softmax_inputs)
         curvature = prober.exact() if self.exact else prober.estimate(join(softmax_inputs) if seen else None)
@@ -210,7 +239,7 @@ class HeadWatcher(Watcher):
                 self.objective.sign * chunk.product.scale**2,
             )
             part = curvature._replace(weights=weights if scale == 1 else scale * weights)
-            self.reducer.add(features, chunk.has_bias, part)
+            self.reducer.add(features, chunk.bias is not None, part)
             self.rows += len(weights)
             curvature = curvature._replace(confusion=None)  # it is the sum over these chunks already
 
@@ -224,8 +253,9 @@ class HeadWatcher(Watcher):
             parts = column[:, 0].index_select(0, positions).split(sizes)
             vectors = [part.view_as(alias).to(alias) for part, alias in zip(parts, aliases, strict=True)]
             products = self._second(gradients, list(aliases), vectors)
+            # A norm has no second derivative at 0, even times zero. That must not hide the other terms.
             pieces = [
-                torch.zeros_like(part) if product is None else product.flatten().to(part)
+                torch.zeros_like(part) if product is None else product.flatten().to(part).nan_to_num(0, 0, 0)
                 for part, product in zip(parts, products, strict=True)
             ]
             return self.flat.zeros().index_add_(0, positions, torch.cat(pieces))[:, None]
@@ -251,6 +281,10 @@ class HeadWatcher(Watcher):
             raise NoCurvature("the ranks have different heads")
         index = self._weight.positions(self.flat)
         return index if self._bias is None else torch.cat([index, self._bias.positions(self.flat)[:, None]], 1)
+
+    def logit_size(self) -> Tensor:
+        """The mean absolute logit."""
+        return self._logit_sum / self.rows
 
     def total_penalty(self, point: Point) -> Tensor:
         """The penalty's diagonal over all ranks, with weight decay."""

@@ -11,6 +11,12 @@ class Budget:
     pairs_alone: int  # secant pairs, where there are no greedy ones
     pairs_beside_greedy: int
     greedy_entries: int  # numbers left for the greedy memory
+    size: int
+
+    def pairs_beside(self, entries: int) -> int:
+        """The most secant pairs that fit beside a greedy memory of this many numbers."""
+        spare = (self.greedy_entries - entries) // (2 * self.size + 2 * self.pairs_alone)
+        return min(self.pairs_alone, self.pairs_beside_greedy + max(spare, 0))
 
 
 def divide_memory(size: int, history_size: int, itemsize: int, parameter_itemsize: int) -> Budget:
@@ -24,4 +30,4 @@ def divide_memory(size: int, history_size: int, itemsize: int, parameter_itemsiz
     beside = pairs_within(entries / 3, min(history_size, PAIRS_BESIDE_GREEDY))
     bookkeeping = 7 * size  # two diagonals, the shift's, and two int64 indices
     left = entries - beside * (2 * size + beside) - bookkeeping
-    return Budget(pairs_within(entries, history_size), beside, max(left, 0))
+    return Budget(pairs_within(entries, history_size), beside, max(left, 0), size)

@@ -28,6 +28,11 @@ class InitialMatrix:
         whole = torch.arange(len(self.reciprocal), device=self.index.device)
         return self.shift_reciprocal is None and torch.equal(self.index, whole[None])
 
+    @property
+    def entries(self) -> int:
+        greedy = self.greedy
+        return greedy.w.numel() if isinstance(greedy, RidgeMemory) else greedy.blocks * greedy.capacity * greedy.size
+
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y, which takes half a solve."""
         greedy = self.greedy

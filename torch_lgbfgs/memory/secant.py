@@ -35,6 +35,7 @@ class SecantMemory:
         self._pairs = torch.empty(capacity, 2, size, dtype=dtype, device=device)
         self._inverse = torch.zeros(capacity, capacity, dtype=dtype, device=device)  # R⁻¹, by slot
         self._newest = -1
+        self.last_square: Tensor | None = None  # 1 / γ in the last solve
         self._use(0)
 
     def _use(self, count: int) -> None:
@@ -51,11 +52,11 @@ class SecantMemory:
             self._slots[slot] = Slot(self._s[slot], self._y[slot], row, self._transposes[2][slot], row[slot])
         return self._slots[slot]
 
-    def add(self, s: Tensor, y: Tensor) -> bool:
-        """Store a pair in place of the oldest, unless its curvature s·y is not positive."""
+    def add(self, s: Tensor, y: Tensor) -> float:
+        """Store a pair in place of the oldest, and return s·y; or return 0, if that is not positive."""
         curvature = torch.dot(s, y).item()
         if not 0 < curvature < math.inf:
-            return False
+            return 0.0
         self._newest = (self._newest + 1) % self.capacity
         if self.count < self.capacity:
             self._use(self.count + 1)
@@ -65,7 +66,12 @@ class SecantMemory:
         slot.row.zero_()
         torch.neg(torch.mv(self._r, torch.mv(self._s, slot.y)), out=slot.column)
         slot.corner.fill_(1)
-        return True
+        return curvature
+
+    def newest(self) -> tuple[Tensor, Tensor]:
+        """Views of the newest pair, scaled so that s·y = 1."""
+        slot = self._slot(self._newest)
+        return slot.s, slot.y
 
     def solve(self, gradient: Tensor, initial: Solver | None = None) -> Tensor:
         """H·gradient, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
@@ -79,6 +85,7 @@ class SecantMemory:
         a = torch.mv(self._r, torch.mv(self._s, gradient))
         r = torch.addmv(gradient, y_t, a, alpha=-1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
+        self.last_square = square
         r /= square
         return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1)))
 

@@ -1,12 +1,16 @@
 """The benchmark must credit every solver that reaches the target, and no other."""
 
+import math
 from dataclasses import replace
 
 import heads
 import measure
 import pytest
+import scripts
 import torch
 from solvers import SOLVERS
+
+from torch_lgbfgs import LGBFGS
 
 
 @pytest.fixture(scope="module")
@@ -36,3 +40,10 @@ def test_each_solver_is_credited_with_the_optimum(saved, name):
 def test_a_target_below_the_optimum_is_missed(saved):
     path, least = saved
     assert not measure.measure_here(path, "LGBFGS", 0, least * (1 - 1e-8), limit=60).reached
+
+
+@pytest.mark.parametrize("name", scripts.SCRIPTS)
+def test_each_whole_script_learns_its_rows(name):
+    head = heads.generated(1800, 6, 3)
+    outcome = scripts.run(scripts.SCRIPTS[name]._replace(rows=800), LGBFGS, head.x, head.y, seed=0)
+    assert outcome.loss < math.log(3) and outcome.accuracy > 0.45 and outcome.calls > 1

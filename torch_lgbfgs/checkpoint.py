@@ -72,7 +72,7 @@ def from_format_1(run: dict[str, Any]) -> dict[str, Any]:
     """Format 2 adds what is known of mini-batches and of damping. The run begins as if there were neither."""
     memory = run["memory"]
     if "schedule" in memory:
-        schedule = memory["schedule"] | {"damped": False, "waiting": False, "floor": 0.0}
+        schedule = memory["schedule"] | {"penalised": True, "damped": False, "waiting": False, "floor": 0.0}
         memory = memory | {"schedule": schedule, "batches": {"seen": False, "last_curvature": 0.0}}
     return run | {"gain": 0.0, "converged": True, "memory": memory}
 

@@ -103,8 +103,11 @@ class Hybrid:
             direction = self.secant.solve(point.gradient).neg_()
         if self.batches.seen and not blind:
             if self.options.default_search and objective.largest_rate < 1:
-                return step_along(objective, objective.evaluate, point, direction, max_calls)
-            if schedule.route == "head":
+                fixed = step_along(objective, objective.evaluate, point, direction, max_calls)
+                if isinstance(fixed, Point) and fixed.loss < point.loss:
+                    return fixed
+                direction, max_calls = objective.rate * direction / 2, max_calls - (objective.closure.calls - calls)
+            elif schedule.route == "head":
                 direction *= BATCH_STEP
         line = Line.through(objective, point, direction)
         if self.initial is not None:
@@ -124,9 +127,9 @@ class Hybrid:
         return found
 
     def _distrust(self, objective: Objective, point: Point) -> bool:
-        """Drop a head's blocks if the last move met far more curvature than they predicted."""
+        """Drop an unpenalised head's blocks if the last move met far more curvature than they predicted."""
         schedule, square = self.renewer.schedule, self.secant.last_square
-        if self.initial is None or square is None or not self.secant.count or schedule.route != "head":
+        if self.initial is None or square is None or not self.secant.count or schedule.penalised:
             return False
         measurable = schedule.last_fall > objective.noise(point.loss)
         if self.doubtful or not measurable or not objective.team.any(square.item() * LEAST_GAMMA > 1):

@@ -41,10 +41,11 @@ class LGBFGS(Optimizer):
         lr: with no line search, the factor of every step. With one, the length of the first trial
             while nothing is known of the curvature. 0 holds a group still.
         max_iter: iterations per step.
-        max_eval: calls of the closure per step, passed only to finish the first iteration.
+        max_eval: calls of the closure per step, exceeded only to finish the first iteration.
             None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
         tolerance_grad: stop when no entry of the gradient is larger.
-        tolerance_change: stop when an iteration changes the loss, or every parameter, by less.
+        tolerance_change: stop when an iteration changes the loss by less, or by less than its last digit.
+            0 goes on to full precision.
         history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
             at most 128 MiB, or what `torch.optim.LBFGS` would hold if that is more.
         line_search_fn: "strong_wolfe", or None for fixed steps.

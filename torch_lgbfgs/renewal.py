@@ -52,6 +52,7 @@ class Schedule:
     nonconvex: bool = False  # a Hessian was not positive definite
     rough: bool = True  # float32 products have resolved the blocks so far
     borrow: bool = False  # the closure has one chunk
+    penalised: bool = True  # the penalty bounds the curvature that the blocks can miss
     damped: bool = False  # the rows and the penalty do not determine the minimiser
     waiting: bool = False  # greedy pairs were judged to help little, and L-BFGS gets its turn
     floor: float = 0.0  # the least damping, as a share of Σ w
@@ -141,6 +142,7 @@ class Renewer:
             schedule.waiting = True  # the path picks the minimum, so it must be torch's until that is settled
             raise NoCurvature("the loss is not convex in the logits")
         blocks = HeadBlocks(sample, index, penalty, total, schedule.floor * total, schedule.damped, team)
+        schedule.penalised = blocks.penalised
         schedule.damped = schedule.waiting = blocks.damping is not None
         shape, live = blocks.shape, len(blocks.live)
         if live == 0 or not math.isfinite(blocks.diagonal.sum().item()):

@@ -27,17 +27,17 @@ class Damping(NamedTuple):
     freedom: float  # the degrees of freedom that it leaves
 
 
-def damping_for(curvature: Tensor, penalty: Tensor, rows: float, level: int, was_damped: bool) -> Damping | None:
-    """None if the minimiser is determined. Each renewal that came before doubles the freedom.
-
-    `curvature` and `penalty` are an output's two parts of the Hessian's diagonal, and `rows` is its
-    share of the rows.
-    """
+def is_penalised(curvature: Tensor, penalty: Tensor, was_damped: bool) -> bool:
+    """Whether the penalty determines the minimiser, given an output's two parts of the Hessian's diagonal."""
     curvature = curvature[curvature > 0]
     negligible = NEGLIGIBLE_PENALTY * (SATURATION if was_damped else 1)
-    if len(curvature) == 0 or penalty.mean() > negligible * (median := curvature.median()):
-        return None
-    amounts = median * torch.logspace(-2, 6, 33, dtype=curvature.dtype, device=curvature.device)
+    return len(curvature) == 0 or bool(penalty.mean() > negligible * curvature.median())
+
+
+def damping_for(curvature: Tensor, rows: float, level: int) -> Damping | None:
+    """None if an output's share of the `rows` determines the minimiser. Each earlier renewal doubles the freedom."""
+    curvature = curvature[curvature > 0]
+    amounts = curvature.median() * torch.logspace(-2, 6, 33, dtype=curvature.dtype, device=curvature.device)
     freedoms = (curvature / (curvature + amounts[:, None])).sum(1).tolist()
     allowed = max(rows / ROWS_PER_FREEDOM, LEAST_FREEDOM) * 2 ** min(level, 30)
     if rows >= ROWS_PER_WEIGHT * freedoms[0] or allowed >= freedoms[0]:

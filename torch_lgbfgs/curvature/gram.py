@@ -10,7 +10,7 @@ from ..team import Team
 from . import products
 from .blocks import choose_order, jitter, store
 from .costs import HeadShape, Plan
-from .damping import damping_for
+from .damping import damping_for, is_penalised
 from .rows import RowSample, draw
 from .watch import NoUse
 
@@ -54,7 +54,8 @@ class HeadBlocks:
             self.spread = team.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item() / (2 * mass)
         self.wide = WIDE * self.shape.rows * team.size < width
         rows_each = rows * team.size / (outputs - 1 if self.ignores_shift else 1)
-        self.damping = damping_for(self.diagonal.mean(0), penalty[index], rows_each, sample.level, damped)
+        self.penalised = is_penalised(self.diagonal.mean(0), penalty[index], damped)
+        self.damping = None if self.penalised else damping_for(self.diagonal.mean(0), rows_each, sample.level)
         self.penalty = penalty + max(floor, self.damping.amount if self.damping else 0)
         self.live = self._find_live()
         # What `build` finds out:

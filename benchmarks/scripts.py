@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import heads
+import labelled
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -93,8 +94,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     try:
-        data = heads.data_files.load_arrays(args.data) if args.data else heads.data_files.bundled_digits()
-    except heads.data_files.DataError as error:
+        data = labelled.arrays(args.data) if args.data else labelled.digits()
+    except labelled.DataError as error:
         parser.error(str(error))
     head = heads.softmax(args.data.stem if args.data else "digits", data, 0.0)
     run(Script({}), LGBFGS, head.x, head.y, 0)  # lazy imports are nobody's cost

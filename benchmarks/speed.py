@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import heads
+import labelled
 import matplotlib.pyplot as plt
 from measure import Measurement, bench, optimum
 from solvers import SOLVERS
@@ -67,7 +68,7 @@ def main() -> None:
 
     try:
         every = [*(heads.real_heads(args.data) if args.data else ()), *heads.offline_heads()]
-    except heads.data_files.DataError as error:
+    except labelled.DataError as error:
         parser.error(str(error))
     if unknown := set(args.names) - {head.name for head in every}:
         parser.error(f"no head {', '.join(unknown)}; there are {', '.join(head.name for head in every)}")

@@ -71,3 +71,7 @@ class Softmax:
         """How far the loss is above SciPy's minimum."""
         v = flat(self.params).double()
         return self.function(v).item() - scipy_minimum(self.function, torch.zeros_like(v))[1]
+
+
+def rosenbrock_start(size=6):
+    return torch.tensor([-1.2, 1.0] * (size // 2), dtype=torch.float64, requires_grad=True)

@@ -1,4 +1,4 @@
-"""One rank of the job that `test_distributed.py` starts: python ranks.py FOLDER RANK SIZE JOB."""
+"""One rank of the job that `objective/test_distributed.py` starts: python ranks.py FOLDER RANK SIZE JOB."""
 
 import os
 import sys
@@ -13,6 +13,10 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_lgbfgs import LGBFGS
 
+LOOPBACK = os.environ | {
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_WAIT_POLICY": "PASSIVE",
+}
 PROBLEM = {"rows": 6000, "width": 40, "classes": 6, "l2": 1e-4}
 SMALL = {"rows": 300, "width": 4, "classes": 3, "l2": 1e-2}
 

@@ -10,7 +10,7 @@ from cases import TIGHT, Softmax, closure_for, fit, flat
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.checkpoint import FORMAT_VERSION
+from torch_lgbfgs.saved import FORMAT_VERSION
 
 DATA = Path(__file__).parent / "data"
 SETTINGS = {
@@ -62,7 +62,7 @@ def assert_same(a, b):
 
 
 def assert_holds(whole, part):
-    """Later formats add keys, and lose none."""
+    """Later formats lose no value."""
     if isinstance(part, dict):
         for key in part:
             assert_holds(whole[key], part[key])
@@ -127,9 +127,39 @@ def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     problem.head.load_state_dict(saved["head"])
     optimizer = LGBFGS(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    loaded = optimizer.state_dict()
+    if version == 1 and name != "paper":
+        memory = loaded["state"][0]["run"]["memory"]
+        route = memory["in_use"]
+        others = {"route": route, "due": memory["due"] == route, "reason": memory["reason"]}
+        memory["schedule"] = memory["sources"]["general"] | memory["sources"]["head"] | memory["sources"][route]
+        memory["schedule"] |= memory["progress"] | others
+    assert_holds(loaded, saved["optimizer"] | {"format_version": FORMAT_VERSION})
     advance(optimizer, loss_of(problem, name), 100)
     assert problem.gap() < 1e-7
+
+
+def test_an_optimizer_pickled_in_format_1_loads_and_goes_on():
+    saved, problem = pickle.loads((DATA / "format_1.pickle").read_bytes()), Softmax()
+    problem.x, problem.y, problem.head = saved["x"], saved["y"], saved["head"]
+    problem.params, optimizer = list(problem.head.parameters()), saved["optimizer"]
+    assert optimizer.result.iterations == 4
+    assert optimizer.state_dict()["state"][0]["run"]["memory"]["in_use"] == "head"
+    advance(optimizer, problem.loss, 20)
+    assert problem.gap() < 1e-7
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_pickle_names_only_public_classes(name):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("torch_lgbfgs"):
+                named.add(name)
+            return super().find_class(module, name)
+
+    problem, named = problem_for(name), set()
+    Recorder(io.BytesIO(pickle.dumps(fit(problem.params, loss_of(problem, name), **SETTINGS[name])))).load()
+    assert named == {"LGBFGS", "Result", "StopReason"}
 
 
 @pytest.mark.parametrize("source", [torch.float64, torch.bfloat16])

@@ -20,8 +20,8 @@ import torch
 from cases import classification
 from data_files import DataError
 from oracles import gradient, greedy_bfgs
+from ranks import LOOPBACK
 from sklearn.linear_model import LogisticRegression
-from test_distributed import LOOPBACK
 from torch.testing import assert_close
 
 matplotlib.use("Agg")

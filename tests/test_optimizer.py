@@ -1,6 +1,5 @@
 """Arguments, budgets, results and the rest of the `torch.optim` contract."""
 
-import dataclasses
 import doctest
 import math
 import subprocess
@@ -10,19 +9,15 @@ import lightning
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import CONVERGED, TIGHT, Softmax, closure_for, fit, flat, randn, rosenbrock
+from cases import TIGHT, Softmax, closure_for, fit, flat, randn, rosenbrock, rosenbrock_start
 from oracles import scipy_minimum
 from torch.testing import assert_close
 
 import torch_lgbfgs.optimizer
-from torch_lgbfgs import LGBFGS, StopReason
-from torch_lgbfgs.checkpoint import FORMAT_VERSION
+from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.saved import FORMAT_VERSION
 
 COUNTS = ("max_iter", "max_eval", "history_size", "greedy_size")
-
-
-def start(size=6):
-    return torch.tensor([-1.2, 1.0] * (size // 2), dtype=torch.float64, requires_grad=True)
 
 
 @pytest.mark.parametrize(
@@ -41,12 +36,12 @@ def start(size=6):
 )  # fmt: skip
 def test_a_bad_argument_is_named_with_what_it_may_be(name, value, method):
     with pytest.raises(ValueError, match=f"^{name} must be .*; got"):
-        LGBFGS([start()], **{"method": method, name: value})
+        LGBFGS([rosenbrock_start()], **{"method": method, name: value})
 
 
 def test_torchs_arguments_keep_their_order():
     arguments = (0.5, 7, 9, 1e-3, 1e-4, 11, "strong_wolfe")
-    theirs, ours = (cls([start()], *arguments).param_groups[0] for cls in (torch.optim.LBFGS, LGBFGS))
+    theirs, ours = (cls([rosenbrock_start()], *arguments).param_groups[0] for cls in (torch.optim.LBFGS, LGBFGS))
     assert all(ours[name] == value for name, value in theirs.items() if name != "params")
 
 
@@ -57,73 +52,6 @@ def test_the_docstrings_example_runs():
 def test_importing_the_package_imports_no_extra():
     code = "import sys, torch_lgbfgs; assert not {'scipy', 'sklearn', 'matplotlib', 'torchvision'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_step_returns_the_first_loss_and_result_describes_the_last_point():
-    problem, returned = Softmax(), []
-    optimizer = LGBFGS(problem.params, max_iter=3, max_eval=30)
-    assert optimizer.result is None
-    closure = closure_for(optimizer, problem.loss)
-    assert optimizer.step(lambda: returned.append(closure()) or returned[-1]) is returned[0]
-    result = optimizer.result
-    assert (result.stop_reason, result.iterations) == (StopReason.MAX_ITER, 3)
-    assert result.closure_calls == len(returned) == optimizer.state[problem.params[0]]["func_evals"]
-    assert result.loss == closure().item()
-    assert result.gradient_norm == flat([p.grad for p in problem.params]).abs().max().item()
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        result.loss = 0
-
-
-@pytest.mark.parametrize("method", ["hybrid", "paper"])
-@pytest.mark.parametrize("max_eval", range(8, 24, 3))
-def test_max_eval_counts_every_call(method, max_eval):
-    u, calls = torch.full((6,), 0.9, dtype=torch.float64, requires_grad=True), []
-    loss = lambda: calls.append(1) or (torch.arange(1, 7) ** 4 * (u.cosh() - 1)).sum()
-    result = fit(
-        [u], loss, max_iter=1000, max_eval=max_eval, method=method, tolerance_grad=0, tolerance_change=0
-    ).result
-    assert result.stop_reason is StopReason.MAX_EVAL
-    assert max_eval - 3 <= len(calls) == result.closure_calls <= max_eval
-
-
-def test_one_iteration_per_step_converges():
-    u = start()
-    fit([u], lambda: rosenbrock(u), steps=300, max_iter=1)
-    assert_close(u.detach(), torch.ones(6).double(), atol=1e-5, rtol=0)
-
-
-def test_short_steps_take_the_same_path_as_a_long_one():
-    short, long = Softmax(width=20), Softmax(width=20)
-    fit(short.params, short.loss, steps=4, max_iter=3, max_eval=100, tolerance_change=0)
-    fit(long.params, long.loss, max_iter=12, max_eval=100, tolerance_change=0)
-    assert torch.equal(flat(short.params), flat(long.params))
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("tolerance", [0, 1e-9])
-def test_steps_after_convergence_cost_one_call(dtype, tolerance):
-    problem = Softmax(dtype=dtype)
-    result = fit(
-        problem.params, problem.loss, steps=10, max_iter=200, tolerance_grad=0, tolerance_change=tolerance
-    ).result
-    assert result.stop_reason in CONVERGED and result.closure_calls == 1
-
-
-def test_callback_sees_each_accepted_point_and_may_stop():
-    u, seen = start(), []
-
-    def callback(result):
-        seen.append((result.iterations, result.stop_reason, result.loss == rosenbrock(u).item()))
-        return result.iterations == 3
-
-    assert fit([u], lambda: rosenbrock(u), callback=callback).result.stop_reason is StopReason.CALLBACK
-    assert seen == [(1, None, True), (2, None, True), (3, None, True)]
-
-
-def test_progress_shows_a_bar(capsys):
-    u = start()
-    fit([u], lambda: rosenbrock(u), max_iter=5, max_eval=50, progress=True)
-    assert "5/5" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
@@ -194,7 +122,7 @@ def test_a_scheduler_sets_the_step_length(lr):
 
 
 def test_options_changed_between_steps_take_effect():
-    u = start()
+    u = rosenbrock_start()
     optimizer = fit([u], lambda: rosenbrock(u), max_iter=2, max_eval=100)
     optimizer.param_groups[0].update(max_iter=7, history_size=3)
     optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
@@ -203,7 +131,7 @@ def test_options_changed_between_steps_take_effect():
 
 
 def test_hooks_run_once_and_see_the_whole_checkpoint():
-    u, events = start(), []
+    u, events = rosenbrock_start(), []
     optimizer = LGBFGS([u])
     optimizer.register_step_pre_hook(lambda *_: events.append("before"))
     optimizer.register_step_post_hook(lambda o, *_: events.append(o.result.iterations > 0))

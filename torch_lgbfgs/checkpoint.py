@@ -1,4 +1,4 @@
-"""The format of `state_dict`, which `docs/checkpoints.md` describes, and its checks."""
+"""Packing and checking a `state_dict`, and adopting one of torch.optim.LBFGS."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .flat import real_size
-from .hybrid import Hybrid
+from .methods.hybrid import Hybrid
+from .objective.flat import real_size
 from .options import Options, read_options
-from .run import Run
+from .saved import FORMAT_VERSION, load_run, save_run
+from .step.run import Run
 
-FORMAT_VERSION = 2
 TORCH_OPTIONS = {"lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size"}
 
 
@@ -19,7 +19,7 @@ def pack(state_dict: dict[str, Any], params: Sequence[Tensor], run: Run | None) 
     """Add the version, the shapes and a copy of the run to what `torch.optim.Optimizer` saves."""
     state = dict(state_dict["state"])
     if run is not None:
-        state[0] = state.get(0, {}) | {"run": run.state_dict()}
+        state[0] = state.get(0, {}) | {"run": save_run(run)}
     shapes = [list(p.shape) for p in params]
     return state_dict | {"state": state, "format_version": FORMAT_VERSION, "shapes": shapes}
 
@@ -64,17 +64,8 @@ def restore(state: dict[str, Any] | None, params: Sequence[Tensor], options: Opt
     if state is None:
         return None
     run = Run(params, list(state["active"]), options)
-    run.load_state_dict(state if "converged" in state else from_format_1(state))
+    load_run(run, state)
     return run
-
-
-def from_format_1(run: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 adds what is known of mini-batches and of damping. The run begins as if there were neither."""
-    memory = run["memory"]
-    if "schedule" in memory:
-        schedule = memory["schedule"] | {"penalised": True, "damped": False, "waiting": False, "floor": 0.0}
-        memory = memory | {"schedule": schedule, "batches": {"seen": False, "last_curvature": 0.0}}
-    return run | {"gain": 0.0, "converged": True, "memory": memory}
 
 
 def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options: Options) -> Run | None:
@@ -95,6 +86,6 @@ def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options
         return torch.cat([pieces[number] for number in active]).to(run.flat.device, run.flat.dtype)
 
     for s, y in zip(state.get("old_stps") or (), state.get("old_dirs") or (), strict=True):
-        run.method.secant.add(active_part(s), active_part(y))
-    run.method.doubtful = True
+        run.method.model.pairs.add(active_part(s), active_part(y))
+    run.method.model.inherited = True
     return run

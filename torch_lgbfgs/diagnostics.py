@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .memory.greedy import GreedyMemory
+from .methods.paper import Paper
+from .methods.subset import Subset
 from .optimizer import LGBFGS
-from .paper import Paper
-from .subset import Subset
 
 __all__ = ["approximation", "newton_decrement", "relative_condition_number", "stored_pairs", "trace_error"]
 

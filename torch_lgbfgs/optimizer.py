@@ -8,13 +8,15 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import checkpoint
-from .closure import Closure, as_number
-from .opening import Member, open_step
+from .objective.closure import Closure, as_number
+from .objective.ranks import Ranks
 from .options import DEFAULT_SEARCH, SHARED, choice, number, read_options, refuse, same
-from .reporting import Callback, reporting
 from .result import Result, StopReason
-from .run import Run
-from .team import Team
+from .saved import save_run
+from .step.loop import Step
+from .step.opening import Member, open_step
+from .step.reporting import Callback, reporting
+from .step.run import Run
 
 
 class LGBFGS(Optimizer):
@@ -106,7 +108,7 @@ class LGBFGS(Optimizer):
         self.result: Result | None = None
         self._callback = callback
         self._progress = choice("progress", progress, (False, True))
-        self._team = Team(process_group, self._all_params()[0].device)
+        self._ranks = Ranks(process_group, self._all_params()[0].device)
         self._run: Run | None = None
 
     def _all_params(self) -> list[Tensor]:
@@ -139,10 +141,10 @@ class LGBFGS(Optimizer):
         options = read_options(self.param_groups[0])
         call = Closure(closure, self._all_params())
         with (
-            reporting(self._callback, self._progress, options.max_iter, self._team) as report,
+            reporting(self._callback, self._progress, options.max_iter, self._ranks) as report,
             call.isolated(),
         ):
-            opening = open_step(call, self._members(), options, self._run, self._team)
+            opening = open_step(call, self._members(), options, self._run, self._ranks)
             first_loss = call.returned
             if opening is None:
                 reason = StopReason.NO_PARAMETERS
@@ -150,10 +152,11 @@ class LGBFGS(Optimizer):
                 return first_loss
             run, objective, point = opening
             self._run = run
+            step = Step(run, objective, options, point, report)
             try:
-                run.iterate(objective, options, point, report)
+                step.take()
             finally:
-                self._publish(run.result)
+                self._publish(step.result())
         return first_loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -174,12 +177,11 @@ class LGBFGS(Optimizer):
                 seen.add(p)
         return members
 
-    def _publish(self, result: Result | None) -> None:
+    def _publish(self, result: Result) -> None:
         self.result = result
-        if result is not None:  # running totals, where scripts written for torch.optim.LBFGS look for them
-            totals = self.state[self._all_params()[0]]
-            totals["n_iter"] = totals.get("n_iter", 0) + result.iterations
-            totals["func_evals"] = totals.get("func_evals", 0) + result.closure_calls
+        totals = self.state[self._all_params()[0]]  # where scripts written for torch.optim.LBFGS look for them
+        totals["n_iter"] = totals.get("n_iter", 0) + result.iterations
+        totals["func_evals"] = totals.get("func_evals", 0) + result.closure_calls
 
     # Both methods work through hooks of their own, so that the user's hooks see the whole checkpoint.
 
@@ -214,15 +216,17 @@ class LGBFGS(Optimizer):
         return run if fits else None
 
     def __getstate__(self) -> dict[str, Any]:
-        run = self._current_run()
-        own = {name: getattr(self, name) for name in ("result", "_callback", "_progress", "_team")}
-        return super().__getstate__() | own | {"_saved_run": run and run.state_dict()}
+        """A process group may be copied, but not pickled. Without one, no private class is named."""
+        run, ranks = self._current_run(), self._ranks if self._ranks.group is not None else None
+        own = {"result": self.result, "_callback": self._callback, "_progress": self._progress, "_team": ranks}
+        return super().__getstate__() | own | {"_saved_run": run and save_run(run)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name != "_saved_run"})
+        super().__setstate__({name: value for name, value in state.items() if name not in ("_saved_run", "_team")})
         if "_saved_run" in state:  # `load_state_dict` comes through here too, without it
-            options = read_options(self.param_groups[0])
-            self._run = checkpoint.restore(state["_saved_run"], self._all_params(), options)
+            params = self._all_params()
+            self._ranks = state["_team"] or Ranks(None, params[0].device)
+            self._run = checkpoint.restore(state["_saved_run"], params, read_options(self.param_groups[0]))
 
 
 def plain(group: dict[str, Any]) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Hessian diagonals and columns from an unchanged closure. Nothing else watches a closure."""
+"""Sources of the hybrid's initial matrix, and when to renew it."""

@@ -8,8 +8,6 @@ where F has one column for each stored coordinate, newest first, δ is zero on t
 and their rows of F form a lower triangle. `docs/paper.md` derives this.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -146,15 +144,11 @@ class GreedyMemory:
     def _restore(self, ordered: Tensor) -> Tensor:
         return torch.empty_like(ordered).index_copy_(-1, self.order, ordered)
 
-    def state_dict(self) -> dict[str, Any]:
-        tensors = {"order": self.order, "delta": self.delta, "triangle": self._triangle, "rest": self._rest}
-        return {"capacity": self.capacity} | {name: tensor.clone() for name, tensor in tensors.items()}
+    def contents(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Views of what `fill` takes: the order, and the two parts of Fᵀ."""
+        return self.order, self._triangle, self._rest
 
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "GreedyMemory":
-        memory = cls(state["delta"].to(device, dtype), state["capacity"])
-        memory.order.copy_(state["order"])
-        memory._use(state["triangle"].shape[1])
-        memory._triangle.copy_(state["triangle"])
-        memory._rest.copy_(state["rest"])
-        return memory
+    def fill(self, order: Tensor, triangle: Tensor, rest: Tensor) -> None:
+        self._use(triangle.shape[1])
+        for own, given in zip(self.contents(), (order, triangle, rest), strict=True):
+            own.copy_(given)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,17 +60,3 @@ class InitialMatrix:
         if self.shift_reciprocal is not None:
             solved = solved + (solved_shift[0] - solved.mean(0))
         return outside[0].index_add(0, index, solved.reshape(-1)), square
-
-    def state_dict(self) -> dict[str, Any]:
-        tensors = {name: value.clone() for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return {"greedy": self.greedy.state_dict(), **tensors}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "InitialMatrix":
-        tensors = {
-            name: value.to(device, dtype if value.is_floating_point() else None, copy=True)
-            for name, value in state.items()
-            if name != "greedy"
-        }
-        kind = RidgeMemory if "w" in state["greedy"] else GreedyMemory
-        return cls(kind.from_state_dict(state["greedy"], dtype, device), **tensors)

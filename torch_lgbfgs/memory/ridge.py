@@ -5,8 +5,6 @@ A diagonal that varies would lead the iterates out of the span, and they return 
 in the span, so this B keeps them there, and only damps the largest eigenvalues.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -34,7 +32,7 @@ class RidgeMemory:
         weights = (ridge * root * (root + 1)).rsqrt()
         return cls((vectors.mT * weights[..., None]) @ factor, ridge.rsqrt()[..., None])
 
-    def reach(self) -> float:
+    def condition_number(self) -> float:
         """The largest factor by which B exceeds c·I."""
         return (1 - self.w.square().sum(2).max()).pow(-2).item()
 
@@ -42,10 +40,3 @@ class RidgeMemory:
         return (vectors - (vectors @ self.w.mT) @ self.w).mul_(self.scale)
 
     unwhiten = whiten
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"w": self.w.clone(), "scale": self.scale.clone()}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "RidgeMemory":
-        return cls(*(state[name].to(device, dtype, copy=True) for name in ("w", "scale")))

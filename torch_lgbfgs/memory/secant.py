@@ -11,7 +11,7 @@ so the pairs can stay in their slots of the ring, in any order.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,7 +35,6 @@ class SecantMemory:
         self._pairs = torch.empty(capacity, 2, size, dtype=dtype, device=device)
         self._inverse = torch.zeros(capacity, capacity, dtype=dtype, device=device)  # R⁻¹, by slot
         self._newest = -1
-        self.last_square: Tensor | None = None  # 1 / γ in the last solve
         self._use(0)
 
     def _use(self, count: int) -> None:
@@ -73,21 +72,20 @@ class SecantMemory:
         slot = self._slot(self._newest)
         return slot.s, slot.y
 
-    def solve(self, gradient: Tensor, initial: Solver | None = None) -> Tensor:
-        """H·gradient, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
+    def solve(self, gradient: Tensor, initial: Solver | None = None) -> tuple[Tensor, Tensor | None]:
+        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
 
         `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.
         """
         if self.count == 0:
-            return gradient.clone() if initial is None else initial(gradient[None])[0]
+            return gradient.clone() if initial is None else initial(gradient[None])[0], None
         s_t, y_t, r_t = self._transposes
         y = self._slot(self._newest).y
         a = torch.mv(self._r, torch.mv(self._s, gradient))
         r = torch.addmv(gradient, y_t, a, alpha=-1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
-        self.last_square = square
         r /= square
-        return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1)))
+        return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1))), square
 
     def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":
         """A memory that holds the newest `count` pairs alone. It reuses this one's tensors if it can."""
@@ -101,26 +99,16 @@ class SecantMemory:
         kept = self
         if capacity != self.capacity:
             kept = SecantMemory(capacity, pairs.shape[2], pairs.dtype, pairs.device)
-        kept._fill(pairs, inverse, count - 1)
+        kept.fill(pairs, inverse, count - 1)
         return kept
 
-    def _fill(self, pairs: Tensor, inverse: Tensor, newest: int) -> None:
+    def fill(self, pairs: Tensor, inverse: Tensor, newest: int) -> None:
         self._use(len(pairs))
         self._pairs[: self.count] = pairs
         self._inverse.zero_()
         self._r.copy_(inverse)
         self._newest = newest
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "capacity": self.capacity,
-            "newest": self._newest,
-            "pairs": self._pairs[: self.count].clone(),
-            "inverse": self._r.clone(),
-        }
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> "SecantMemory":
-        memory = cls(state["capacity"], state["pairs"].shape[2], dtype, device)
-        memory._fill(state["pairs"], state["inverse"], state["newest"])
-        return memory
+    def contents(self) -> tuple[Tensor, Tensor, int]:
+        """Views of what `fill` takes: the pairs by slot, R⁻¹, and the newest slot."""
+        return self._pairs[: self.count], self._r, self._newest

@@ -1,0 +1,84 @@
+"""Real gloo processes on the loopback interface."""
+
+import subprocess
+import sys
+
+import pytest
+import ranks
+import torch
+from cases import Softmax, fit
+
+
+def launch(folder, job, size):
+    commands = [[sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)]
+    processes = [subprocess.Popen(command, env=ranks.LOOPBACK) for command in commands]
+    try:
+        codes = [process.wait(timeout=150) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{job}.{rank}.pt") if code == 0 else code for rank, code in enumerate(codes)]
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    return launch(tmp_path_factory.mktemp("ranks"), "scenarios", 3)
+
+
+def agreed(outcomes, name):
+    """The outcome of a scenario, after checking that all ranks ended alike."""
+    first, *others = (rank[name] for rank in outcomes)
+    for other in others:
+        assert torch.equal(other["x"], first["x"])
+        for field in ("stop_reason", "loss", "iterations", "closure_calls", "route"):
+            assert (other["result"] and other["result"][field]) == (first["result"] and first["result"][field])
+    return first
+
+
+@pytest.fixture(scope="module")
+def alone():
+    problem = Softmax(**ranks.PROBLEM)
+    return fit(problem.params, problem.loss, max_iter=300).result
+
+
+@pytest.mark.parametrize("name", ["plain", "ddp", "different starts"])
+def test_ranks_with_different_classes_match_one_process(outcomes, alone, name):
+    result = agreed(outcomes, name)["result"]
+    assert result["loss"] == pytest.approx(alone.loss, abs=1e-7)
+    assert result["route"] == "head" and result["closure_calls"] <= 1.5 * alone.closure_calls
+
+
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [("partial", "head"), ("no route", "secant"), ("nan trial", "head"), ("after exception", "head")],
+)
+def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
+    result = agreed(outcomes, name)["result"]
+    assert (result["loss"], result["route"]) == (pytest.approx(alone.loss, abs=1e-6), route)
+
+
+@pytest.mark.parametrize(("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")])
+def test_hessian_products_are_combined(outcomes, name, route):
+    outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
+    torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)
+    assert problem.gap() < 1e-7 and outcome["result"]["route"] == route
+
+
+def test_one_ranks_callback_stops_all(outcomes):
+    result = agreed(outcomes, "callback")["result"]
+    assert (result["stop_reason"], result["iterations"]) == ("CALLBACK", 3)
+
+
+def test_one_ranks_error_is_raised_on_all(outcomes):
+    assert not agreed(outcomes, "nan data")["x"].any()
+    assert all("not finite" in rank["nan data"]["error"] for rank in outcomes)
+    assert "another rank" in agreed(outcomes, "exception")["error"]
+    assert outcomes[-1]["exception"]["error"] == "disk"
+    assert all("different parameters" in rank["different sizes"]["error"] for rank in outcomes)
+
+
+def test_a_dead_rank_is_an_error_and_the_last_checkpoint_resumes(tmp_path):
+    survivor, code = launch(tmp_path, "dying", 2)
+    assert code == 3 and survivor["death"]["error"]
+    assert survivor["death"]["result"]["stop_reason"] == "INTERRUPTED"
+    assert torch.equal(agreed(launch(tmp_path, "resuming", 2), "resumed")["x"], survivor["unbroken"]["x"])

@@ -1,0 +1,85 @@
+"""One small head, with the ways in which people write its logits and its loss."""
+
+import torch
+import torch.nn.functional as F
+from cases import classification, flat, randn
+from oracles import hessian
+
+from torch_lgbfgs.objective.closure import Closure
+from torch_lgbfgs.objective.flat import FlatParameters
+from torch_lgbfgs.objective.objective import Objective
+from torch_lgbfgs.objective.ranks import Ranks
+
+X, Y = classification(60, 5, 3)
+
+
+TARGET = randn(60, 3, seed=5)
+
+
+def add_in_place(z, b):
+    z += b
+    return z
+
+
+# How the logits are written, from the weight (outputs, width) and the bias.
+FORMS = {
+    "linear": lambda w, b: F.linear(X, w, b),
+    "keywords": lambda w, b: F.linear(input=X, weight=w, bias=b),
+    "x @ W.T": lambda w, b: X @ w.T + b,
+    "b + mm": lambda w, b: b + torch.mm(X, w.t()),
+    "+=": lambda w, b: add_in_place(X.mm(w.T), b),
+    "addmm": lambda w, b: torch.addmm(b, X, w.T),
+    "W @ x.T": lambda w, b: (w @ X.T + b[:, None]).T,
+    "x @ W": lambda w, b: X @ w.view(5, -1) + b,
+    "batched": lambda w, b: F.linear(X.view(6, 10, 5), w, b).flatten(0, 1),
+    "temperature": lambda w, b: F.linear(X, w, b) / 2,
+}
+
+
+VECTOR_FORMS = {
+    "x @ w": lambda v: X @ v[:5] + v[5],
+    "mv": lambda v: torch.mv(X, v[:5]) + v[5:],
+    "addmv": lambda v: torch.addmv(v[5], X, v[:5]),
+    "column": lambda v: (X @ v[:5, None]).squeeze(1) + v[5],
+    "row": lambda v: v[:5] @ X.T + v[5],
+}
+
+
+LOSSES = {
+    "cross-entropy": lambda z: F.cross_entropy(z, Y),
+    "weighted, smoothed": lambda z: F.cross_entropy(z, Y, z.new_tensor([1, 2, 5]), label_smoothing=0.1),
+    "logsumexp": lambda z: (z.logsumexp(1) - z[range(60), Y]).sum(),
+    "spelled out": lambda z: (z.exp().sum(1).log() - z[range(60), Y]).mean(),
+    "least squares": lambda z: F.mse_loss(z, TARGET),
+    "poisson": lambda z: F.poisson_nll_loss(z, TARGET.abs().round()),
+    "multi-label": lambda z: F.binary_cross_entropy_with_logits(z, (TARGET > 0).double()),
+    "norm": lambda z: ((z - TARGET).square().sum(1) + 1).sqrt().mean(),
+}
+
+
+def head_function(form, loss):
+    return lambda w, b: LOSSES[loss](FORMS[form](w, b)) + 1e-3 * w.square().sum()
+
+
+def watch(function, params, make_watcher):
+    """Evaluate `function` under a watcher, and get its Hessian from torch."""
+
+    def closure():
+        loss = function(*params)
+        loss.backward()
+        return loss
+
+    def of_vector(v):
+        return function(
+            *(piece.view_as(p) for piece, p in zip(v.split([p.numel() for p in params]), params, strict=True))
+        )
+
+    objective = Objective(Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False)
+    with torch.no_grad():
+        watcher = make_watcher(objective)
+        point = objective.evaluate(flat(params), watcher)
+    return watcher, point, hessian(of_vector, flat(params))
+
+
+def head_params():
+    return [(0.1 * randn(3, 5, seed=1)).requires_grad_(), (0.1 * randn(3, seed=2)).requires_grad_()]

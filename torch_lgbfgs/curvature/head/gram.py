@@ -1,0 +1,90 @@
+"""Gram matrices of sampled rows, a piece at a time, and how much of them is noise."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...watch.rows import Rows
+
+PANEL = 128  # columns of a symmetric product that are computed together
+BATCH_ENTRIES = 2**21  # about what stays in the cache
+
+Reader = Callable[[Tensor], Tensor]
+
+
+def take_columns(features: Tensor, bias: Tensor, columns: Tensor) -> Tensor:
+    """The column after the last feature is the bias's."""
+    width = features.shape[1]
+    taken = features.gather(1, columns.clamp_max(width - 1).expand(len(features), -1))
+    if len(place := (columns == width).nonzero()):
+        taken[:, int(place)] = bias
+    return taken
+
+
+def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) -> Reader:
+    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows."""
+    device = rows.bias.device
+    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * BATCH_ENTRIES:
+        table = take_columns(rows.features.to(device, dtype), rows.bias, columns)
+        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
+
+    def read(index: Tensor) -> Tensor:
+        flat = index.flatten()
+        features = rows.features.index_select(0, flat.to(rows.features.device)).to(device, dtype)
+        return take_columns(features, rows.bias.index_select(0, flat), columns).view(*index.shape, -1)
+
+    return read
+
+
+def weighted_squares(rows: Rows, index: Tensor, weights: Tensor) -> Tensor:
+    """Σᵢ weights[i, c] · x[index[i], j]² for each output c and feature j, with the bias last."""
+    features = rows.features
+    total = weights.new_zeros(weights.shape[1], features.shape[1])
+    span = max(64, BATCH_ENTRIES // 4 // features.shape[1])
+    for some, their_weights in zip(index.to(features.device).split(span), weights.split(span), strict=True):
+        total.addmm_(their_weights.T, features.index_select(0, some).to(weights).square_())
+    return torch.cat([total, (rows.bias.index_select(0, index) @ weights)[:, None]], 1)
+
+
+def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> Tensor:
+    """Fill `out` (blocks, τ, width) with the first τ rows of each Xᵀ diag(weights) X, and return the diagonals.
+
+    Panels left of the diagonal stay zero, which halves the work of a full block.
+    """
+    blocks, count, width = out.zero_().shape
+    diagonal = out.new_zeros(blocks, width)
+    panel = PANEL if count > 1.5 * PANEL else count
+    span = max(128, 2 * BATCH_ENTRIES // (blocks * width))
+    for some, scale in zip(index.split(span, 1), weights.sqrt().to(out).split(span, 1), strict=True):
+        a = read(some).mul_(scale[..., None])
+        for start in range(0, count, panel):
+            stop = min(start + panel, count)
+            if blocks == 1:
+                out[0, start:stop, start:].addmm_(a[0, :, start:stop].T, a[0, :, start:])
+            else:
+                out[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
+        if count < width:
+            diagonal += a.square_().sum(1)
+    return diagonal if count < width else diagonal.copy_(out.diagonal(dim1=1, dim2=2))
+
+
+def mean_square_correlation(columns: Tensor, diagonal: Tensor) -> Tensor:
+    """For each block, estimated from a few of its columns."""
+    count, width = columns.shape[1:]
+    stride = max(1, count // 16)
+    scale = diagonal.rsqrt().nan_to_num_(0, 0)
+    correlations = columns[:, ::stride] * scale[:, :count:stride, None] * scale[:, None]
+    place = torch.arange(width, device=columns.device)
+    above = (place > place[:count:stride, None]).to(columns)
+    return (correlations.square_() * above).sum((1, 2)) / above.sum().clamp_min(1)
+
+
+def shrinkage(variance: Tensor, mean_square: Tensor, pairs: int) -> Tensor:
+    """The share of the squared correlations that is sampling noise, after Ledoit and Wolf.
+
+    Taking that share off keeps a sample from spoiling a problem that is well conditioned already.
+    """
+    share = (variance / mean_square).nan_to_num_(0).clamp_max_(1)
+    # Many rows get even the smallest eigenvalues of collinear features right. Shrinking would lose them.
+    return share * ((share > 0.02) | (variance * pairs > 0.25))

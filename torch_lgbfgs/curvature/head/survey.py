@@ -1,0 +1,52 @@
+"""What the diagonal of a head's Hessian says about the blocks to build."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .damping import Damping, damping_for, is_penalised
+from .sums import RowSums
+
+NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
+ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
+LEAST_WHITE = 100  # features; fewer make a block that costs about what the test for white noise does
+# White noise, to within this ratio of curvatures and this multiple of chance. Higher values wait more often.
+WHITE_SCALES, WHITE_CORRELATION = 3.0, 1.3
+
+
+class Survey(NamedTuple):
+    diagonal: Tensor  # (outputs, width): the data's part
+    spread: float  # how differently the outputs weigh the rows
+    penalised: bool
+    damping: Damping | None
+    penalty: Tensor  # (d,): the rest of the diagonal, with the damping
+    features: Tensor  # those that go into the blocks
+
+
+def survey_of(sums: RowSums, least_damping: float, renewals: int, was_damped: bool) -> Survey:
+    diagonal, spread = sums.diagonal_and_spread()
+    index, typical = sums.head.positions, diagonal.mean(0)
+    penalised = is_penalised(typical, sums.head.penalty[index], was_damped)
+    rows_each = sums.all_rows / (len(index) - 1 if sums.ignores_shift else 1)
+    damping = None if penalised else damping_for(typical, rows_each, renewals)
+    penalty = sums.head.penalty + max(least_damping, damping.amount if damping else 0)
+    ratios = (diagonal / penalty[index]).nan_to_num_(0).amax(0)
+    features = sums.agreed(ratios != 0 if sums.is_wide else ~negligible(ratios))
+    return Survey(diagonal, spread, penalised, damping, penalty, features)
+
+
+def negligible(ratios: Tensor) -> Tensor:
+    """The features that, even together, add little to what the penalty curves."""
+    ordered, order = ratios.sort(stable=True)
+    mask = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
+    return torch.empty_like(mask).index_copy_(0, order, mask)
+
+
+def is_white(sums: RowSums, survey: Survey) -> bool:
+    """Whether the features have one scale, and are correlated no more than chance would have it."""
+    features = survey.features[survey.features < sums.feature_count]
+    total = (survey.diagonal + survey.penalty[sums.head.positions])[:, features].mean(0)
+    if len(features) < LEAST_WHITE or total.max() > WHITE_SCALES * total.min():
+        return False
+    return sums.correlation_over_chance(features) < WHITE_CORRELATION

@@ -1,0 +1,46 @@
+"""Which source of curvature is due, and why the hybrid has no initial matrix."""
+
+from .dense import DenseSource
+from .head.source import HeadSource
+from .source import Built, Declined, Limits, Observation, Progress, Source
+
+SOURCES: tuple[type[Source], ...] = (HeadSource, DenseSource)  # by preference; the first watches the first call
+
+
+class Renewal:
+    def __init__(self, limits: Limits, reason: str = "", *, enabled: bool = True) -> None:
+        self.sources = {kind.route: kind(limits) for kind in SOURCES}
+        first = self.sources[SOURCES[0].route]
+        first.is_open = enabled
+        self.due: Source | None = first if enabled else None
+        self.reason = reason
+
+    @property
+    def is_head(self) -> bool:
+        """Whether the closure is a linear head, as far as anything has shown."""
+        return self.sources["head"].is_open
+
+    @property
+    def is_closed(self) -> bool:
+        return not any(source.is_open for source in self.sources.values())
+
+    def schedule(self, progress: Progress, promised_fall: float, in_use: Source | None) -> None:
+        for source in self.sources.values():
+            if self.due is None and source.is_open and source.is_due(progress, promised_fall, source is in_use):
+                self.due = source
+
+    def renew(self, source: Source, seen: Observation, progress: Progress) -> Built | Declined:
+        self.due, self.reason = None, "the last renewal was interrupted"
+        outcome = source.build(seen, progress)
+        self.reason = "" if isinstance(outcome, Built) else outcome.reason
+        if isinstance(outcome, Declined):
+            self.due = None if outcome.retreat is None else source
+            for other in self.sources.values():
+                if outcome.graph and other is not source:
+                    reason = other.take_over(outcome.graph, len(seen.point.x), progress)
+                    self.reason += reason and f", and {reason}"
+        return outcome
+
+    def objective_changed(self) -> None:
+        for source in self.sources.values():
+            source.objective_changed()

@@ -1,0 +1,1 @@
+"""One iteration of the hybrid and of the paper's method, each beside its pseudocode."""

@@ -1,0 +1,40 @@
+"""Telling a loop over mini-batches from a sequence of problems that are each to be solved.
+
+What a step gains on one batch by going further than L-BFGS would, it loses on the others. So a loop
+over batches gets no greedy pairs, and short steps.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..memory.secant import SecantMemory
+from ..objective.objective import Point
+from ..options import Options
+from .method import Change
+
+LOST_GAIN = 0.25  # the share of a step's gain that the next objective must take back; lower is warier
+# Fixed steps of length lr cover 1 − exp(−lr · max_iter) of the way. From here on, that is all of it.
+WHOLE_WAY = 3.0
+
+
+@dataclass
+class Batches:
+    seen: bool = False  # the steps are on mini-batches
+    last_curvature: float = 0.0  # s·y of the last move, if that was stored
+
+    def observe(self, point: Point, change: Change | None, options: Options, rate: float) -> None:
+        """Judge by the first point of a step. `rate` is the largest lr."""
+        if change is None:
+            self.seen = False
+            return
+        held_back = options.default_search and rate * options.max_iter < WHOLE_WAY
+        lost = point.loss - change.last.loss > LOST_GAIN * change.gain and torch.equal(point.x, change.last.x)
+        self.seen = (self.seen or lost) and (held_back or not change.converged)
+
+    def add_noise_pair(self, pairs: SecantMemory, jump: Tensor) -> None:
+        """The gradient's jump from batch to batch is noise. Counted as curvature, it shortens the steps."""
+        if pairs.count and self.last_curvature:
+            s, y = (vector * self.last_curvature**0.5 for vector in pairs.newest())
+            pairs.add(s, y + jump)

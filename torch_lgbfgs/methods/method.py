@@ -1,0 +1,42 @@
+"""What the step loop asks of a method."""
+
+from typing import NamedTuple, Protocol
+
+from ..objective.objective import Objective, Point
+from ..options import Options
+from ..result import Route, StopReason
+from ..watch.watcher import Watcher
+
+
+class Change(NamedTuple):
+    """How the last step ended, given that this one begins elsewhere or on another objective."""
+
+    last: Point
+    gain: float  # the fall of the loss over that step
+    converged: bool
+
+
+class Method(Protocol):
+    extra_calls: int  # the most closure calls that an iteration makes outside its line search
+
+    def opening_watcher(self, objective: Objective) -> Watcher | None:
+        """The watcher for a step's first evaluation. This changes nothing: the evaluation may fail."""
+
+    def open(
+        self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
+    ) -> None:
+        """Begin a step at `point`."""
+
+    def move(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
+        """Find the next point, within the objective's `calls_left`. The step ends after the `last` iteration."""
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        """Update the memory with an accepted move."""
+
+    def drop_inherited_memory(self) -> bool:
+        """Forget what was learned on an earlier objective. Returns whether there was any."""
+
+    def close(self) -> None:
+        """Let go of all that belongs to the closure."""
+
+    def route(self) -> tuple[Route, str]: ...

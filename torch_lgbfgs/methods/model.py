@@ -1,0 +1,42 @@
+"""The hybrid's inverse Hessian H: secant pairs on top of an initial matrix, within the memory rule."""
+
+from torch import Tensor
+
+from ..curvature.source import Built
+from ..memory.budget import Budget
+from ..memory.initial import InitialMatrix
+from ..memory.secant import SecantMemory
+from ..objective.flat import FlatParameters
+
+PAIRS_AFTER_RENEWAL = 2  # older pairs describe curvature that B now knows better
+
+
+class Model:
+    def __init__(self, flat: FlatParameters, budget: Budget) -> None:
+        self.budget = budget
+        self.pairs = SecantMemory(budget.pairs_alone, flat.size, flat.dtype, flat.device)
+        self.initial: InitialMatrix | None = None
+        self.inherited = False  # some of it was learned on another objective, or far away
+
+    @property
+    def is_empty(self) -> bool:
+        return self.pairs.count == 0 and self.initial is None
+
+    def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        """H·gradient and 1 / γ."""
+        return self.pairs.solve(gradient, self.initial.solve if self.initial else None)
+
+    def keep_pairs(self, count: int) -> None:
+        self.pairs = self.pairs.keep(count)
+
+    def install(self, built: Built) -> None:
+        kept, capacity = PAIRS_AFTER_RENEWAL, self.budget.pairs_beside_greedy
+        if built.needs_pairs:
+            kept = capacity = self.budget.pairs_beside(built.matrix.entries)
+        self.pairs = self.pairs.keep(0 if self.inherited else kept, capacity)
+        self.initial, self.inherited = built.matrix, False
+
+    def drop_initial(self) -> None:
+        """Give its room to the secant pairs."""
+        self.initial = None
+        self.pairs = self.pairs.keep(self.pairs.count, self.budget.pairs_alone)

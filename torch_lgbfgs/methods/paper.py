@@ -1,0 +1,174 @@
+"""Algorithm 1 of Gao, Mokhtari and Koppel. `docs/paper.md` maps the paper to this file.
+
+1. x₊ ← x − α B⁻¹ g
+2. B ← ψ B, with ψ = 1 + C_M ‖x₊ − x‖_{∇²f(x)} + δ₀ qᵗ
+3. s ← the candidate with the largest ratio sᵀB s / sᵀ∇²f(x₊) s
+4. B ← the BFGS update with (s, ∇²f(x₊) s), aggregated
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..memory.budget import divide_memory
+from ..memory.greedy import GreedyMemory
+from ..objective.flat import FlatParameters
+from ..objective.objective import Objective, Point
+from ..options import Options
+from ..result import Route, StopReason
+from ..search.fixed import step_along
+from ..search.line import Line
+from ..watch.graph import GraphWatcher, hessian_product
+from ..watch.head import HeadWatcher
+from ..watch.rows import DiagonalSum
+from ..watch.watcher import NoCurvature, Watcher
+from .lanczos import bound_spectrum
+from .method import Change
+from .subset import Subset
+
+
+class Paper:
+    def __init__(self, flat: FlatParameters, options: Options) -> None:
+        self.flat = flat
+        self.options = options
+        budget = divide_memory(flat.size, options.history_size, flat.dtype.itemsize, flat.least_itemsize)
+        self.subset = Subset(flat, options, budget.greedy_entries)
+        self.memory: GreedyMemory | None = None
+        self.updates = 0  # t
+        self.is_head = not self.subset.is_rotated  # until the closure shows otherwise
+        self.extra_calls = 0
+        self._seen: tuple[Point, Watcher] | None = None
+
+    def opening_watcher(self, objective: Objective) -> Watcher | None:
+        return None
+
+    def open(
+        self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
+    ) -> None:
+        self.options = options
+        # For the pair, to look again where the watched evaluation did not serve, and for the correction.
+        self.extra_calls = 2 + (self._correction()[0] > 0)
+        if change:  # a new problem, for which B ⪰ ∇²f need not hold
+            self.memory, self.updates = None, 0
+
+    def move(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
+        if self.memory is None:
+            lipschitz = self.options.lipschitz or self._estimate_lipschitz(objective, point)
+            if not 0 < lipschitz < math.inf:
+                return StopReason.NON_POSITIVE_CURVATURE if lipschitz == 0 else StopReason.NON_FINITE
+            self.memory = GreedyMemory(self.flat.zeros()[None] + lipschitz, self.subset.capacity)
+        gradient = self.subset.to_frame(point.gradient[None])
+        direction = -self.subset.from_frame(self.memory.solve(gradient[None])[0])[0]
+
+        def evaluate(x: Tensor) -> Point:
+            self._seen = None
+            watcher = self._watcher(objective)
+            self._seen = (objective.evaluate(x, watcher), watcher)
+            return self._seen[0]
+
+        if self.options.line_search_fn is None:
+            return step_along(objective, evaluate, point, direction, max_trials=1)
+        return Line.through(objective, point, direction).search(evaluate)
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        try:
+            return self._update(objective, old, new)
+        except NoCurvature as error:
+            raise no_second_derivatives(error) from None
+
+    def _update(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        memory = self.memory
+        assert memory is not None
+        candidates = self.subset.candidates(memory)
+        curvatures = self._diagonal(objective, new, candidates)
+        scale = self._scale(objective, old, new)
+        if not math.isfinite(curvatures.sum().item() + scale * memory.diagonal().max().item()):
+            return StopReason.NON_FINITE
+        if scale < 1 or curvatures.min() < 0 or curvatures.max() == 0:
+            return StopReason.NON_POSITIVE_CURVATURE
+        # ψ multiplies all ratios alike. A coordinate on which f is flat has no pair.
+        ratios = (memory.diagonal()[0, candidates] / curvatures).masked_fill_(curvatures == 0, 0)
+        best = objective.ranks.broadcast_(ratios.argmax())
+        coordinate = int(candidates[best])
+        s = self.subset.from_frame(self._units(candidates[best, None]))[0]
+        y = self.subset.to_frame(hessian_product(objective, new.x, s)[None])
+        if not y.isfinite().all():
+            return StopReason.NON_FINITE
+        if not y[0, coordinate] > 0:
+            return StopReason.NON_POSITIVE_CURVATURE
+        if scale != 1:
+            memory.scale(scale)
+        memory.update(coordinate, y)
+        self.updates += 1
+        return None
+
+    def _correction(self) -> tuple[float, ...]:
+        correction = self.options.correction
+        return correction if isinstance(correction, tuple) else (correction, 0.0, 0.0)
+
+    def _scale(self, objective: Objective, old: Point, new: Point) -> float:
+        """ψ; or 0 if the curvature along the move is negative."""
+        concordance, extra, decay = self._correction()
+        squared = 0.0
+        if concordance > 0:
+            move = new.x - old.x
+            squared = objective.ranks.broadcast_(torch.dot(move, hessian_product(objective, old.x, move))).item()
+        return 0.0 if squared < 0 else 1 + concordance * math.sqrt(squared) + extra * decay**self.updates
+
+    def _watcher(self, objective: Objective) -> Watcher:
+        if self.is_head:
+            return HeadWatcher(objective, DiagonalSum(), exact=True)
+        return GraphWatcher(objective, may_rerun_hooks=True)
+
+    def _diagonal(self, objective: Objective, point: Point, candidates: Tensor) -> Tensor:
+        """sᵀ∇²f s for each candidate s."""
+        seen, self._seen = self._seen, None
+        watcher = seen[1] if seen is not None and seen[0] is point else None
+        del seen
+        if isinstance(watcher, HeadWatcher):
+            try:
+                return head_diagonal(watcher, point)[candidates]
+            except NoCurvature:
+                self.is_head = False
+        if not isinstance(watcher, GraphWatcher):
+            watcher = GraphWatcher(objective, may_rerun_hooks=True)
+            objective.call(point.x, watcher)
+        watcher.prepare(point)
+        if not self.subset.is_rotated:
+            return watcher.diagonal(candidates)
+        basis = self.subset.from_frame(self._units(candidates))
+        return (watcher.products(basis) * basis).sum(1)
+
+    def _units(self, coordinates: Tensor) -> Tensor:
+        return self.flat.zeros().repeat(len(coordinates), 1).scatter_(1, coordinates[:, None], 1)
+
+    def _estimate_lipschitz(self, objective: Objective, point: Point) -> float:
+        watcher = GraphWatcher(objective, may_rerun_hooks=True)
+        objective.call(point.x, watcher)
+        start = self.flat.zeros().normal_(generator=torch.Generator(self.flat.device).manual_seed(0))
+        try:
+            watcher.prepare(point)
+            return bound_spectrum(lambda v: watcher.products(v[None])[0], start)
+        except NoCurvature as error:
+            raise no_second_derivatives(error) from None
+
+    def drop_inherited_memory(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        self._seen = None
+
+    def route(self) -> tuple[Route, str]:
+        return "head" if self.is_head and self.updates else "general", ""
+
+
+def head_diagonal(watcher: HeadWatcher, point: Point) -> Tensor:
+    head = watcher.head(point)
+    assert isinstance(watcher.reducer, DiagonalSum) and watcher.reducer.total is not None
+    data = watcher.objective.ranks.mean_(watcher.reducer.total)[:, : head.positions.shape[1]]
+    return head.penalty.index_add(0, head.positions.flatten(), data.flatten())
+
+
+def no_second_derivatives(error: NoCurvature) -> RuntimeError:
+    return RuntimeError(f'method="paper" needs the exact Hessian of the loss, but {error}; method="hybrid" does not')

@@ -1,0 +1,83 @@
+"""Parameters as one real vector: in their order, each row by row, whatever its strides."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+
+def max_abs(vector: Tensor) -> float:
+    return vector.abs().max().item()
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (2 if tensor.is_complex() else 1)
+
+
+def kinds(params: Sequence[Tensor]) -> list[tuple[object, ...]]:
+    return [(p.shape, p.dtype, p.device) for p in params]
+
+
+class FlatParameters:
+    """The parameters that move. Vectors are float64 if any parameter is, and otherwise float32."""
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        self.params = list(params)
+        self.sizes = [real_size(p) for p in params]
+        self.offsets = [0, *accumulate(self.sizes)]
+        self.size = self.offsets[-1]
+        self.device = params[0].device
+        precisions = [torch.finfo(p.dtype) for p in params]
+        self.dtype = torch.float64 if any(info.bits == 64 for info in precisions) else torch.float32
+        self.eps = max(info.eps for info in precisions)  # of the coarsest parameter
+        self.least_itemsize = min(info.bits for info in precisions) // 8
+        self._kinds = kinds(params)
+        self._is_one_vector = self._kinds == [((self.size,), self.dtype, self.device)]
+
+    def matches(self, params: Sequence[Tensor]) -> bool:
+        """Whether these are the same parameters, and have not been cast, moved or resized since."""
+        return all(a is b for a, b in zip(params, self.params, strict=True)) and kinds(params) == self._kinds
+
+    def zeros(self, size: int | None = None) -> Tensor:
+        return torch.zeros(self.size if size is None else size, dtype=self.dtype, device=self.device)
+
+    def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from one tensor per parameter. None stands for zeros."""
+        if self._is_one_vector and (only := tensors[0]) is not None and not only.is_sparse:
+            return only.clone()
+        pieces = []
+        for tensor, size in zip(tensors, self.sizes, strict=True):
+            if tensor is None:
+                tensor = self.zeros(size)
+            if tensor.layout != torch.strided:
+                tensor = tensor.to_dense()
+            if tensor.is_complex():
+                tensor = torch.view_as_real(tensor.resolve_conj())
+            if tensor.dtype != self.dtype or tensor.device != self.device:
+                tensor = tensor.to(self.device, self.dtype)
+            pieces.append(tensor.flatten())
+        return torch.cat(pieces)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """The inverse of `join`, in the vector's precision. It is differentiable."""
+        if self._is_one_vector:
+            return [vector]
+        pieces = vector.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (vector,)
+        return [
+            (torch.complex(piece[0::2], piece[1::2]) if p.is_complex() else piece).view_as(p)
+            for piece, p in zip(pieces, self.params, strict=True)
+        ]
+
+    def per_coordinate(self, values: Sequence[float]) -> float | Tensor:
+        """One value per parameter, as something that multiplies a vector."""
+        if len(set(values)) == 1:
+            return values[0]
+        return torch.cat([self.zeros(size).fill_(value) for size, value in zip(self.sizes, values, strict=True)])
+
+    def read(self) -> Tensor:
+        return self.join(self.params)
+
+    def write(self, vector: Tensor) -> None:
+        for p, piece in zip(self.params, self.split(vector), strict=True):
+            p.copy_(piece)

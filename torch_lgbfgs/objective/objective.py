@@ -1,0 +1,113 @@
+"""The closure as a function to minimise: x → (loss, gradient), averaged over the ranks."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .closure import Closure
+from .flat import FlatParameters, max_abs
+from .ranks import Ranks
+
+SINGLE_EPS = torch.finfo(torch.float32).eps
+
+
+class Point(NamedTuple):
+    x: Tensor
+    loss: float
+    gradient: Tensor
+
+
+def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManager[Any] | None) -> float:
+    """Call the closure. If it raises on one rank, raise on all, so that none is left waiting."""
+    if ranks.size == 1:
+        return closure(watcher)
+    try:
+        loss = closure(watcher)
+    except Exception:
+        ranks.any(True)
+        raise
+    if ranks.any(False):
+        raise RuntimeError("the closure raised an exception on another rank")
+    return loss
+
+
+class Objective:
+    """sign · (the mean of the ranks' losses) + Σ decay/2 · x², where sign is −1 to maximise."""
+
+    def __init__(self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool) -> None:
+        self.closure = closure
+        self.flat = flat
+        self.ranks = ranks
+        self.sign = -1.0 if maximize else 1.0
+        self.rate: float | Tensor = 1.0  # lr
+        self.largest_rate = 1.0
+        self.decay: float | Tensor | None = None
+        self.eps = flat.eps  # of the coarsest parameter, or of the loss
+        self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
+        self.products = 0  # Hessian-vector products so far
+        self.lowest: Point | None = None  # in half precision, the latest of the lowest points so far
+        self._placed: Tensor | None = None  # the vector that the parameters are known to hold
+
+    def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
+        """After the step's first call of the closure: take each parameter's lr and weight decay."""
+        self.rate, self.largest_rate = self.flat.per_coordinate(rates), max(rates)
+        self.decay = self.flat.per_coordinate(decays) if any(decays) else None
+        returned = self.closure.returned
+        if isinstance(returned, Tensor) and returned.is_floating_point() and self.ranks.size == 1:
+            self.eps = max(self.eps, torch.finfo(returned.dtype).eps)
+
+    @property
+    def calls_left(self) -> int:
+        return self.call_limit - self.closure.calls
+
+    def noise(self, loss: float) -> float:
+        """A generous bound on the rounding error of a loss, which sums many terms."""
+        return self.eps ** (2 / 3) * abs(loss)
+
+    def last_digit(self, loss: float) -> float:
+        """Half precision counts as single here: its last digit is too coarse to stop at."""
+        return min(self.eps, SINGLE_EPS) * abs(loss)
+
+    def place(self, x: Tensor) -> None:
+        if x is not self._placed:
+            self._placed = None
+            self.flat.write(x)
+            self._placed = x
+
+    def call(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> float:
+        self.place(x)
+        self._placed = None
+        return call_together(self.closure, self.ranks, watcher)
+
+    def evaluate(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> Point:
+        return self.collect(self.call(x, watcher))
+
+    def collect(self, loss: float) -> Point:
+        """The point that the closure has just evaluated."""
+        x = self._placed = self.flat.read()  # storing may have rounded it, and a closure may clamp it
+        gradient = self.flat.join([p.grad for p in self.flat.params])
+        if self.ranks.size > 1:
+            message = self.ranks.mean_(torch.cat([gradient, gradient.new_tensor([loss])]))
+            gradient, loss = message[:-1].clone(), message[-1].item()
+        loss *= self.sign
+        if self.decay is not None:
+            loss += self.ranks.broadcast_(torch.dot(self.decay * x, x)).item() / 2
+        point = Point(x, loss, self.adjust(gradient, x))
+        is_lowest = self.eps > SINGLE_EPS and (self.lowest is None or loss <= self.lowest.loss)
+        if is_lowest and math.isfinite(loss + max_abs(x + point.gradient)):
+            self.lowest = point
+        return point
+
+    def adjust(self, derivative: Tensor, vector: Tensor) -> Tensor:
+        """Turn the closure's gradient at `vector`, or its Hessian times `vector`, into the objective's."""
+        if self.sign < 0:
+            derivative = -derivative
+        return derivative if self.decay is None else derivative + self.decay * vector
+
+    def slope(self, point: Point, direction: Tensor) -> float:
+        return self.ranks.broadcast_(torch.dot(point.gradient, direction)).item()

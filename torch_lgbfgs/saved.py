@@ -1,0 +1,163 @@
+"""A run in tensors and plain values. Every saved key is written here, so that fields may be renamed freely.
+
+`docs/checkpoints.md` describes the format.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from .curvature.dense import DenseSource
+from .curvature.head.source import HeadSource
+from .curvature.source import Progress
+from .memory.greedy import GreedyMemory
+from .memory.initial import InitialMatrix
+from .memory.ridge import RidgeMemory
+from .memory.secant import SecantMemory
+from .methods.batches import Batches
+from .methods.hybrid import Hybrid
+from .methods.paper import Paper
+from .objective.flat import FlatParameters
+from .objective.objective import Point
+from .step.run import Run
+
+FORMAT_VERSION = 2
+State = dict[str, Any]
+
+# For each record, its saved keys and the fields that hold them.
+KEYS: dict[type, dict[str, str]] = {
+    Run: {"gradient_scale": "gradient_scale", "settled_at": "settled_at", "gain": "gain", "converged": "converged"},
+    Paper: {"updates": "updates", "is_head": "is_head"},
+    Progress: {"attempts": "attempts", "work": "evaluations", "fall": "fall", "last_fall": "last_fall"},
+    Batches: {"seen": "seen", "last_curvature": "last_curvature"},
+    HeadSource: {
+        "open": "is_open", "level": "renewals", "cost": "cost", "patience": "patience", "waiting": "waiting",
+        "mass": "total_row_weight", "quadratic": "quadratic", "penalised": "penalised", "damped": "damped",
+        "floor": "least_damping", "rough": "float32_products", "borrow": "single_chunk",
+    },
+    DenseSource: {"open": "is_open", "cost": "cost", "patience": "patience", "nonconvex": "nonconvex"},
+}  # fmt: skip
+INITIAL_KEYS = {
+    "index": "index", "reciprocal": "reciprocal", "shift_reciprocal": "shift_reciprocal", "mixing": "mixing",
+}  # fmt: skip
+
+
+def save_fields(record: object) -> State:
+    return {key: getattr(record, name) for key, name in KEYS[type(record)].items()}
+
+
+def load_fields(record: object, state: State) -> None:
+    for key, name in KEYS[type(record)].items():
+        setattr(record, name, state[key])
+
+
+def placed(tensor: Tensor, flat: FlatParameters) -> Tensor:
+    return tensor.to(flat.device, flat.dtype if tensor.is_floating_point() else None, copy=True)
+
+
+def save_run(run: Run) -> State:
+    point, method = run.point, run.method
+    assert isinstance(method, Hybrid | Paper)
+    return save_fields(run) | {
+        "active": list(run.active),
+        "point": point and {"x": point.x.clone(), "loss": point.loss, "gradient": point.gradient.clone()},
+        "memory": save_hybrid(method) if isinstance(method, Hybrid) else save_paper(method),
+    }
+
+
+def load_run(run: Run, state: State) -> None:
+    state = state if "converged" in state else from_format_1(state)
+    load_fields(run, state)
+    if point := state["point"]:
+        x, gradient = (run.flat.zeros().copy_(point[key]) for key in ("x", "gradient"))
+        run.point = Point(x, point["loss"], gradient)
+    method, memory = run.method, state["memory"]
+    if isinstance(method, Paper):
+        load_fields(method, memory)
+        method.memory = memory["greedy"] and load_greedy(memory["greedy"], run.flat)
+    elif isinstance(method, Hybrid):
+        load_hybrid(method, memory, run.flat)
+
+
+def save_paper(paper: Paper) -> State:
+    return save_fields(paper) | {"greedy": paper.memory and save_greedy(paper.memory)}
+
+
+def save_hybrid(hybrid: Hybrid) -> State:
+    model, renewal = hybrid.model, hybrid.renewal
+    pairs, inverse, newest = model.pairs.contents()
+    return {
+        "secant": {
+            "capacity": model.pairs.capacity,
+            "newest": newest,
+            "pairs": pairs.clone(),
+            "inverse": inverse.clone(),
+        },
+        "initial": model.initial and save_initial(model.initial),
+        "doubtful": model.inherited,
+        "in_use": hybrid.in_use and hybrid.in_use.route,
+        "due": renewal.due and renewal.due.route,
+        "reason": renewal.reason,
+        "sources": {route: save_fields(source) for route, source in renewal.sources.items()},
+        "progress": save_fields(hybrid.progress),
+        "batches": save_fields(hybrid.batches),
+    }
+
+
+def load_hybrid(hybrid: Hybrid, state: State, flat: FlatParameters) -> None:
+    model, renewal, secant = hybrid.model, hybrid.renewal, state["secant"]
+    model.pairs = SecantMemory(secant["capacity"], flat.size, flat.dtype, flat.device)
+    model.pairs.fill(secant["pairs"], secant["inverse"], secant["newest"])
+    model.initial, model.inherited = state["initial"] and load_initial(state["initial"], flat), state["doubtful"]
+    hybrid.in_use, renewal.due = (state[key] and renewal.sources[state[key]] for key in ("in_use", "due"))
+    renewal.reason = state["reason"]
+    for route, fields in state["sources"].items():
+        load_fields(renewal.sources[route], fields)
+    load_fields(hybrid.progress, state["progress"])
+    load_fields(hybrid.batches, state["batches"])
+
+
+def save_initial(matrix: InitialMatrix) -> State:
+    blocks = matrix.greedy
+    tensors = {key: getattr(matrix, name) for key, name in INITIAL_KEYS.items()}
+    state: State = {key: tensor.clone() for key, tensor in tensors.items() if tensor is not None}
+    if isinstance(blocks, RidgeMemory):
+        return state | {"greedy": {"w": blocks.w.clone(), "scale": blocks.scale.clone()}}
+    return state | {"greedy": save_greedy(blocks)}
+
+
+def load_initial(state: State, flat: FlatParameters) -> InitialMatrix:
+    saved = state["greedy"]
+    tensors = {name: placed(state[key], flat) for key, name in INITIAL_KEYS.items() if key in state}
+    if "w" in saved:
+        return InitialMatrix(RidgeMemory(placed(saved["w"], flat), placed(saved["scale"], flat)), **tensors)
+    return InitialMatrix(load_greedy(saved, flat), **tensors)
+
+
+def save_greedy(memory: GreedyMemory) -> State:
+    order, triangle, rest = memory.contents()
+    tensors = {"order": order, "delta": memory.delta, "triangle": triangle, "rest": rest}
+    return {"capacity": memory.capacity} | {key: tensor.clone() for key, tensor in tensors.items()}
+
+
+def load_greedy(state: State, flat: FlatParameters) -> GreedyMemory:
+    memory = GreedyMemory(placed(state["delta"], flat), state["capacity"])
+    memory.fill(state["order"], state["triangle"], state["rest"])
+    return memory
+
+
+def from_format_1(run: State) -> State:
+    """Format 1 has one `schedule` for all sources, and knows nothing of damping or of mini-batches."""
+    memory = run["memory"]
+    if old := memory.get("schedule"):
+        route = old["route"]
+        head = old | {"open": route == "head", "waiting": False, "penalised": True, "damped": False, "floor": 0.0}
+        memory = memory | {
+            "in_use": memory["initial"] and route,
+            "due": route if old["due"] and route != "none" else None,
+            "reason": old["reason"],
+            "sources": {"head": head, "general": old | {"open": route == "general"}},
+            "progress": old,
+            "batches": {"seen": False, "last_curvature": 0.0},
+        }
+    return run | {"gain": 0.0, "converged": True, "memory": memory}

@@ -1,0 +1,30 @@
+"""A step of fixed length, as torch.optim.LBFGS takes with no line search."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..objective.flat import max_abs
+from ..objective.objective import Objective, Point
+from ..result import StopReason
+from .line import MAX_TRIALS
+
+
+def step_along(
+    objective: Objective,
+    evaluate: Callable[[Tensor], Point],
+    start: Point,
+    direction: Tensor,
+    max_trials: int = MAX_TRIALS,
+) -> Point | StopReason:
+    """Move by lr · direction. While that ends where something is not finite, move a tenth as far."""
+    move = objective.ranks.broadcast_(objective.rate * direction)
+    if not math.isfinite(max_abs(move)):
+        return StopReason.NON_FINITE
+    for _ in range(min(objective.calls_left, max_trials)):
+        point = evaluate(start.x + move)
+        if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
+            return point
+        move = move / 10
+    return StopReason.NON_FINITE

@@ -1,0 +1,80 @@
+"""A line search on the objective, from a point along a direction."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..objective.flat import max_abs
+from ..objective.objective import Objective, Point
+from ..result import StopReason
+from .wolfe import strong_wolfe
+
+MAX_TRIALS = 25
+# −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has the fair one.
+FAIR_PROMISE, MOST_PROMISE = 2.0, 4.0
+LEAST_SHARE = 1e-3
+
+
+class Line(NamedTuple):
+    objective: Objective
+    start: Point
+    direction: Tensor
+    slope: float
+
+    @classmethod
+    def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
+        return cls(objective, start, direction, objective.slope(start, objective.ranks.broadcast_(direction)))
+
+    def capped_by_loss(self) -> "Line":
+        """Shorten a direction that promises to take a positive loss far below zero.
+
+        From uniform probabilities over C classes, Newton's step moves logits by C where log C would do.
+        The loss saturates, so the Wolfe conditions accept that, and the way back takes many iterations.
+        A loss that does go below zero loses a trial or two here, once.
+        """
+        if not 0 < MOST_PROMISE * self.start.loss < -self.slope < math.inf:
+            return self
+        share = max(FAIR_PROMISE * self.start.loss / -self.slope, LEAST_SHARE)
+        return self._replace(direction=share * self.direction, slope=share * self.slope)
+
+    def search(self, evaluate: Callable[[Tensor], Point], tolerance: float = 0) -> Point | StopReason:
+        """Find a Wolfe point, trying the whole of the direction first.
+
+        It does not shorten the step to where the gain is under both `tolerance` and the loss's last digit.
+        """
+        objective, start, direction, slope = self
+        if not -math.inf < slope < 0:
+            return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
+        noise = objective.noise(start.loss)
+        least_gain = min(tolerance, objective.last_digit(start.loss))
+        calls, max_calls, finite = 0, objective.calls_left, False
+
+        def phi(step: float) -> tuple[float, float, Point] | None:
+            nonlocal calls, finite
+            x = start.x + (direction if step == 1 else step * direction)
+            if step < 1 and (-step * slope < least_gain or torch.equal(x, start.x)):
+                return None
+            calls += 1
+            point = evaluate(x)
+            end_slope = objective.slope(point, direction)
+            if step > 1 and not math.isfinite(max_abs(point.x)):  # a saturating loss is finite even there
+                end_slope = math.nan
+            finite = finite or math.isfinite(point.loss + end_slope)
+            return point.loss, end_slope, point
+
+        if found := strong_wolfe(phi, start.loss, slope, noise, min(max_calls, MAX_TRIALS)):
+            return found
+        if calls >= max_calls:
+            return StopReason.MAX_EVAL
+        if not finite:
+            return StopReason.NON_FINITE
+        return StopReason.PRECISION_LIMIT if -slope <= noise else StopReason.LINE_SEARCH_FAILED
+
+
+def steepest(objective: Objective, point: Point) -> Tensor:
+    """Against the gradient, with length lr: the first trial when nothing is known of the curvature."""
+    direction = point.gradient / -max_abs(point.gradient)
+    return direction * objective.rate / direction.norm()

@@ -1,0 +1,59 @@
+"""What carries over from step to step."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..methods.hybrid import FixedSteps, Hybrid
+from ..methods.method import Change, Method
+from ..methods.paper import Paper
+from ..objective.flat import FlatParameters, max_abs
+from ..objective.objective import Objective, Point
+from ..options import Options
+
+
+class Run:
+    """The optimisation of the parameters numbered `active`."""
+
+    def __init__(self, params: Sequence[Tensor], active: list[int], options: Options) -> None:
+        self.active = active
+        self.options = options
+        self.flat = FlatParameters([params[number] for number in active])
+        kind = Paper if options.method == "paper" else Hybrid if options.line_search_fn else FixedSteps
+        self.method: Method = kind(self.flat, options)
+        self.point: Point | None = None  # the last accepted one
+        self.gradient_scale = 0.0  # the largest gradient that a step began with
+        self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work
+        self.gain = 0.0  # the fall of the loss over the last step
+        self.converged = True  # the last step ended by itself, and not by its budget
+
+    def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
+        return (
+            active == self.active
+            and options.shares_memory_with(self.options)
+            and self.flat.matches([params[number] for number in active])
+        )
+
+    def change_at(self, objective: Objective, point: Point) -> Change | None:
+        """None unless `point` differs from the last accepted one by more than a reordered sum would."""
+        last = self.point
+        if last is None:
+            return None
+        slack = 1e-3 * max_abs(point.gradient) + 10 * objective.eps * self.gradient_scale
+        changed = (
+            not torch.equal(point.x, last.x)
+            or abs(point.loss - last.loss) > objective.noise(last.loss)
+            or max_abs(point.gradient - last.gradient) > slack
+        )
+        return Change(last, self.gain, self.converged) if changed else None
+
+    def is_settled(self, point: Point, options: Options) -> bool:
+        last = self.point
+        return (
+            last is not None
+            and self.settled_at is not None
+            and self.settled_at <= options.tolerance_change
+            and torch.equal(point.x, last.x)
+            and torch.equal(point.gradient, last.gradient)
+        )

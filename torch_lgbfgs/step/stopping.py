@@ -1,0 +1,56 @@
+"""When a step has converged, or can get no further. The only absolute thresholds are the user's."""
+
+from ..objective.flat import max_abs
+from ..objective.objective import Objective, Point
+from ..options import Options
+from ..result import StopReason
+
+PATIENCE = 20  # iterations that may pass with neither a lower loss nor a smaller gradient
+FAST_FALL = 0.5  # of the smallest gradient so far; a higher share buys more digits with more calls
+
+
+class StopRule:
+    def __init__(self, objective: Objective, options: Options, start: Point) -> None:
+        self.objective = objective
+        self.options = options
+        self.gradient_norm = max_abs(start.gradient)
+        self._best_loss, self._best_norm = start.loss, self.gradient_norm
+        self._idle = 0
+
+    def at_point(self) -> StopReason | None:
+        return StopReason.TOLERANCE_GRAD if self.gradient_norm <= max(self.options.tolerance_grad, 0) else None
+
+    def after_move(self, old: Point, new: Point) -> StopReason | None:
+        self.gradient_norm = max_abs(new.gradient)
+        return self.at_point() or self._small_change(old, new) or self._stalled(new)
+
+    def _small_change(self, old: Point, new: Point) -> StopReason | None:
+        tolerance = self.options.tolerance_change
+        if tolerance <= 0:
+            return None
+        move = new.x - old.x
+        change = abs(new.loss - old.loss)
+        # In huge units every move is short, so a short move counts only if the loss has settled too.
+        if change <= tolerance * abs(old.loss) and max_abs(move) <= tolerance:
+            return StopReason.TOLERANCE_CHANGE
+        digit = self.objective.last_digit(old.loss)
+        if change >= max(tolerance, 2 * digit):
+            return None
+        # The losses may differ by rounding alone. The slopes still tell how much was gained, and a gain
+        # under the last digit counts as none, unless the gradient is still falling fast.
+        if self.gradient_norm > FAST_FALL * self._best_norm:
+            tolerance = max(tolerance, digit)
+        gain = abs(self.objective.slope(old, move) + self.objective.slope(new, move)) / 2
+        return StopReason.TOLERANCE_CHANGE if gain < tolerance else None
+
+    def _stalled(self, new: Point) -> StopReason | None:
+        if self.options.line_search_fn is None:  # fixed steps may climb for a long time
+            return None
+        ulp = self.objective.eps * abs(self._best_loss)
+        if new.loss < self._best_loss - 4 * ulp or self.gradient_norm < 0.9 * self._best_norm:
+            self._best_loss = min(self._best_loss, new.loss)
+            self._best_norm = min(self._best_norm, self.gradient_norm)
+            self._idle = 0
+            return None
+        self._idle += 1
+        return StopReason.PRECISION_LIMIT if self._idle >= PATIENCE else None

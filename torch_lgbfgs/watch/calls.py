@@ -1,0 +1,86 @@
+"""Taking apart the calls, tensors and graphs that a watcher meets."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks
+
+Function = Callable[..., Any]
+
+
+def tensors_in(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, Tensor):
+            yield value
+        elif type(value) in (list, tuple):
+            yield from (item for item in value if isinstance(item, Tensor))
+
+
+def run_with(func: Function, args: Sequence[Any], kwargs: dict[str, Any], stand_ins: dict[int, Tensor]) -> Any:
+    """Call `func` with stand-ins for some tensors, by id. If it returns one, return the original."""
+    if not stand_ins:
+        return func(*args, **kwargs)
+
+    def swap(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(stand_ins.get(id(item), item) for item in value)
+        return stand_ins.get(id(value), value)
+
+    result = func(*map(swap, args), **{key: swap(value) for key, value in kwargs.items()})
+    return next((t for t in tensors_in(args, kwargs) if stand_ins.get(id(t), t) is result), result)
+
+
+def weighted_sum(outputs: Any, weights: Any) -> Tensor:
+    """The scalar whose gradient `backward(outputs, weights)` accumulates."""
+    outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
+    if not isinstance(weights, list | tuple):
+        weights = [weights] * len(outputs)
+    first, *others = (t if w is None else (t * w.detach()).sum() for t, w in zip(outputs, weights, strict=True))
+    return sum(others, first)
+
+
+def has_node(tensor: Tensor, matches: Callable[[Any], bool]) -> bool:
+    """Whether any node of the tensor's autograd graph matches."""
+    seen = set()
+    waiting = [tensor.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            if matches(node):
+                return True
+            seen.add(node)
+            waiting.extend(parent for parent, _ in node.next_functions)
+    return False
+
+
+def saved_tensors_are_hooked() -> bool:
+    try:
+        with disable_saved_tensors_hooks("hooks on saved tensors are active"):
+            return False
+    except RuntimeError:
+        return True
+
+
+def first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """False for sparse tensors, and inside the transforms of `torch.func`."""
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
+
+
+def shares_storage(a: Tensor, b: Tensor) -> bool:
+    try:
+        return a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
+    except RuntimeError:
+        return False
+
+
+def is_reshaped(a: Tensor, b: Tensor) -> bool:
+    return a is b or (a.numel() == b.numel() and shares_storage(a, b) and a.squeeze().stride() == b.squeeze().stride())

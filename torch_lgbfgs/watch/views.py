@@ -1,0 +1,48 @@
+"""Following views of the parameters through a closure, such as `weight.T` or `v[:5]`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..objective.flat import FlatParameters
+from .calls import Function, run_with, shares_storage, tensors_in
+from .linear import View
+
+Use = tuple[Tensor, View]  # an alias that one operation alone has read, and the entries that it stands for
+
+
+class Views:
+    def __init__(self, flat: FlatParameters) -> None:
+        self._flat = flat
+        self._known: dict[int, tuple[Tensor, int]] = {}  # by id: a view, and its parameter's number
+
+    def __contains__(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._known
+
+    def of_parameter(self, number: int) -> Tensor:
+        alias = self._flat.params[number][...]
+        self._known[id(alias)] = (alias, number)
+        return alias
+
+    def describe(self, tensor: Tensor, of: Tensor) -> View:
+        """The entries of `tensor`, which is a view of the known view `of`."""
+        number = self._known[id(of)][1]
+        offset = tensor.storage_offset() - self._flat.params[number].storage_offset()
+        strides = tuple(stride * (size > 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+        return View(number, tuple(tensor.shape), strides, int(offset))
+
+    def follow(
+        self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], views: Sequence[Tensor]
+    ) -> tuple[Any, list[Use]]:
+        """Run an operation on aliases of `views`. It either makes further views of each, or is a use of it."""
+        aliases = {id(view): view[...] for view in views}
+        result = run_with(func, args, kwargs, aliases)
+        results = [tensor for tensor in tensors_in([result], {}) if tensor.requires_grad]
+        uses = []
+        for view in views:
+            further = [other for other in results if shares_storage(other, view)]
+            self._known |= {id(other): (other, self._known[id(view)][1]) for other in further}
+            if results and not further:
+                uses.append((aliases[id(view)], self.describe(view, view)))
+        return result, uses

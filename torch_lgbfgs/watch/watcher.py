@@ -1,0 +1,187 @@
+"""Watching one call of a closure, through a `TorchFunctionMode`.
+
+Each operation on a parameter gets a stand-in with the same value, which passes its gradient on.
+Derivatives are taken with respect to stand-ins, so `.grad` and the parameters' hooks never see them.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+
+from ..objective.flat import max_abs
+from ..objective.objective import Objective, Point
+from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
+
+NO_PASS = "the closure does not call backward"
+DIFFERENTIABLE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag"}
+HOOKS = {"register_hook", "retain_grad", "grad_fn"}
+# These concern the parameter itself, not its value. So do in-place methods.
+IDENTITY = {
+    "__set__", "__delete__", "__setitem__", "__array__", "__deepcopy__", "__dlpack__", "__format__",
+    "__reduce_ex__", "__repr__", "data_ptr", "detach", "is_set_to", "numpy", "storage", "storage_offset",
+    "untyped_storage", "register_post_accumulate_grad_hook",
+}  # fmt: skip
+
+
+class NoCurvature(RuntimeError):
+    """Curvature is not to be had from this closure, or not at this point. The message says why."""
+
+
+class GraphSize(NamedTuple):
+    """The most that any rank's closure did."""
+
+    watchable: bool
+    passes: int  # calls of backward
+    operations: int
+    read: int  # entries, by all operations
+    written: int
+
+
+class Watcher(TorchFunctionMode):
+    """The base of all watchers.
+
+    Unless it `may_rerun_hooks`, a watcher gives up wherever differentiating would run the user's code an extra time.
+    """
+
+    def __init__(self, objective: Objective, may_rerun_hooks: bool) -> None:
+        super().__init__()
+        self.objective = objective
+        self.flat = objective.flat
+        self.may_rerun_hooks = may_rerun_hooks
+        self.unwatchable = ""  # why; once set, the closure runs as if unwatched
+        self.passes = 0  # calls of backward
+        self.operations = self.read = self.written = 0  # the graph's size: operations and their entries
+        self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
+        self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
+        self._largest_delivery = 0.0
+        self._in_backward = False
+        self._cleanup = ExitStack()
+
+    def stand_in(self, number: int) -> Tensor:
+        raise NotImplementedError
+
+    def before_backward(self, loss: Tensor) -> None:
+        raise NotImplementedError
+
+    def apply(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        return func(*args, **kwargs)
+
+    def differentiate(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        """Run the closure's own call of `backward` or `grad`."""
+        return func(*args, **kwargs)
+
+    def __enter__(self) -> "Watcher":
+        # Compiled code would otherwise compile again, into a graph that hides its operations.
+        with suppress(RuntimeError):
+            self._cleanup.enter_context(torch.compiler.set_stance("force_eager"))
+        return super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            super().__exit__(*exception)
+        finally:
+            self._cleanup.close()
+
+    def __torch_function__(
+        self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if self.unwatchable:
+            return func(*args, **kwargs)
+        if func is Tensor.backward or func is torch.autograd.backward:
+            return self._backward(func, args, kwargs)
+        if func is torch.autograd.grad:
+            return self.differentiate(func, args, kwargs)
+        name = getattr(func, "__name__", "")
+        if is_attribute := name == "__get__":
+            name = getattr(getattr(func, "__self__", None), "__name__", "")
+        if name in HOOKS:
+            if not self.may_rerun_hooks and not args[0].is_leaf:
+                self.unwatchable = "the closure hooks into its autograd graph"
+            return func(*args, **kwargs)
+        if (
+            not torch.is_grad_enabled()
+            or name in IDENTITY
+            or (is_attribute and name not in DIFFERENTIABLE_ATTRIBUTES)
+            or (name.endswith("_") and not name.endswith("__") and self._is_first(args, kwargs))
+        ):
+            return func(*args, **kwargs)
+        return self._operate(func, name, args, kwargs)
+
+    def _is_first(self, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+        return id(next(tensors_in(args, kwargs), None)) in self._numbers
+
+    def _operate(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        inputs = list(tensors_in(args, kwargs))
+        if not any(tensor.requires_grad for tensor in inputs):
+            return func(*args, **kwargs)
+        if kwargs.get("sparse") or kwargs.get("sparse_grad") or kwargs.get("max_norm"):
+            self.unwatchable = "an operation has a sparse gradient or renormalises its weight"
+        elif not self.may_rerun_hooks and saved_tensors_are_hooked():
+            self.unwatchable = "the closure uses activation checkpointing or other hooks on saved tensors"
+        if self.unwatchable:
+            return func(*args, **kwargs)
+        stand_ins = {}
+        for tensor in inputs:
+            if (number := self._numbers.get(id(tensor))) is not None and id(tensor) not in stand_ins:
+                stand_in = stand_ins[id(tensor)] = self.stand_in(number)
+                if stand_in.requires_grad:
+                    self._cleanup.enter_context(stand_in.register_hook(partial(self._deliver, number)))
+        result = run_with(lambda *a, **k: self.apply(func, name, a, k), args, kwargs, stand_ins)
+        if isinstance(result, Tensor):
+            self.operations += 1
+            self.read += sum(tensor.numel() for tensor in inputs)
+            self.written += result.numel()
+        return result
+
+    def _backward(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        self.passes += 1
+        try:
+            with torch.enable_grad():
+                loss = weighted_sum(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
+                if not self.may_rerun_hooks and has_node(loss, lambda node: isinstance(node, BackwardCFunction)):
+                    raise NoCurvature("the graph holds a custom autograd function or a module's backward hook")
+                self.before_backward(loss)
+        except Exception as error:  # if the closure is at fault, its own backward is about to say so
+            self.unwatchable = first_line(error)
+        self._in_backward = True
+        try:
+            return self.differentiate(func, args, kwargs)
+        finally:
+            self._in_backward = False
+
+    def _deliver(self, number: int, gradient: Tensor | None) -> None:
+        if self._in_backward and gradient is not None:
+            gradient = gradient.detach().to_dense()
+            self._largest_delivery = max(self._largest_delivery, max_abs(gradient))
+            earlier = self._delivered[number]
+            self._delivered[number] = gradient.clone() if earlier is None else earlier.add_(gradient)
+
+    def require_gradient_of(self, point: Point) -> None:
+        """Raise on all ranks unless the gradient at `point` is that of the loss that was watched.
+
+        A closure that masks `.grad` expects the masked entries to stay put, and the Hessian of
+        its loss would move them.
+        """
+        objective, ranks = self.objective, self.objective.ranks
+        delivered = objective.adjust(ranks.mean_(self.flat.join(self._delivered)), point.x)
+        scale = ranks.mean_(delivered.new_tensor(self._largest_delivery)).item()
+        allowed = min(objective.eps**0.5, 1000 * objective.eps) * (scale + max_abs(point.gradient))
+        if ranks.any(not max_abs(delivered - point.gradient) <= allowed):
+            raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
+
+    def require_consent(self, objection: str, kind: type[NoCurvature] = NoCurvature) -> None:
+        """Raise on all ranks if any has an objection."""
+        if self.objective.ranks.any(bool(objection)):
+            raise kind(objection or "another rank has no curvature to give")
+
+    def graph_size(self) -> GraphSize:
+        counts = [bool(self.unwatchable), self.passes, self.operations, self.read, self.written]
+        unwatchable, passes, *sizes = self.objective.ranks.maximum(counts)
+        return GraphSize(not unwatchable and passes > 0, passes, *sizes)

@@ -24,7 +24,6 @@ from .survey import Survey, is_white, survey_of
 
 # Shares of the work to come that a renewal saves. Higher ones renew more often.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.1, 0.55, 0.9
-FAST = 2.5  # the log of the ratio of two falls beyond which the end is near
 WAIT = 60  # evaluations in which L-BFGS solves a well-conditioned head, or separates separable rows
 LEAST_GAMMA = 0.02  # below this γ the blocks have missed curvature; a higher value damps more often
 FLOOR_PER_CURVATURE, FLOOR_GROWTH = 3.0, 10.0  # higher values fail less often, and keep less of Newton's speed
@@ -57,8 +56,6 @@ class HeadSource(Source):
         if in_use:
             drift = 0.0 if self.quadratic else math.sqrt(2 * (progress.fall + promised_fall) / self.total_row_weight)
             gain = min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
-            if 0 < promised_fall < progress.last_fall:  # the faster the loss settles, the less work is left
-                gain /= max(1, math.log(progress.last_fall / promised_fall) / FAST) ** 2
         return progress.covers(self.cost * self.patience / gain)
 
     def watcher(self, objective: Objective, progress: Progress) -> HeadWatcher:

@@ -24,14 +24,12 @@ class Factored(NamedTuple):
     memory: GreedyMemory
     definite: bool
     resolved: bool  # the products were precise enough
-    correlated: bool  # the features are, beyond chance; if not, pairs explain little
 
 
 class Blocks(NamedTuple):
     matrix: InitialMatrix
     definite: bool
     resolved: bool
-    correlated: bool
     condition_number: float  # of a wide head's blocks; infinite for others, where it is not known
 
 
@@ -71,32 +69,31 @@ def factor_blocks(
     batch = max(1, gram.BATCH_ENTRIES // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
     read = sums.reader(features, dtype, plan.blocks * plan.rows)
-    definite = resolved = correlated = True
+    definite = resolved = True
     for start in range(0, plan.blocks, batch):
         blocks = slice(start, start + batch)
-        columns, data, correlated = denoised_columns(sums, plan, read, weights[blocks], space)
+        columns, data = denoised_columns(sums, plan, read, weights[blocks], space)
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
         definite &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
-    return Factored(memory, definite, resolved, correlated)
+    return Factored(memory, definite, resolved)
 
 
 def denoised_columns(
     sums: RowSums, plan: Plan, read: gram.Reader, weights: Tensor, space: Tensor
-) -> tuple[Tensor, Tensor, bool]:
-    """The data's part of some blocks: their leading columns, their diagonals, and whether they show correlation."""
+) -> tuple[Tensor, Tensor]:
+    """The data's part of some blocks: their leading columns, and their diagonals."""
     count = plan.rows
     if plan.blocks > 1:
         concentration = (weights / weights.sum(1, keepdim=True)).square().sum(1).nan_to_num_(1)
         count = min(count, 128 + int(ROWS_PER_DOUBT / concentration.min().item()))
     columns, diagonal, noise = sums.columns(read, weights, count, space[: len(weights)])
-    if sums.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= gram.PANEL and not sums.is_wide:
-        return columns, diagonal, True  # exact, and too cheap to be worth judging
-    mean_square = gram.mean_square_correlation(columns, diagonal)
-    if not sums.is_wide:
-        columns *= 1 - gram.shrinkage(noise.sampling, mean_square, plan.pairs)[:, None, None]
-    return columns, diagonal, bool((mean_square > 2 * noise.chance).any())
+    is_exact = sums.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= gram.PANEL
+    if not (is_exact or sums.is_wide):
+        mean_square = gram.mean_square_correlation(columns, diagonal)
+        columns *= 1 - gram.shrinkage(noise, mean_square, plan.pairs)[:, None, None]
+    return columns, diagonal
 
 
 def mixing(confusion: Tensor) -> Tensor:

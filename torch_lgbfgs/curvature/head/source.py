@@ -110,7 +110,7 @@ class HeadSource(Source):
 
         self.quadratic = abs(total - self.total_row_weight) < 1e-3 * total
         self.total_row_weight, self.single_chunk = total, sums.has_one_chunk
-        self.patience = 1.0 if sums.ranks.any(blocks.correlated) else BACK_OFF
+        self.patience = 1.0
         spread = survey.spread if self.renewals else 1.0  # outputs that start alike may yet part
         self.renewals += 1
         self.cost = plan_head(sums.shape, width, spread, Allowance(self.renewals, 0, *self.limits)).cost

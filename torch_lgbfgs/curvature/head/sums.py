@@ -1,7 +1,5 @@
 """Sums over the sampled rows of all ranks. The blocks' mathematics sees the rows through these alone."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -14,13 +12,6 @@ from .plan import HeadShape, Plan
 
 LEAST_SURVEY = 1024  # rows; a tenth of them all finds rare features at a small cost
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
-
-
-class Noise(NamedTuple):
-    """For each block, the variance of a sampled correlation, which is Σ weight² / (Σ weight)²."""
-
-    sampling: Tensor  # rows that were sure to be drawn add nothing to this
-    chance: Tensor  # of features that are in truth independent
 
 
 class RowSums:
@@ -82,16 +73,18 @@ class RowSums:
     def reader(self, features: Tensor, dtype: torch.dtype, reads: int) -> gram.Reader:
         return gram.row_reader(self._rows, features, dtype, reads)
 
-    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor, Noise]:
-        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each."""
+    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each.
+
+        Also the variance of each block's correlations, Σ weight² / (Σ weight)² over the rows that were drawn by chance.
+        """
         index, factor = draw(weights, count, self._generator)
         drawn, mean_ = weights.gather(1, index) * factor, self.ranks.mean_
         diagonal = mean_(gram.leading_columns(read, index, drawn, out)).to(weights)
         share = drawn / self.total_row_weight
         left_out = 1 - 1 / (factor * self._rows.factor[index]).clamp_min(1)
-        squares = share.square() / self.ranks.size
-        sampling, chance, total = mean_(torch.stack([left_out * squares, squares, share]).sum(2))
-        return mean_(out).to(weights), diagonal, Noise(sampling / total.square(), chance / total.square())
+        noise, total = mean_(torch.stack([left_out * (share.square() / self.ranks.size), share]).sum(2))
+        return mean_(out).to(weights), diagonal, noise / total.square()
 
     def confusion(self) -> Tensor | None:
         """How much each two outputs are confused, if that is known."""

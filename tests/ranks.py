@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from cases import Softmax, closure_for, flat
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_lgbfgs import LGBFGS
@@ -30,7 +32,7 @@ class Shard:
         mine = problem.y % size == self.rank
         self.x, self.y, self.scale = problem.x[mine], problem.y[mine], size / len(problem.x)
         self.model = DistributedDataParallel(problem.head) if ddp else problem.head
-        self.optimizer = LGBFGS(problem.params, process_group=dist.group.WORLD, **{"max_iter": 300} | options)
+        self.optimizer = LGBFGS(problem.params, **{"max_iter": 300, "process_group": dist.group.WORLD} | options)
         self.calls = 0
 
     def loss(self, change=lambda z: z):
@@ -55,6 +57,22 @@ def scenarios():
     last = dist.get_rank() == dist.get_world_size() - 1
     yield "plain", Shard().step()
     yield "ddp", Shard(ddp=True).step()
+    yield "ddp alone", Shard(ddp=True, process_group=None).step()
+    shard = Shard(ddp=True, process_group=None)
+    shard.model, shard.scale, shard.x, shard.y = shard.model.module, 1 / 6000, shard.problem.x, shard.problem.y
+    yield "own model", shard.step() if last else None
+
+    shard, own = Shard(ddp=True, process_group=None), torch.ones(1, requires_grad=True)
+    shard.optimizer.add_param_group({"params": [own]})
+    yield "partly replicated", shard.step(lambda: shard.loss() + own.square().sum())
+
+    sharded = torch.nn.Linear(6, 6)
+    fully_shard(sharded, mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
+    try:
+        LGBFGS(sharded.parameters())
+    except ValueError as error:
+        yield "sharded", str(error)
+
     yield "partial", Shard(greedy_size=10).step()
     yield "paper", Shard(SMALL, method="paper").step()
     yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1).step()
@@ -69,7 +87,7 @@ def scenarios():
     yield "different starts", shard.step()
 
     shard = Shard()
-    yield "no route", shard.step(lambda: shard.loss(lambda z: (last and z.retain_grad()) or z))
+    yield "no route", shard.step(lambda: shard.loss(lambda z: z if last and z.grad_fn else z))
 
     shard = Shard()
     yield "nan trial", shard.step(lambda: shard.loss() * (torch.nan if last and shard.calls in (2, 5) else 1))

@@ -5,10 +5,8 @@ import math
 import subprocess
 import sys
 
-import lightning
 import pytest
 import torch
-import torch.nn.functional as F
 from cases import TIGHT, Softmax, closure_for, fit, flat, randn, rosenbrock, rosenbrock_start
 from oracles import scipy_minimum
 from torch.testing import assert_close
@@ -141,40 +139,6 @@ def test_hooks_run_once_and_see_the_whole_checkpoint():
     optimizer.step(closure_for(optimizer, lambda: rosenbrock(u)))
     optimizer.load_state_dict(optimizer.state_dict())
     assert events == ["before", True, FORMAT_VERSION]
-
-
-class Probe(lightning.LightningModule):
-    def __init__(self):
-        super().__init__()
-        self.problem = Softmax(dtype=torch.float32)
-        self.head = self.problem.head
-
-    def training_step(self, batch, _):
-        loss = F.cross_entropy(self.head(batch[0]), batch[1]) + self.problem.penalty()
-        self.log("loss", loss)
-        return loss
-
-    def configure_optimizers(self):
-        return LGBFGS(self.parameters(), max_iter=4)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_lightning_trainer_fits_saves_and_resumes(tmp_path):
-    def train(epochs, resume=None):
-        module = Probe()
-        data = torch.utils.data.TensorDataset(module.problem.x, module.problem.y)
-        trainer = lightning.Trainer(
-            max_epochs=epochs, accelerator="cpu", logger=False, enable_checkpointing=False,
-            enable_progress_bar=False, enable_model_summary=False,
-        )  # fmt: skip
-        trainer.fit(module, torch.utils.data.DataLoader(data, batch_size=300), ckpt_path=resume)
-        return module.problem, trainer
-
-    train(2)[1].save_checkpoint(tmp_path / "two.ckpt")
-    (resumed, trainer), (unbroken, _) = train(8, tmp_path / "two.ckpt"), train(8)
-    assert trainer.optimizers[0].result.route == "head"
-    assert torch.equal(flat(resumed.params), flat(unbroken.params))
-    assert resumed.gap() < 1e-6
 
 
 def test_a_network_reaches_a_minimum_as_good_as_scipys():

@@ -3,4 +3,5 @@
 from .optimizer import LGBFGS
 from .result import Result, StopReason
 
+__version__ = "0.2.0"
 __all__ = ["LGBFGS", "Result", "StopReason"]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .methods.hybrid import Hybrid
+from .objective.closure import outside_inference_mode
 from .objective.flat import real_size
 from .options import Options, read_options
 from .saved import FORMAT_VERSION, load_run, save_run
@@ -52,7 +53,12 @@ def unpack(
         saved_groups = [{**groups[0], **saved_groups[0], "line_search_fn": search}]
     try:
         options, *_ = (read_options(group) for group in saved_groups)
-        run = adopt_torch_history(saved, params, options) if from_torch else restore(saved.get("run"), params, options)
+        with outside_inference_mode(params):
+            run = (
+                adopt_torch_history(saved, params, options)
+                if from_torch
+                else restore(saved.get("run"), params, options)
+            )
     except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"the checkpoint is damaged or is for other shapes: {error!r}") from error
     counters = {name: saved[name] for name in ("n_iter", "func_evals") if name in saved}

@@ -1,6 +1,7 @@
 """The `torch.optim` contract: arguments, groups, `step` and `state_dict`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -10,13 +11,14 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from . import checkpoint
 from .objective.closure import Closure, as_number
 from .objective.ranks import Ranks
-from .options import DEFAULT_SEARCH, SHARED, choice, number, read_options, refuse, same
+from .options import DEFAULT_SEARCH, SHARED, choice, number, rate, read_options, refuse, same
 from .result import Result, StopReason
 from .saved import save_run
 from .step.loop import Step
 from .step.opening import Member, open_step
 from .step.reporting import Callback, reporting
 from .step.run import Run
+from .step.totals import Totals
 
 
 class LGBFGS(Optimizer):
@@ -45,7 +47,7 @@ class LGBFGS(Optimizer):
         max_iter: iterations per step.
         max_eval: calls of the closure per step, exceeded only to finish the first iteration.
             None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
-        tolerance_grad: stop when no entry of the gradient is larger.
+        tolerance_grad: stop when no entry of the gradient is larger. A negative value turns this off.
         tolerance_change: stop when an iteration changes the loss by less, or by less than its last digit.
             0 goes on to full precision.
         history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
@@ -62,6 +64,7 @@ class LGBFGS(Optimizer):
         callback: called with a `Result` after each iteration. A true return value ends the step.
         progress: show a progress bar for each step.
         process_group: a `torch.distributed` group. The objective is the mean of its ranks' losses.
+            A model under `DistributedDataParallel` needs none.
 
     Attributes:
         result: the `Result` of the last step, or None before the first.
@@ -103,15 +106,17 @@ class LGBFGS(Optimizer):
             "default_search": line_search_fn is DEFAULT_SEARCH,
         }  # fmt: skip
         super().__init__(params, plain(defaults))
-        if not self._all_params():
+        if not self._params:
             refuse("params", "at least one tensor", [])
         self.result: Result | None = None
         self._callback = callback
         self._progress = choice("progress", progress, (False, True))
-        self._ranks = Ranks(process_group, self._all_params()[0].device)
+        self._ranks = Ranks(process_group, self._params[0].device)
         self._run: Run | None = None
 
-    def _all_params(self) -> list[Tensor]:
+    @property
+    def _params(self) -> list[Tensor]:
+        """Scripts written for torch.optim.LBFGS read this."""
         return [p for group in self.param_groups for p in group["params"]]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -126,6 +131,11 @@ class LGBFGS(Optimizer):
             if not same(group[name], self.param_groups[0].get(name, False)):
                 refuse(name, "the same in all parameter groups", group[name])
         for p in group["params"]:
+            if any(kind.__name__ == "DTensor" for kind in type(p).__mro__):  # importing it would take a second
+                raise ValueError(
+                    "params must not be sharded, as FSDP2 and DTensor shard them: replicate them instead, with "
+                    "DistributedDataParallel or process_group="
+                )
             if p.layout != torch.strided or not (p.is_floating_point() or p.is_complex()):
                 refuse("params", "dense floating-point or complex tensors", f"{p.dtype}, {p.layout}")
         self.param_groups.append(group)
@@ -138,25 +148,29 @@ class LGBFGS(Optimizer):
         """
         if not callable(closure):
             refuse("closure", "a function that computes the loss, calls backward and returns the loss", closure)
-        options = read_options(self.param_groups[0])
-        call = Closure(closure, self._all_params())
-        with (
-            reporting(self._callback, self._progress, options.max_iter, self._ranks) as report,
-            call.isolated(),
-        ):
-            opening = open_step(call, self._members(), options, self._run, self._ranks)
+        # A compiler has nothing to gain here. Code that the closure has compiled still runs compiled.
+        return torch.compiler.disable(self._step)(closure)
+
+    def _step(self, closure: Callable[[], Any]) -> Any:
+        options, params, grad_mode = read_options(self.param_groups[0]), self._params, torch.is_grad_enabled()
+        call = Closure(closure, params)
+        totals = Totals(self.state[params[0]], call)
+        with call.isolated(), ExitStack() as on_exit:
+            on_exit.callback(totals.count_calls)
+            # Frameworks move the model after the optimizer is built, so the device is read at each step.
+            opening = open_step(call, self._members(), options, self._run, Ranks(self._ranks.group, params[0].device))
             first_loss = call.returned
             if opening is None:
                 reason = StopReason.NO_PARAMETERS
                 self.result = Result(reason, as_number(first_loss), 0.0, 0, call.calls, 0, "secant", reason.value)
                 return first_loss
-            run, objective, point = opening
-            self._run = run
-            step = Step(run, objective, options, point, report)
+            self._run, objective, point = opening
+            reports = reporting(self._callback, grad_mode, self._progress, options.max_iter, objective.ranks)
+            step = Step(self._run, objective, options, point, on_exit.enter_context(reports), totals)
             try:
                 step.take()
             finally:
-                self._publish(step.result())
+                self.result = step.result()
         return first_loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -171,23 +185,17 @@ class LGBFGS(Optimizer):
     def _members(self) -> list[Member]:
         members, seen = [], set()
         for group in self.param_groups:
-            lr, decay = number("lr", group["lr"]), number("weight_decay", group["weight_decay"])
+            lr, decay = rate(group["lr"]), number("weight_decay", group["weight_decay"])
             for p in group["params"]:
                 members.append(Member(p, 0.0 if p in seen else lr, decay))  # a tied one may be listed twice
                 seen.add(p)
         return members
 
-    def _publish(self, result: Result) -> None:
-        self.result = result
-        totals = self.state[self._all_params()[0]]  # where scripts written for torch.optim.LBFGS look for them
-        totals["n_iter"] = totals.get("n_iter", 0) + result.iterations
-        totals["func_evals"] = totals.get("func_evals", 0) + result.closure_calls
-
     # Both methods work through hooks of their own, so that the user's hooks see the whole checkpoint.
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot in tensors and plain values, which `torch.load(weights_only=True)` accepts."""
-        pack = lambda _, state_dict: checkpoint.pack(state_dict, self._all_params(), self._current_run())
+        pack = lambda _, state_dict: checkpoint.pack(state_dict, self._params, self._current_run())
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
@@ -197,7 +205,7 @@ class LGBFGS(Optimizer):
 
         def unpack(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
             nonlocal run
-            remainder, run = checkpoint.unpack(state_dict, self._all_params(), self.param_groups)
+            remainder, run = checkpoint.unpack(state_dict, self._params, self.param_groups)
             return remainder
 
         def install(_: Optimizer) -> None:
@@ -212,7 +220,7 @@ class LGBFGS(Optimizer):
     def _current_run(self) -> Run | None:
         """The run, unless the options or parameters have changed so that the next step would drop it."""
         run = self._run
-        fits = run is not None and run.fits(self._all_params(), run.active, read_options(self.param_groups[0]))
+        fits = run is not None and run.fits(self._params, run.active, read_options(self.param_groups[0]))
         return run if fits else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -224,7 +232,7 @@ class LGBFGS(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name not in ("_saved_run", "_team")})
         if "_saved_run" in state:  # `load_state_dict` comes through here too, without it
-            params = self._all_params()
+            params = self._params
             self._ranks = state["_team"] or Ranks(None, params[0].device)
             self._run = checkpoint.restore(state["_saved_run"], params, read_options(self.param_groups[0]))
 
@@ -232,5 +240,6 @@ class LGBFGS(Optimizer):
 def plain(group: dict[str, Any]) -> dict[str, Any]:
     """A group's options, checked and in plain types. A tensor `lr` stays one, for schedulers to write to."""
     checked = vars(read_options(group))
+    number("lr", group["lr"])  # only a scheduler may take it below zero
     rates = {name: group[name] for name in ("lr", "weight_decay")}
-    return checked | {name: rate if isinstance(rate, Tensor) else float(rate) for name, rate in rates.items()}
+    return checked | {name: value if isinstance(value, Tensor) else float(value) for name, value in rates.items()}

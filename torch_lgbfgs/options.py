@@ -64,6 +64,17 @@ def number(name: str, value: Any, *, signed: bool = False) -> float:
     return float(plain)
 
 
+def rate(value: Any) -> float:
+    """A scheduler may leave lr below zero, by rounding or by a step past its end. That counts as zero."""
+    if isinstance(value, Tensor) and value.numel() != 1:
+        refuse("lr", "one number (a Tensor lr must be 1-element)", value)
+    return max(number("lr", value, signed=True), 0.0)
+
+
+def tolerance(name: str, value: Any) -> float:
+    return float(value) if isinstance(value, Real) and math.isinf(value) else number(name, value, signed=True)
+
+
 def count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
         refuse(name, f"a whole number, {least} or more", value)
@@ -109,7 +120,7 @@ def read_correction(value: Any) -> float | tuple[float, ...]:
 
 def read_options(group: Mapping[str, Any]) -> Options:
     """Check one parameter group. The record holds plain values, which `torch.load` accepts."""
-    number("lr", group["lr"])
+    rate(group["lr"])
     number("weight_decay", group["weight_decay"])
     method = choice("method", group["method"], ("hybrid", "paper"))
     max_iter = count("max_iter", group["max_iter"], 0)
@@ -121,8 +132,8 @@ def read_options(group: Mapping[str, Any]) -> Options:
     options = Options(
         max_iter=max_iter,
         max_eval=count("max_eval", max_eval, 1),
-        tolerance_grad=number("tolerance_grad", group["tolerance_grad"], signed=True),
-        tolerance_change=number("tolerance_change", group["tolerance_change"], signed=True),
+        tolerance_grad=tolerance("tolerance_grad", group["tolerance_grad"]),
+        tolerance_change=tolerance("tolerance_change", group["tolerance_change"]),
         history_size=count("history_size", group["history_size"], 1),
         line_search_fn=choice("line_search_fn", group["line_search_fn"], ("strong_wolfe", None)),
         maximize=choice("maximize", group["maximize"], (False, True)),

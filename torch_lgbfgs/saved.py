@@ -90,8 +90,8 @@ def save_hybrid(hybrid: Hybrid) -> State:
         "secant": {
             "capacity": model.pairs.capacity,
             "newest": newest,
-            "pairs": pairs.clone(),
-            "inverse": inverse.clone(),
+            "pairs": pairs,
+            "inverse": inverse,
         },
         "initial": model.initial and save_initial(model.initial),
         "doubtful": model.inherited,

@@ -3,6 +3,7 @@ import torch
 from oracles import bfgs, random_spd, two_loop
 from torch.testing import assert_close
 
+from torch_lgbfgs.memory import growing
 from torch_lgbfgs.memory.budget import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.greedy import GreedyMemory
 from torch_lgbfgs.memory.initial import InitialMatrix
@@ -93,7 +94,10 @@ def test_an_indefinite_block_is_reported():
 
 @seeds
 @pytest.mark.parametrize("preconditioned", [False, True])
-def test_secant_ring_equals_dense_bfgs_on_the_newest_pairs(seed, preconditioned):
+@pytest.mark.parametrize("segment", [2, 100])
+def test_secant_ring_equals_dense_bfgs_on_the_newest_pairs(seed, preconditioned, segment, monkeypatch):
+    monkeypatch.setattr(growing, "SEGMENT_BYTES", 0)
+    monkeypatch.setattr(growing, "LEAST_ROWS", segment)
     generator = torch.Generator().manual_seed(seed)
     size, capacity = 8, seed + 1
     b = random_spd(size, generator) if preconditioned else torch.eye(size, dtype=F64)

@@ -41,7 +41,7 @@ def alone():
     return fit(problem.params, problem.loss, max_iter=300).result
 
 
-@pytest.mark.parametrize("name", ["plain", "ddp", "different starts"])
+@pytest.mark.parametrize("name", ["plain", "ddp", "ddp alone", "different starts"])
 def test_ranks_with_different_classes_match_one_process(outcomes, alone, name):
     result = agreed(outcomes, name)["result"]
     assert result["loss"] == pytest.approx(alone.loss, abs=1e-7)
@@ -62,6 +62,15 @@ def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
     torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)
     assert problem.gap() < 1e-7 and outcome["result"]["route"] == route
+
+
+def test_a_model_of_one_rank_alone_is_fitted_without_the_others(outcomes, alone):
+    assert outcomes[-1]["own model"]["result"]["loss"] == pytest.approx(alone.loss, abs=1e-9)
+
+
+def test_parameters_that_are_not_all_replicated_are_refused_by_name(outcomes):
+    assert "some of the parameters are replicated" in agreed(outcomes, "partly replicated")["error"]
+    assert all("FSDP2 and DTensor" in rank["sharded"] for rank in outcomes)
 
 
 def test_one_ranks_callback_stops_all(outcomes):

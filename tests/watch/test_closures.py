@@ -156,7 +156,7 @@ def checkpoints_reentrantly(p):
     return checkpointed(p, True)
 
 
-@style("secant")
+@style("head")
 def hooks_the_logits(p):
     z, seen = p.head(p.x), []
     z.register_hook(seen.append)
@@ -164,6 +164,32 @@ def hooks_the_logits(p):
     loss = backward(F.cross_entropy(z, p.y) + p.penalty())
     assert len(seen) == 1 and torch.equal(z.grad, seen[0])
     return loss
+
+
+@style("head")
+def hooks_the_loss_and_returns_the_gradient(p):
+    loss, seen = p.loss(), []
+    loss.register_hook(hook=lambda gradient: seen.append(0) or gradient * 1)
+    backward(loss)
+    assert len(seen) == 1
+    return loss
+
+
+def scaled_by_a_hook(p, hook):
+    z = p.head(p.x)
+    z.register_hook(hook)
+    data = F.cross_entropy(z, p.y)
+    return backward(data / 2 + p.penalty()) + data / 2
+
+
+@style("secant")
+def changes_a_gradient(p):
+    return scaled_by_a_hook(p, lambda gradient: 2 * gradient)
+
+
+@style("secant")
+def changes_a_gradient_in_place(p):
+    return scaled_by_a_hook(p, lambda gradient: gradient.__setitem__(..., 2 * gradient))
 
 
 @style("head")

@@ -94,7 +94,7 @@ def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
     x, w = randn(600, 3), randn(600, 1, seed=1).exp() * torch.linspace(0.1, 3, 600)[:, None]
     total = torch.zeros(3, 3).double()
     for seed in range(200):
-        sample = rows.RowSample(x.device, seed, single_chunk=False, wanted=lambda count, *_: count)
+        sample = rows.RowSample(seed, single_chunk=False, wanted=lambda count, *_: count)
         for chunk, weights in zip(x.split(75), w.split(75), strict=True):
             sample.add(chunk, False, RowCurvature(weights, False))
         kept = sample.take()

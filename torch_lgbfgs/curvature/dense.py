@@ -84,7 +84,7 @@ def dense_matrix(watcher: GraphWatcher, pairs: int, seed: int) -> InitialMatrix:
         diagonal = columns.diagonal().clone()
     else:
         diagonal = watcher.diagonal(order)
-        order = choose_order(watcher.columns, diagonal, pairs, torch.Generator(order.device).manual_seed(seed))
+        order = choose_order(watcher.columns, diagonal, pairs, torch.Generator().manual_seed(seed))
         order = watcher.objective.ranks.broadcast_(order)
         columns, diagonal = watcher.columns(order[:pairs])[:, order], diagonal[order]
     if not (diagonal.min() >= 0 and diagonal.max() > 0 and columns.sum().isfinite()):

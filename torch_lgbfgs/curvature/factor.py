@@ -32,7 +32,7 @@ def choose_order(
     batch = -(-pairs // PIVOT_ROUNDS)
     for start in range(0, pairs, batch):
         stop = min(start + batch, pairs)
-        noise = torch.empty_like(diagonal).exponential_(generator=generator)
+        noise = torch.empty_like(diagonal, device="cpu").exponential_(generator=generator).to(diagonal.device)
         priority = (unexplained.clamp_min(0) / noise).masked_fill_(free == 0, -1)
         chosen = priority.topk(stop - start).indices
         free[chosen] = 0

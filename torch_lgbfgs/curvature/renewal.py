@@ -2,7 +2,7 @@
 
 from .dense import DenseSource
 from .head.source import HeadSource
-from .source import Built, Declined, Limits, Observation, Progress, Source
+from .source import DEVICE_ERRORS, Built, Declined, Limits, Observation, Progress, Source
 
 SOURCES: tuple[type[Source], ...] = (HeadSource, DenseSource)  # by preference; the first watches the first call
 
@@ -31,7 +31,10 @@ class Renewal:
 
     def renew(self, source: Source, seen: Observation, progress: Progress) -> Built | Declined:
         self.due, self.reason = None, "the last renewal was interrupted"
-        outcome = source.build(seen, progress)
+        try:
+            outcome = source.build(seen, progress)
+        except DEVICE_ERRORS as error:
+            outcome = source.give_up(error)
         self.reason = "" if isinstance(outcome, Built) else outcome.reason
         if isinstance(outcome, Declined):
             self.due = None if outcome.retreat is None else source

@@ -10,8 +10,10 @@ from ..memory.initial import InitialMatrix
 from ..memory.secant import SecantMemory
 from ..objective.objective import Objective, Point
 from ..result import Route
+from ..watch.calls import first_line
 from ..watch.watcher import GraphSize, Watcher
 
+DEVICE_ERRORS = (RuntimeError, TypeError)  # torch raises these for an operation, a dtype or memory that is lacking
 BACK_OFF = 4.0  # a failure lengthens the wait by this factor; more wastes less, and recovers later
 
 
@@ -90,6 +92,11 @@ class Source(ABC):
     def take_over(self, graph: GraphSize, size: int, progress: Progress) -> str:
         """An earlier source has closed: open, if this one may ever pay. Returns why it has no matrix yet."""
         return ""
+
+    def give_up(self, error: Exception) -> Declined:
+        """What a device lacks costs the route, and never the step."""
+        self.is_open = False
+        return Declined(f"the {self.route} route failed on this device: {first_line(error)}")
 
     def objective_changed(self) -> None:
         return None

@@ -24,7 +24,7 @@ class RidgeMemory:
         """`memory` describes the data's part of a Hessian of about this rank. c is the penalty plus
         the typical eigenvalue that the pairs leave unexplained."""
         factor, delta = memory.factor()
-        values, vectors = torch.linalg.eigh(factor @ factor.mT)
+        values, vectors = (part.to(factor) for part in torch.linalg.eigh((factor @ factor.mT).cpu()))
         resolved = values[:, -1] * torch.finfo(values.dtype).eps ** 0.75
         ridge = (penalty + resolved + delta.sum(1) / max(rank - memory.count, memory.count))[:, None]
         root = (1 + values.clamp_min(0) / ridge).sqrt()

@@ -10,11 +10,13 @@ so the pairs can stay in their slots of the ring, in any order.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .growing import GrowingRows
 
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -31,8 +33,8 @@ class Slot(NamedTuple):
 
 class SecantMemory:
     def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.capacity = capacity
-        self._pairs = torch.empty(capacity, 2, size, dtype=dtype, device=device)
+        self.capacity, self.size = capacity, size
+        self._s, self._y = (GrowingRows(capacity, size, dtype, device) for _ in range(2))
         self._inverse = torch.zeros(capacity, capacity, dtype=dtype, device=device)  # R⁻¹, by slot
         self._newest = -1
         self._use(0)
@@ -40,15 +42,16 @@ class SecantMemory:
     def _use(self, count: int) -> None:
         # On a small problem, making a view costs as much as the arithmetic, so views are kept.
         self.count = count
-        self._s, self._y = self._pairs[:count].unbind(1)
+        self._s.use(count)
+        self._y.use(count)
         self._r = self._inverse[:count, :count]
-        self._transposes = (self._s.T, self._y.T, self._r.T)
+        self._r_transposed = self._r.T
         self._slots: dict[int, Slot] = {}
 
     def _slot(self, slot: int) -> Slot:
         if slot not in self._slots:
             row = self._r[slot]
-            self._slots[slot] = Slot(self._s[slot], self._y[slot], row, self._transposes[2][slot], row[slot])
+            self._slots[slot] = Slot(self._s[slot], self._y[slot], row, self._r_transposed[slot], row[slot])
         return self._slots[slot]
 
     def add(self, s: Tensor, y: Tensor) -> float:
@@ -56,14 +59,14 @@ class SecantMemory:
         curvature = torch.dot(s, y).item()
         if not 0 < curvature < math.inf:
             return 0.0
-        self._newest = (self._newest + 1) % self.capacity
         if self.count < self.capacity:
             self._use(self.count + 1)
+        self._newest = (self._newest + 1) % self.capacity
         slot = self._slot(self._newest)
         torch.mul(s, curvature**-0.5, out=slot.s)
         torch.mul(y, curvature**-0.5, out=slot.y)
         slot.row.zero_()
-        torch.neg(torch.mv(self._r, torch.mv(self._s, slot.y)), out=slot.column)
+        torch.neg(torch.mv(self._r, self._s.times(slot.y)), out=slot.column)
         slot.corner.fill_(1)
         return curvature
 
@@ -79,36 +82,37 @@ class SecantMemory:
         """
         if self.count == 0:
             return gradient.clone() if initial is None else initial(gradient[None])[0], None
-        s_t, y_t, r_t = self._transposes
         y = self._slot(self._newest).y
-        a = torch.mv(self._r, torch.mv(self._s, gradient))
-        r = torch.addmv(gradient, y_t, a, alpha=-1)
+        a = torch.mv(self._r, self._s.times(gradient))
+        r = self._y.add_combination(gradient, a, -1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
         r /= square
-        return r.addmv_(s_t, torch.mv(r_t, a.addmv_(self._y, r, alpha=-1))), square
+        return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1), square
 
     def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":
-        """A memory that holds the newest `count` pairs alone. It reuses this one's tensors if it can."""
+        """A memory that holds the newest `count` pairs alone."""
         capacity = capacity or self.capacity
         count = min(count, self.count, capacity)
         if capacity == self.capacity and count == self.count:
             return self
         slots = [(self._newest - age) % self.capacity for age in reversed(range(count))]
-        index = torch.tensor(slots, dtype=torch.long, device=self._pairs.device)
-        pairs, inverse = self._pairs[index], self._inverse[index[:, None], index]
-        kept = self
-        if capacity != self.capacity:
-            kept = SecantMemory(capacity, pairs.shape[2], pairs.dtype, pairs.device)
-        kept.fill(pairs, inverse, count - 1)
+        index = torch.tensor(slots, dtype=torch.long, device=self._inverse.device)
+        kept = SecantMemory(capacity, self.size, self._inverse.dtype, self._inverse.device)
+        pairs = [(self._s[slot], self._y[slot]) for slot in slots]
+        kept.fill(pairs, self._inverse.index_select(0, index).index_select(1, index), count - 1)
         return kept
 
-    def fill(self, pairs: Tensor, inverse: Tensor, newest: int) -> None:
+    def fill(self, pairs: Tensor | Sequence[Sequence[Tensor]], inverse: Tensor, newest: int) -> None:
         self._use(len(pairs))
-        self._pairs[: self.count] = pairs
-        self._inverse.zero_()
+        for slot, (s, y) in enumerate(pairs):
+            self._s[slot].copy_(s)
+            self._y[slot].copy_(y)
         self._r.copy_(inverse)
         self._newest = newest
 
     def contents(self) -> tuple[Tensor, Tensor, int]:
-        """Views of what `fill` takes: the pairs by slot, R⁻¹, and the newest slot."""
-        return self._pairs[: self.count], self._r, self._newest
+        """A copy of what `fill` takes: the pairs by slot as (count, 2, d), R⁻¹, and the newest slot."""
+        pairs = self._inverse.new_empty(self.count, 2, self.size)
+        for slot in range(self.count):
+            pairs[slot, 0], pairs[slot, 1] = self._s[slot], self._y[slot]
+        return pairs, self._r.clone(), self._newest

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..curvature.renewal import Renewal
-from ..curvature.source import Built, Limits, Observation, Progress, Source
+from ..curvature.source import DEVICE_ERRORS, Built, Limits, Observation, Progress, Source
 from ..memory.budget import divide_memory
 from ..objective.flat import FlatParameters, max_abs
 from ..objective.objective import Objective, Point
@@ -108,16 +108,21 @@ class Hybrid:
         model, source = self.model, self.in_use
         if model.is_empty:
             return None
-        product, inverse_gamma = model.solve(point.gradient)
-        if source is not None:
+        if source is None:
+            return model.solve(point.gradient)[0].neg_()
+        try:
+            product, inverse_gamma = model.solve(point.gradient)
             seen = Observation(objective, point, model.pairs)
-            if withdrawn := source.review(seen, self.progress, None if model.inherited else inverse_gamma):
-                self._drop_initial(withdrawn.reason)
-                if withdrawn.misled:
-                    model.keep_pairs(1)
-                    self.renewal.due = source
-                return self._direction(objective, point)
-        return product.neg_()
+            withdrawn = source.review(seen, self.progress, None if model.inherited else inverse_gamma)
+        except DEVICE_ERRORS as error:
+            withdrawn = source.give_up(error)
+        if withdrawn is None:
+            return product.neg_()
+        self._drop_initial(withdrawn.reason)
+        if withdrawn.misled:
+            model.keep_pairs(1)
+            self.renewal.due = source
+        return self._direction(objective, point)
 
     def _search(self, objective: Objective, point: Point, direction: Tensor, last: bool) -> Point | StopReason:
         line = Line.through(objective, point, direction)

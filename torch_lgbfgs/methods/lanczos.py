@@ -24,4 +24,4 @@ def bound_spectrum(multiply: Callable[[Tensor], Tensor], start: Tensor, steps: i
         previous, current = current, following / residual
     if not tridiagonal.isfinite().all():
         return float("nan")
-    return torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1]).abs().max().item() + residual
+    return torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1].cpu()).abs().max().item() + residual

@@ -146,7 +146,10 @@ class Paper:
     def _estimate_lipschitz(self, objective: Objective, point: Point) -> float:
         watcher = GraphWatcher(objective, may_rerun_hooks=True)
         objective.call(point.x, watcher)
-        start = self.flat.zeros().normal_(generator=torch.Generator(self.flat.device).manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(self.flat.size, generator=generator, dtype=self.flat.dtype, device="cpu").to(
+            self.flat.device
+        )
         try:
             watcher.prepare(point)
             return bound_spectrum(lambda v: watcher.products(v[None])[0], start)

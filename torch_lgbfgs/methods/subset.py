@@ -19,7 +19,7 @@ class Subset:
             if len(subset) != size:
                 refuse("subset", f"a basis with one row for each of the {size} coordinates", subset)
             self.capacity = subset.shape[1]
-            self._reflectors = torch.geqrf(subset.to(flat.device, flat.dtype))
+            self._reflectors = torch.geqrf(subset.to("cpu", flat.dtype))  # some devices lack geqrf and ormqr
         elif isinstance(subset, list):
             if max(subset) >= size:
                 refuse("subset", f"coordinates below {size}", subset)
@@ -41,9 +41,12 @@ class Subset:
         return (memory.coordinates if memory.count == memory.capacity else memory.order).sort().values
 
     def to_frame(self, rows: Tensor) -> Tensor:
-        return rows if self._reflectors is None else torch.ormqr(*self._reflectors, rows, left=False)
+        return self._rotate(rows, back=False)
 
     def from_frame(self, rows: Tensor) -> Tensor:
+        return self._rotate(rows, back=True)
+
+    def _rotate(self, rows: Tensor, back: bool) -> Tensor:
         if self._reflectors is None:
             return rows
-        return torch.ormqr(*self._reflectors, rows, left=False, transpose=True)
+        return torch.ormqr(*self._reflectors, rows.cpu(), left=False, transpose=back).to(rows.device)

@@ -20,24 +20,32 @@ class Closure:
         self.returned: Any = None
         self._buffers = [p.grad for p in params]  # as the user left them
         self._writes_to_buffers = False
+        self._unused_buffers: list[tuple[Tensor, Tensor]] = []  # to hand back as they were
         self._autocast: tuple[str, torch.dtype] | None = None
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
-        """Turn off autograd and autocast, except inside the closure."""
+        """Turn off autograd and autocast, except inside the closure; and inference mode, there too."""
         device = self.params[0].device.type
         outer: AbstractContextManager[Any] = nullcontext()
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
             self._autocast = (device, torch.get_autocast_dtype(device))
             outer = torch.autocast(device, enabled=False)
-        with torch.no_grad(), outer:
-            yield
+        try:
+            with outside_inference_mode(self.params), torch.no_grad(), outer:
+                yield
+        finally:
+            for p, buffer in self._unused_buffers:
+                p.grad = buffer
 
     def __call__(self, watcher: AbstractContextManager[Any] | None = None) -> float:
         for p in self.params:
             # A forgotten zero_grad must not matter. The old tensor may be the user's own data.
             if (grad := p.grad) is not None:
-                p.grad = grad.zero_() if self._writes_to_buffers else torch.zeros_like(grad)
+                if self._writes_to_buffers:
+                    (grad.data if grad.layout == torch.strided else grad).zero_()
+                else:
+                    p.grad = torch.zeros_like(grad)
         self.calls += 1
         self.returned = None
         torch.clear_autocast_cache()  # it may hold casts of the parameters' previous values
@@ -60,9 +68,11 @@ class Closure:
         The closure may write through references to the `.grad` tensors that `__call__` replaced:
         from now on it keeps them. Or it may have forgotten `backward`, which is an error.
         """
-        for p, buffer in zip(self.params, self._buffers, strict=True):
-            if buffer is not None and p.grad is not None:
-                p.grad = buffer
+        both = zip(self.params, self._buffers, strict=True)
+        buffers = [(p, buffer) for p, buffer in both if buffer is not None and p.grad is not None]
+        lent = [(p, buffer, buffer.clone()) for p, buffer in buffers if buffer.layout == torch.strided]
+        for p, buffer, _ in lent:
+            p.grad = buffer
         self._writes_to_buffers = True
         given = [p.grad for p in self.params]
         reached: list[bool] = []
@@ -72,14 +82,24 @@ class Closure:
         finally:
             for hook in hooks:
                 hook.remove()
-        self._writes_to_buffers = self.left_gradient()
-        untouched = all(p.grad is grad for p, grad in zip(self.params, given, strict=True))
-        if untouched and not (reached or self._writes_to_buffers) and getattr(self.returned, "grad_fn", None):
+            self._writes_to_buffers = written = self.left_gradient()
+            untouched = not (reached or written) and all(p.grad is g for p, g in zip(self.params, given, strict=True))
+            self._unused_buffers = buffers if untouched else []
+            for p, buffer, values in () if written else lent:
+                p.grad = torch.zeros_like(buffer)
+                buffer.data.copy_(values)  # through `data`, which autograd does not count as a change
+        if untouched and getattr(self.returned, "grad_fn", None):
             raise RuntimeError(NO_BACKWARD)
         return loss
 
     def left_gradient(self) -> bool:
         return any(p.grad is not None and bool(p.grad.to_dense().any()) for p in self.params)
+
+
+def outside_inference_mode(params: Sequence[Tensor]) -> AbstractContextManager[Any]:
+    """What is made in inference mode cannot be written outside it. Parameters that were made there must stay."""
+    leave = torch.is_inference_mode_enabled() and not any(p.is_inference() for p in params)
+    return torch.inference_mode(False) if leave else nullcontext()
 
 
 def as_number(returned: Any) -> float:

@@ -6,6 +6,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+# These compile a graph for each new shape, and the memory's shapes change all the time. So it lives on the CPU.
+TRACING_DEVICES = ("lazy", "xla")
+
 
 def max_abs(vector: Tensor) -> float:
     return vector.abs().max().item()
@@ -27,7 +30,7 @@ class FlatParameters:
         self.sizes = [real_size(p) for p in params]
         self.offsets = [0, *accumulate(self.sizes)]
         self.size = self.offsets[-1]
-        self.device = params[0].device
+        self.device = torch.device("cpu") if params[0].device.type in TRACING_DEVICES else params[0].device
         precisions = [torch.finfo(p.dtype) for p in params]
         self.dtype = torch.float64 if any(info.bits == 64 for info in precisions) else torch.float32
         self.eps = max(info.eps for info in precisions)  # of the coarsest parameter

@@ -15,6 +15,7 @@ from ..options import Options
 from ..result import Result, StopReason
 from .run import Run
 from .stopping import StopRule
+from .totals import Totals
 
 SETTLED = (StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
 STEEP = 1e-3  # a gradient above this share of the first one casts doubt on those reasons, which costs a call
@@ -22,9 +23,16 @@ STEEP = 1e-3  # a gradient above this share of the first one casts doubt on thos
 
 class Step:
     def __init__(
-        self, run: Run, objective: Objective, options: Options, start: Point, report: Callable[[Result], bool] | None
+        self,
+        run: Run,
+        objective: Objective,
+        options: Options,
+        start: Point,
+        report: Callable[[Result], bool] | None,
+        totals: Totals,
     ) -> None:
         self.run, self.objective, self.options, self.report = run, objective, options, report
+        self.totals = totals
         self.start = self.point = start
         self.rule = StopRule(objective, options, start)
         self.iterations = 0
@@ -46,6 +54,7 @@ class Step:
 
     def _iterate(self) -> StopReason | None:
         method, objective, old = self.run.method, self.objective, self.point
+        self.totals.begin_iteration()
         new = method.move(objective, old, last=self.iterations + 1 == self.options.max_iter)
         if isinstance(new, StopReason):
             return new
@@ -70,6 +79,8 @@ class Step:
             stop = StopReason.PRECISION_LIMIT if run.settled_at == -math.inf else StopReason.TOLERANCE_CHANGE
         else:
             run.settled_at = None
+        if stop is not None and self.options.max_iter:
+            self.totals.skip_step(stop, self.options)
         run.point, run.gradient_scale = self.start, max(run.gradient_scale, self.rule.gradient_norm)
         return stop
 

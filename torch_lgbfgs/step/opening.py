@@ -11,6 +11,7 @@ from ..objective.closure import NO_BACKWARD, Closure
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point, call_together
 from ..objective.ranks import Ranks
+from ..objective.replicas import group_of, synchronising_wrappers
 from ..options import Options
 from .run import Run
 
@@ -40,7 +41,10 @@ def open_step(
         return known if known is not None and known.fits(params, active, options) else Run(params, active, options)
 
     if ranks.size > 1:
-        join_ranks([params[number] for number in free], options, previous is None, ranks)
+        shared = [params[number] for number in free if params[number].requires_grad]
+        require_agreement(shared, options, previous is None, ranks)
+        for p in shared:  # start from the first rank's values, as DistributedDataParallel does
+            p.copy_(ranks.broadcast_(p.detach().contiguous()))
     # A tensor that needs no gradient moves too if the closure sets its .grad, which only the call can show.
     by_hand = set(previous.active) if previous else set()
     expected = [number for number in free if params[number].requires_grad or number in by_hand]
@@ -49,7 +53,12 @@ def open_step(
         run = run_for(expected, previous)
         objective = Objective(closure, run.flat, ranks, options.maximize)
         watcher = run.method.opening_watcher(objective)
-    loss = call_together(closure, ranks, watcher)
+    with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
+        loss = call_together(closure, ranks, watcher)
+    if wrappers:
+        moving = [params[number] for number in free if params[number].grad is not None]
+        ranks = Ranks(group_of(moving, wrappers), ranks.device)
+        require_agreement(moving, options, previous is None, ranks)
 
     used = ranks.maximum([p.grad is not None for p in params])
     active = [number for number in free if params[number].requires_grad or used[number]]
@@ -60,6 +69,7 @@ def open_step(
     if run is None or objective is None or active != expected:
         run, watcher = run_for(active, previous), None
         objective = Objective(closure, run.flat, ranks, options.maximize)
+    objective.ranks = ranks
     # As in the rest of torch.optim, a parameter with no gradient does not decay.
     objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
     if ranks.size == 1 and not closure.left_gradient():
@@ -70,17 +80,11 @@ def open_step(
     return Opening(run, objective, point)
 
 
-def join_ranks(params: Sequence[Tensor], options: Options, fresh: bool, ranks: Ranks) -> None:
-    """Start all ranks from the first rank's values, as DistributedDataParallel does."""
-    params = [p for p in params if p.requires_grad]
+def require_agreement(params: Sequence[Tensor], options: Options, fresh: bool, ranks: Ranks) -> None:
     sizes = [(p.numel(), p.element_size()) for p in params]
     settings = [value for value in vars(options).values() if not isinstance(value, Tensor)]
     if not ranks.agree([zlib.crc32(repr((sizes, settings, fresh)).encode())]):
-        raise ValueError(
-            "the ranks of process_group have different parameters or options, or only some loaded a checkpoint"
-        )
-    for p in params:
-        p.copy_(ranks.broadcast_(p.detach().contiguous()))
+        raise ValueError("the ranks have different parameters or options, or only some loaded a checkpoint")
 
 
 def require_finite(point: Point) -> None:

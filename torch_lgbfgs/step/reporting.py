@@ -13,13 +13,15 @@ Callback = Callable[[Result], object]
 
 @contextmanager
 def reporting(
-    callback: Callback | None, progress: bool, max_iter: int, ranks: Ranks
+    callback: Callback | None, grad_mode: bool, progress: bool, max_iter: int, ranks: Ranks
 ) -> Iterator[Callable[[Result], bool] | None]:
-    """Yield what to call after each iteration, which says whether any rank wants to stop."""
+    """Yield what to call after each iteration, which says whether any rank wants to stop.
+
+    The callback runs in `grad_mode`, that of the caller of `step`.
+    """
     if callback is None and not progress and ranks.size == 1:
         yield None
         return
-    grad_mode = torch.is_grad_enabled()
     with ExitStack() as stack:
         bar = None
         if progress and ranks.rank == 0:

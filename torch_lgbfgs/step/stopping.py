@@ -18,7 +18,9 @@ class StopRule:
         self._idle = 0
 
     def at_point(self) -> StopReason | None:
-        return StopReason.TOLERANCE_GRAD if self.gradient_norm <= max(self.options.tolerance_grad, 0) else None
+        if self.gradient_norm <= self.options.tolerance_grad:
+            return StopReason.TOLERANCE_GRAD
+        return StopReason.PRECISION_LIMIT if self.gradient_norm == 0 else None
 
     def after_move(self, old: Point, new: Point) -> StopReason | None:
         self.gradient_norm = max_abs(new.gradient)

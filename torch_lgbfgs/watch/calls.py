@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 
@@ -66,18 +67,17 @@ def first_line(error: Exception) -> str:
     return str(error).partition("\n")[0] or type(error).__name__
 
 
-def has_storage(tensor: Tensor) -> bool:
-    """False for sparse tensors, and inside the transforms of `torch.func`."""
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` wraps the tensor, which then has no storage."""
     try:
-        tensor.untyped_storage()
+        return tensor.layout == torch.strided and tensor.untyped_storage() is None
     except RuntimeError:
-        return False
-    return True
+        return True
 
 
 def shares_storage(a: Tensor, b: Tensor) -> bool:
     try:
-        return a.untyped_storage().data_ptr() == b.untyped_storage().data_ptr()
+        return a.untyped_storage() is b.untyped_storage()
     except RuntimeError:
         return False
 

@@ -97,7 +97,8 @@ class GraphWatcher(Watcher):
         """Turn autograd's failure on one rank into NoCurvature on all."""
         failure = ""
         try:
-            yield
+            with self.hooks.probing():
+                yield
         except RuntimeError as error:
             failure = first_line(error)
         self.require_consent(failure)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ..objective.objective import Objective, Point
-from .calls import Function, first_line, has_storage, is_reshaped, tensors_in
+from .calls import Function, first_line, is_reshaped, is_transformed, tensors_in
 from .linear import NOT_LINEAR, PRODUCTS, Product, View, match_product
 from .probes import RowCurvature
 from .second import Chunk, logit_curvature, penalty_diagonal
@@ -61,6 +61,7 @@ class HeadWatcher(Watcher):
 
     def __exit__(self, *exception: Any) -> None:
         self._forget_graph()
+        self.hooks.retaining = []
         super().__exit__(*exception)
 
     def head(self, point: Point) -> Head:
@@ -90,6 +91,9 @@ class HeadWatcher(Watcher):
         views = list({id(tensor): tensor for tensor in inputs if tensor in self._views}.values())
         if self._not_a_head or not views or (name in ("add", "add_") and not kwargs and self._adds_bias(inputs)):
             return func(*args, **kwargs)
+        if any(map(is_transformed, inputs)):
+            self._rule_out("the parameters are used under vmap or another transform of torch.func")
+            return func(*args, **kwargs)
         if name in PRODUCTS and (product := match_product(name, args, kwargs, self._views.__contains__)):
             result = func(*args, **kwargs)
             self._note_product(product, result, has_addend=len(views) > 1)
@@ -107,7 +111,7 @@ class HeadWatcher(Watcher):
 
     def _note_product(self, product: Product, logits: Tensor, has_addend: bool) -> None:
         features = product.features
-        if features.requires_grad or not (has_storage(features) and has_storage(logits)):
+        if features.requires_grad or features.layout != torch.strided:
             self._object(logits, NOT_LINEAR if features.requires_grad else "the features are not a dense tensor")
         elif logits.numel():
             weight = self._views.describe(product.weight, product.operand)
@@ -135,9 +139,7 @@ class HeadWatcher(Watcher):
 
     def _object(self, result: Tensor, reason: str) -> None:
         """Note a result that rules a head out, unless it is only logged, or multiplied by zero."""
-        if not has_storage(result):
-            self._rule_out(reason)
-        elif result.requires_grad:
+        if result.requires_grad:
             self._objections.append((get_gradient_edge(result), reason))
 
     def _rule_out(self, reason: str) -> None:

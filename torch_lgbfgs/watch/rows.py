@@ -23,7 +23,7 @@ def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Te
     size = importance.shape[1]
     if count >= size:
         return torch.arange(size, device=floor.device).expand_as(importance), (importance > floor).to(floor)
-    uniform = torch.rand(size, generator=generator, dtype=torch.float32, device=floor.device)
+    uniform = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu").to(floor.device)
     priority, index = (importance / uniform.neg_().add_(1)).topk(count + 1, sorted=False)
     threshold = torch.maximum(priority.amin(1, keepdim=True), floor)
     factor = (threshold / importance.gather(1, index)).clamp_min_(1)
@@ -44,10 +44,8 @@ class RowSample:
     says how many rows to keep of a chunk with so many rows, features and outputs.
     """
 
-    def __init__(
-        self, device: torch.device, seed: int, single_chunk: bool, wanted: Callable[[int, int, int], int]
-    ) -> None:
-        self.generator = torch.Generator(device).manual_seed(seed)
+    def __init__(self, seed: int, single_chunk: bool, wanted: Callable[[int, int, int], int]) -> None:
+        self.generator = torch.Generator().manual_seed(seed)
         self.single_chunk = single_chunk
         self._wanted = wanted
         self.chunks = self.rows = 0

@@ -5,7 +5,7 @@ Derivatives are taken with respect to stand-ins, so `.grad` and the parameters' 
 """
 
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from torch.overrides import TorchFunctionMode
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
+from .hooks import Hooks
+from .modes import EAGER
 
 NO_PASS = "the closure does not call backward"
 DIFFERENTIABLE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag"}
@@ -60,6 +62,7 @@ class Watcher(TorchFunctionMode):
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
+        self.hooks = Hooks()
         self._in_backward = False
         self._cleanup = ExitStack()
 
@@ -77,9 +80,7 @@ class Watcher(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def __enter__(self) -> "Watcher":
-        # Compiled code would otherwise compile again, into a graph that hides its operations.
-        with suppress(RuntimeError):
-            self._cleanup.enter_context(torch.compiler.set_stance("force_eager"))
+        self._cleanup.enter_context(EAGER)
         return super().__enter__()
 
     def __exit__(self, *exception: Any) -> None:
@@ -102,9 +103,7 @@ class Watcher(TorchFunctionMode):
         if is_attribute := name == "__get__":
             name = getattr(getattr(func, "__self__", None), "__name__", "")
         if name in HOOKS:
-            if not self.may_rerun_hooks and not args[0].is_leaf:
-                self.unwatchable = "the closure hooks into its autograd graph"
-            return func(*args, **kwargs)
+            return self._hook(func, name, args, kwargs)
         if (
             not torch.is_grad_enabled()
             or name in IDENTITY
@@ -113,6 +112,18 @@ class Watcher(TorchFunctionMode):
         ):
             return func(*args, **kwargs)
         return self._operate(func, name, args, kwargs)
+
+    def _hook(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        tensor = args[0]
+        if self.may_rerun_hooks or tensor.is_leaf:
+            return func(*args, **kwargs)
+        if name == "register_hook":
+            return func(tensor, self.hooks.wrap(args[1] if len(args) > 1 else kwargs["hook"]))
+        if name == "retain_grad":
+            self.hooks.retaining.append(tensor)
+        else:
+            self.unwatchable = "the closure reads grad_fn, through which it may hook into its autograd graph"
+        return func(*args, **kwargs)
 
     def _is_first(self, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
         return id(next(tensors_in(args, kwargs), None)) in self._numbers
@@ -127,6 +138,15 @@ class Watcher(TorchFunctionMode):
             self.unwatchable = "the closure uses activation checkpointing or other hooks on saved tensors"
         if self.unwatchable:
             return func(*args, **kwargs)
+        try:
+            return self._operate_on_stand_ins(func, name, args, kwargs, inputs)
+        except RuntimeError as error:  # if the closure is at fault, the plain call is about to say so
+            self.unwatchable = first_line(error)
+        return func(*args, **kwargs)
+
+    def _operate_on_stand_ins(
+        self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any], inputs: list[Tensor]
+    ) -> Any:
         stand_ins = {}
         for tensor in inputs:
             if (number := self._numbers.get(id(tensor))) is not None and id(tensor) not in stand_ins:
@@ -143,7 +163,7 @@ class Watcher(TorchFunctionMode):
     def _backward(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.passes += 1
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), self.hooks.probing():
                 loss = weighted_sum(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
                 if not self.may_rerun_hooks and has_node(loss, lambda node: isinstance(node, BackwardCFunction)):
                     raise NoCurvature("the graph holds a custom autograd function or a module's backward hook")
@@ -155,6 +175,8 @@ class Watcher(TorchFunctionMode):
             return self.differentiate(func, args, kwargs)
         finally:
             self._in_backward = False
+            if self.hooks.changed_a_gradient:
+                self.unwatchable = "a hook changes a gradient"
 
     def _deliver(self, number: int, gradient: Tensor | None) -> None:
         if self._in_backward and gradient is not None:

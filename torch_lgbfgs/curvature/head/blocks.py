@@ -101,4 +101,4 @@ def mixing(confusion: Tensor) -> Tensor:
     edges = confusion + confusion.T
     scale = edges.sum(1).rsqrt().nan_to_num_(0, 0, 0)
     laplacian = (edges * scale * scale[:, None] * -COUPLING).fill_diagonal_(1)
-    return torch.linalg.inv(laplacian).contiguous()
+    return torch.linalg.inv(laplacian.cpu()).contiguous().to(laplacian)

@@ -60,7 +60,7 @@ class HeadSource(Source):
 
     def watcher(self, objective: Objective, progress: Progress) -> HeadWatcher:
         wanted = lambda *shape: rows_to_keep(HeadShape(*shape), self.renewals)
-        sample = RowSample(objective.flat.device, progress.attempts, self.single_chunk, wanted)
+        sample = RowSample(progress.attempts, self.single_chunk, wanted)
         return HeadWatcher(objective, sample, exact=False)
 
     def build(self, seen: Observation, progress: Progress) -> Built | Declined:

@@ -53,7 +53,7 @@ class RowSums:
 
     def correlation_over_chance(self, features: Tensor) -> float:
         """The features' mean squared correlation, over that of independent ones."""
-        a, weights = self._drawn(features, LEAST_SURVEY, torch.Generator(features.device).manual_seed(0))
+        a, weights = self._drawn(features, LEAST_SURVEY, torch.Generator().manual_seed(0))
         mean_square = gram.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
         return self.ranks.mean_(mean_square * weights.sum() ** 2 / weights.square().sum()).item()
 

@@ -81,13 +81,20 @@ def scenarios():
     shard.model = lambda x: (x[:, None] * shard.problem.head.weight).sum(2) + shard.problem.head.bias
     yield "general", shard.step()
 
+    shard = Shard(SMALL, max_iter=120)
+    torch.manual_seed(0)
+    body = torch.nn.Sequential(torch.nn.Linear(4, 60), torch.nn.Tanh(), torch.nn.Linear(60, 4)).double()
+    shard.model = torch.nn.Sequential(body, shard.problem.head)
+    shard.optimizer.add_param_group({"params": body.parameters()})
+    yield "network", shard.step()
+
     shard = Shard()
     with torch.no_grad():
         shard.problem.head.weight += shard.rank
     yield "different starts", shard.step()
 
     shard = Shard()
-    yield "no route", shard.step(lambda: shard.loss(lambda z: z if last and z.grad_fn else z))
+    yield "one unwatchable", shard.step(lambda: shard.loss(lambda z: z if last and z.grad_fn else z))
 
     shard = Shard()
     yield "nan trial", shard.step(lambda: shard.loss() * (torch.nan if last and shard.calls in (2, 5) else 1))

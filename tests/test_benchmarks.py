@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import heads
 import measure
+import networks
 import pytest
 import scripts
 import torch
@@ -47,3 +49,18 @@ def test_each_whole_script_learns_its_rows(name):
     head = heads.generated(1800, 6, 3)
     outcome = scripts.run(scripts.SCRIPTS[name]._replace(rows=800), LGBFGS, head.x, head.y, seed=0)
     assert outcome.loss < math.log(3) and outcome.accuracy > 0.45 and outcome.calls > 1
+
+
+@pytest.mark.parametrize("name", networks.PROBLEMS)
+def test_a_networks_known_solution_has_no_loss(name):
+    problem, points = networks.PROBLEMS[name], 2 * torch.rand(300, 2, dtype=torch.float64) - 1
+    assert problem.loss(lambda x: problem.solution(x)[:, None], points) < 1e-20
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", networks.SOLVERS)
+def test_each_solver_lowers_a_networks_loss(name, monkeypatch):
+    calls = iter(range(10**6))
+    monkeypatch.setattr(networks, "time", SimpleNamespace(perf_counter=lambda: next(calls)))  # a clock that counts
+    trial = networks.run(networks.PROBLEMS["ripple"], *networks.SOLVERS[name][0], seconds=30)
+    assert trial.loss < trial.records[0][1] and trial.error() < 1

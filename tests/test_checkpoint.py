@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import TIGHT, Softmax, closure_for, fit, flat
+from cases import TIGHT, Softmax, closure_for, fit, flat, randn
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
@@ -35,6 +35,11 @@ def loss_of(problem, name):
         if name == "general"
         else problem.loss
     )
+
+
+def two_layers(first, second):
+    x = torch.linspace(-2, 2, 20_000).view(-1, 2) ** torch.tensor([1, 0])
+    return ((x @ first).tanh() @ second - (2 * x[:, 0]).sin()).square().mean()
 
 
 def advance(optimizer, loss, steps):
@@ -137,6 +142,17 @@ def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     assert_holds(loaded, saved["optimizer"] | {"format_version": FORMAT_VERSION})
     advance(optimizer, loss_of(problem, name), 100)
     assert problem.gap() < 1e-7
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_file_with_kronecker_factors_loads_whole_and_goes_on(version):
+    saved = torch.load(DATA / f"format_{version}.pt", weights_only=True)["kronecker"]
+    params = [p.requires_grad_() for p in saved["params"]]
+    optimizer, before = LGBFGS(params), two_layers(*params).item()
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    advance(optimizer, lambda: two_layers(*params), 1)
+    assert optimizer.result.route == "kronecker" and optimizer.result.loss < before
 
 
 def test_an_optimizer_pickled_in_format_1_loads_and_goes_on():
@@ -250,6 +266,9 @@ def write_sample():
         )
         head = problem.head.state_dict()
         samples[name] = {"x": problem.x, "y": problem.y, "head": head, "optimizer": optimizer.state_dict()}
+    params = [randn(*shape, dtype=torch.float32).requires_grad_() for shape in ((2, 24), (24,))]
+    optimizer = fit(params, lambda: two_layers(*params), max_iter=50, history_size=20, tolerance_change=0)
+    samples["kronecker"] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
     torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
 
-Route = Literal["head", "general", "secant"]
+Route = Literal["head", "general", "kronecker", "secant"]
 
 
 class StopReason(Enum):
@@ -34,8 +34,8 @@ class Result:
         iterations: accepted moves.
         closure_calls: calls of the closure, whatever they were for.
         hessian_products: Hessian-vector products, with respect to parameters or to logits.
-        route: where greedy pairs came from: a linear "head", the "general" route of
-            Hessian-vector products, or nowhere, which leaves "secant" pairs alone.
+        route: where the initial matrix came from: a linear "head", the "general" route of Hessian-vector
+            products, or a "kronecker" fit to the secant pairs. With none, it is "secant".
         route_reason: for the route "secant", why; otherwise empty. The wording may change.
     """
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .curvature.dense import DenseSource
 from .curvature.head.source import HeadSource
-from .curvature.source import Progress
+from .curvature.kronecker.source import KroneckerSource
+from .curvature.source import Matrix, Progress
 from .memory.greedy import GreedyMemory
 from .memory.initial import InitialMatrix
+from .memory.kronecker import KroneckerMatrix
 from .memory.ridge import RidgeMemory
 from .memory.secant import SecantMemory
 from .methods.batches import Batches
@@ -28,14 +30,18 @@ State = dict[str, Any]
 KEYS: dict[type, dict[str, str]] = {
     Run: {"gradient_scale": "gradient_scale", "settled_at": "settled_at", "gain": "gain", "converged": "converged"},
     Paper: {"updates": "updates", "is_head": "is_head"},
-    Progress: {"attempts": "attempts", "work": "evaluations", "fall": "fall", "last_fall": "last_fall"},
-    Batches: {"seen": "seen", "last_curvature": "last_curvature"},
+    Progress: {
+        "attempts": "attempts", "work": "evaluations", "fall": "fall", "last_fall": "last_fall",
+        "last_work": "last_evaluations",
+    },
+    Batches: {"seen": "seen", "last_curvature": "last_curvature", "lowest": "lowest", "idle": "idle"},
     HeadSource: {
         "open": "is_open", "level": "renewals", "cost": "cost", "patience": "patience", "waiting": "waiting",
         "mass": "total_row_weight", "quadratic": "quadratic", "penalised": "penalised", "damped": "damped",
         "floor": "least_damping", "rough": "float32_products", "borrow": "single_chunk",
     },
     DenseSource: {"open": "is_open", "cost": "cost", "patience": "patience", "nonconvex": "nonconvex"},
+    KroneckerSource: {"open": "is_open", "widest": "widest", "interval": "interval", "patience": "patience"},
 }  # fmt: skip
 INITIAL_KEYS = {
     "index": "index", "reciprocal": "reciprocal", "shift_reciprocal": "shift_reciprocal", "mixing": "mixing",
@@ -117,7 +123,11 @@ def load_hybrid(hybrid: Hybrid, state: State, flat: FlatParameters) -> None:
     load_fields(hybrid.batches, state["batches"])
 
 
-def save_initial(matrix: InitialMatrix) -> State:
+def save_initial(matrix: Matrix) -> State:
+    if isinstance(matrix, KroneckerMatrix):
+        factors = [[factor.clone() for factor in block] for block in matrix.blocks]
+        moving = None if matrix.moving is None else matrix.moving.clone()
+        return {"order": matrix.order.clone(), "factors": factors, "moving": moving, "stretch": matrix.stretch}
     blocks = matrix.greedy
     tensors = {key: getattr(matrix, name) for key, name in INITIAL_KEYS.items()}
     state: State = {key: tensor.clone() for key, tensor in tensors.items() if tensor is not None}
@@ -126,7 +136,11 @@ def save_initial(matrix: InitialMatrix) -> State:
     return state | {"greedy": save_greedy(blocks)}
 
 
-def load_initial(state: State, flat: FlatParameters) -> InitialMatrix:
+def load_initial(state: State, flat: FlatParameters) -> Matrix:
+    if "factors" in state:
+        factors = [[placed(factor, flat) for factor in block] for block in state["factors"]]
+        moving = None if state["moving"] is None else placed(state["moving"], flat)
+        return KroneckerMatrix(placed(state["order"], flat), factors, moving, state["stretch"])
     saved = state["greedy"]
     tensors = {name: placed(state[key], flat) for key, name in INITIAL_KEYS.items() if key in state}
     if "w" in saved:
@@ -157,7 +171,7 @@ def from_format_1(run: State) -> State:
             "due": route if old["due"] and route != "none" else None,
             "reason": old["reason"],
             "sources": {"head": head, "general": old | {"open": route == "general"}},
-            "progress": old,
-            "batches": {"seen": False, "last_curvature": 0.0},
+            "progress": old | {"last_work": 0},
+            "batches": {"seen": False, "last_curvature": 0.0, "lowest": 0.0, "idle": 0},
         }
     return run | {"gain": 0.0, "converged": True, "memory": memory}

@@ -50,7 +50,7 @@ def test_ranks_with_different_classes_match_one_process(outcomes, alone, name):
 
 @pytest.mark.parametrize(
     ("name", "route"),
-    [("partial", "head"), ("no route", "secant"), ("nan trial", "head"), ("after exception", "head")],
+    [("partial", "head"), ("one unwatchable", "kronecker"), ("nan trial", "head"), ("after exception", "head")],
 )
 def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
     result = agreed(outcomes, name)["result"]
@@ -71,6 +71,11 @@ def test_a_model_of_one_rank_alone_is_fitted_without_the_others(outcomes, alone)
 def test_parameters_that_are_not_all_replicated_are_refused_by_name(outcomes):
     assert "some of the parameters are replicated" in agreed(outcomes, "partly replicated")["error"]
     assert all("FSDP2 and DTensor" in rank["sharded"] for rank in outcomes)
+
+
+def test_ranks_agree_on_a_kronecker_fit(outcomes):
+    result = agreed(outcomes, "network")["result"]
+    assert result["route"] == "kronecker" and result["loss"] < 0.7
 
 
 def test_one_ranks_callback_stops_all(outcomes):

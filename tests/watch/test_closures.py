@@ -53,7 +53,7 @@ def calls_backward_twice(p):
     return backward(data) + backward(penalty)
 
 
-@style("head")
+@style("head" if torch.__version__ >= "2.13" else None)  # torch 2.6 hides this call from function modes
 def calls_autograd_backward(p):
     rows, penalty = F.cross_entropy(p.head(p.x), p.y, reduction="none"), p.penalty()
     torch.autograd.backward([rows, penalty], [torch.full_like(rows, 1 / len(rows)), None], inputs=p.params)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..memory.greedy import GreedyMemory
 from ..memory.initial import InitialMatrix
+from ..objective.flat import FlatParameters
 from ..objective.objective import Objective
 from ..watch.graph import GraphWatcher
 from ..watch.watcher import GraphSize, NoCurvature
@@ -27,9 +28,10 @@ class DenseSource(Source):
     patience: float = 1.0
     nonconvex: bool = False  # a Hessian was not positive definite
 
-    def take_over(self, graph: GraphSize, size: int, progress: Progress) -> str:
+    def take_over(self, graph: GraphSize, flat: FlatParameters, progress: Progress) -> str:
         if not graph.watchable:
             return ""
+        size = flat.size
         too_large = self.limits.greedy_size is None and size**2 > self.limits.entries
         if too_large or (graph.passes > 1 and graph.read > MAX_KEPT_ENTRIES):
             return "the problem is too large for the general route"
@@ -39,7 +41,7 @@ class DenseSource(Source):
         self.is_open, self.patience = True, BACK_OFF if progress.attempts else 1.0
         return "the general route would not have paid yet"
 
-    def is_due(self, progress: Progress, promised_fall: float, in_use: bool) -> bool:
+    def is_due(self, progress: Progress, promised_fall: float, in_use: Source | None) -> bool:
         return progress.covers(self.cost * self.patience)
 
     def watcher(self, objective: Objective, progress: Progress) -> GraphWatcher:

@@ -2,9 +2,11 @@
 
 from .dense import DenseSource
 from .head.source import HeadSource
+from .kronecker.source import KroneckerSource
 from .source import DEVICE_ERRORS, Built, Declined, Limits, Observation, Progress, Source
 
-SOURCES: tuple[type[Source], ...] = (HeadSource, DenseSource)  # by preference; the first watches the first call
+# By preference. The first watches the first call.
+SOURCES: tuple[type[Source], ...] = (HeadSource, DenseSource, KroneckerSource)
 
 
 class Renewal:
@@ -26,7 +28,7 @@ class Renewal:
 
     def schedule(self, progress: Progress, promised_fall: float, in_use: Source | None) -> None:
         for source in self.sources.values():
-            if self.due is None and source.is_open and source.is_due(progress, promised_fall, source is in_use):
+            if self.due is None and source.is_open and source.is_due(progress, promised_fall, in_use):
                 self.due = source
 
     def renew(self, source: Source, seen: Observation, progress: Progress) -> Built | Declined:
@@ -40,7 +42,7 @@ class Renewal:
             self.due = None if outcome.retreat is None else source
             for other in self.sources.values():
                 if outcome.graph and other is not source:
-                    reason = other.take_over(outcome.graph, len(seen.point.x), progress)
+                    reason = other.take_over(outcome.graph, seen.objective.flat, progress)
                     self.reason += reason and f", and {reason}"
         return outcome
 

@@ -7,12 +7,15 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from ..memory.initial import InitialMatrix
+from ..memory.kronecker import KroneckerMatrix
 from ..memory.secant import SecantMemory
+from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
 from ..result import Route
 from ..watch.calls import first_line
 from ..watch.watcher import GraphSize, Watcher
 
+Matrix = InitialMatrix | KroneckerMatrix
 DEVICE_ERRORS = (RuntimeError, TypeError)  # torch raises these for an operation, a dtype or memory that is lacking
 BACK_OFF = 4.0  # a failure lengthens the wait by this factor; more wastes less, and recovers later
 
@@ -30,10 +33,11 @@ class Progress:
     evaluations: float = 0.0  # since the last attempt
     fall: float = 0.0  # of the loss since the last attempt
     last_fall: float = 0.0  # in the last iteration
+    last_evaluations: int = 0
 
     def record(self, evaluations: int, fall: float) -> None:
         self.evaluations += evaluations
-        self.last_fall = max(fall, 0.0)
+        self.last_fall, self.last_evaluations = max(fall, 0.0), evaluations
         self.fall += self.last_fall
 
     def restart(self) -> None:
@@ -51,10 +55,11 @@ class Observation(NamedTuple):
     point: Point
     pairs: SecantMemory
     watcher: Watcher | None = None  # the source's own, which saw the point's evaluation
+    matrix: Matrix | None = None  # the source's own, if it is in use. A source that watches builds without it.
 
 
 class Built(NamedTuple):
-    matrix: InitialMatrix
+    matrix: Matrix
     needs_pairs: bool = False  # the matrix leaves most directions to the secant pairs, so none may go
 
 
@@ -74,8 +79,8 @@ class Source(ABC):
     is_open: bool = False  # it may yet be due
 
     @abstractmethod
-    def is_due(self, progress: Progress, promised_fall: float, in_use: bool) -> bool:
-        """Whether a renewal would pay after one more iteration. `in_use`: the hybrid holds this source's matrix."""
+    def is_due(self, progress: Progress, promised_fall: float, in_use: "Source | None") -> bool:
+        """Whether a renewal would pay after one more iteration. `in_use` built the hybrid's matrix."""
 
     def watcher(self, objective: Objective, progress: Progress) -> Watcher | None:
         """What must watch the evaluation to build from; None if the pairs are enough. This changes nothing."""
@@ -89,7 +94,7 @@ class Source(ABC):
         """Withdraw the matrix in use, if it no longer serves. 1 / γ is the last move's curvature over its own."""
         return None
 
-    def take_over(self, graph: GraphSize, size: int, progress: Progress) -> str:
+    def take_over(self, graph: GraphSize, flat: FlatParameters, progress: Progress) -> str:
         """An earlier source has closed: open, if this one may ever pay. Returns why it has no matrix yet."""
         return ""
 

@@ -72,8 +72,20 @@ class SecantMemory:
 
     def newest(self) -> tuple[Tensor, Tensor]:
         """Views of the newest pair, scaled so that s·y = 1."""
-        slot = self._slot(self._newest)
-        return slot.s, slot.y
+        return self.pair(self._newest)
+
+    def pair(self, slot: int) -> tuple[Tensor, Tensor]:
+        return self._slot(slot)[:2]
+
+    def slots(self) -> list[int]:
+        """Oldest first."""
+        return [(self._newest - age) % self.capacity for age in reversed(range(self.count))]
+
+    def gather(self, slots: Sequence[int], index: Tensor) -> Tensor:
+        """Some entries of some pairs, as (2, pairs, entries). It is fastest if they lie close together."""
+        start, stop = int(index.min()), int(index.max()) + 1
+        spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
+        return spans.index_select(1, index - start).view(2, len(slots), -1)
 
     def solve(self, gradient: Tensor, initial: Solver | None = None) -> tuple[Tensor, Tensor | None]:
         """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
@@ -95,7 +107,7 @@ class SecantMemory:
         count = min(count, self.count, capacity)
         if capacity == self.capacity and count == self.count:
             return self
-        slots = [(self._newest - age) % self.capacity for age in reversed(range(count))]
+        slots = self.slots()[self.count - count :]
         index = torch.tensor(slots, dtype=torch.long, device=self._inverse.device)
         kept = SecantMemory(capacity, self.size, self._inverse.dtype, self._inverse.device)
         pairs = [(self._s[slot], self._y[slot]) for slot in slots]

@@ -17,15 +17,25 @@ from .method import Change
 LOST_GAIN = 0.25  # the share of a step's gain that the next objective must take back; lower is warier
 # Fixed steps of length lr cover 1 − exp(−lr · max_iter) of the way. From here on, that is all of it.
 WHOLE_WAY = 3.0
+FALL, PATIENCE = 0.3, 3  # progress is a fall by this share within so many steps; laxer values overfit for longer
 
 
 @dataclass
 class Batches:
     seen: bool = False  # the steps are on mini-batches
     last_curvature: float = 0.0  # s·y of the last move, if that was stored
+    lowest: float = 0.0  # of the steps' first losses, which are on rows that were not fitted
+    idle: int = 0  # steps since that fell
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle >= PATIENCE
 
     def observe(self, point: Point, change: Change | None, options: Options, rate: float) -> None:
         """Judge by the first point of a step. `rate` is the largest lr."""
+        self.idle += 1
+        if change is None or point.loss + FALL * abs(point.loss) < self.lowest:
+            self.lowest, self.idle = point.loss, 0
         if change is None:
             self.seen = False
             return

@@ -72,9 +72,10 @@ class Hybrid:
         watched, self._watched, source = self._watched, None, self.renewal.due
         if source is None or watched is None or watched[0] is not point:
             return None
+        own = self.model.initial if self.in_use is source and watched[1] is None else None
         self.model.initial = self.in_use = None  # free it first: the memory rule has room for one
         try:
-            seen = Observation(objective, point, self.model.pairs, watched[1])
+            seen = Observation(objective, point, self.model.pairs, watched[1], own)
             outcome = self.renewal.renew(source, seen, self.progress)
         finally:
             self.progress.restart()
@@ -112,7 +113,7 @@ class Hybrid:
             return model.solve(point.gradient)[0].neg_()
         try:
             product, inverse_gamma = model.solve(point.gradient)
-            seen = Observation(objective, point, model.pairs)
+            seen = Observation(objective, point, model.pairs, matrix=model.initial)
             withdrawn = source.review(seen, self.progress, None if model.inherited else inverse_gamma)
         except DEVICE_ERRORS as error:
             withdrawn = source.give_up(error)
@@ -128,7 +129,7 @@ class Hybrid:
         line = Line.through(objective, point, direction)
         if self.in_use is not None:
             line = line.capped_by_loss()
-        if not self.batches.seen:
+        if not self._overfits():
             self.renewal.schedule(self.progress, -line.slope / 2 if line.slope < 0 else 0.0, self.in_use)
         found = line.search(self._evaluator(objective, last), self.options.tolerance_change)
         if isinstance(found, Point) and self.model.inherited:
@@ -168,8 +169,15 @@ class Hybrid:
 
     # From step to step.
 
+    def _overfits(self) -> bool:
+        """A network's Kronecker fit is cheap enough to try on batches, for as long as each new batch gains by it."""
+        return self.batches.seen and (self.renewal.is_head or self.batches.has_stalled)
+
     def _why_disabled(self) -> str:
         return "greedy_size is 0" if self.options.greedy_size == 0 else ""
+
+    def _needs_watcher(self, objective: Objective) -> bool:
+        return self.opening_watcher(objective) is not None
 
     def opening_watcher(self, objective: Objective) -> Watcher | None:
         return self.renewal.due.watcher(objective, self.progress) if self.renewal.due else None
@@ -178,13 +186,13 @@ class Hybrid:
         self, objective: Objective, point: Point, watcher: Watcher | None, options: Options, change: Change | None
     ) -> None:
         self.options = options
-        self._watched = None if watcher is None else (point, watcher)
+        self._watched = None if watcher is None and self._needs_watcher(objective) else (point, watcher)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is None:
             return
         if self.renewal.is_head:
             self.model.keep_pairs(PAIRS_AFTER_CHANGE)
-        if self.batches.seen:
+        if self._overfits():
             self._watched = self.renewal.due = None
             self._drop_initial("the objective changes with every step, as mini-batches do")
             if self.renewal.is_head:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..curvature.source import Built
+from ..curvature.source import Built, Matrix
 from ..memory.budget import Budget
 from ..memory.initial import InitialMatrix
 from ..memory.secant import SecantMemory
@@ -15,7 +15,7 @@ class Model:
     def __init__(self, flat: FlatParameters, budget: Budget) -> None:
         self.budget = budget
         self.pairs = SecantMemory(budget.pairs_alone, flat.size, flat.dtype, flat.device)
-        self.initial: InitialMatrix | None = None
+        self.initial: Matrix | None = None
         self.inherited = False  # some of it was learned on another objective, or far away
 
     @property
@@ -30,10 +30,11 @@ class Model:
         self.pairs = self.pairs.keep(count)
 
     def install(self, built: Built) -> None:
-        kept, capacity = PAIRS_AFTER_RENEWAL, self.budget.pairs_beside_greedy
+        kept, capacity = 0 if self.inherited else PAIRS_AFTER_RENEWAL, self.budget.pairs_beside_greedy
         if built.needs_pairs:
-            kept = capacity = self.budget.pairs_beside(built.matrix.entries)
-        self.pairs = self.pairs.keep(0 if self.inherited else kept, capacity)
+            capacity = self.budget.pairs_beside(built.matrix.entries)
+            kept = 0 if self.inherited and isinstance(built.matrix, InitialMatrix) else capacity
+        self.pairs = self.pairs.keep(kept, capacity)
         self.initial, self.inherited = built.matrix, False
 
     def drop_initial(self) -> None:

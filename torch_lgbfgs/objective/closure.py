@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.amp.autocast_mode import is_autocast_available
 
 NO_BACKWARD = "the closure produced no gradient: it must call loss.backward() or set each parameter's .grad"
 
@@ -28,7 +29,7 @@ class Closure:
         """Turn off autograd and autocast, except inside the closure; and inference mode, there too."""
         device = self.params[0].device.type
         outer: AbstractContextManager[Any] = nullcontext()
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        if is_autocast_available(device) and torch.is_autocast_enabled(device):
             self._autocast = (device, torch.get_autocast_dtype(device))
             outer = torch.autocast(device, enabled=False)
         try:

@@ -17,10 +17,9 @@ from .linear import NOT_LINEAR, PRODUCTS, Product, View, match_product
 from .probes import RowCurvature
 from .second import Chunk, logit_curvature, penalty_diagonal
 from .views import Use, Views
-from .watcher import NO_PASS, NoCurvature, Watcher
+from .watcher import NO_PASS, NOT_SMOOTH, NoCurvature, Watcher
 
 SOFTMAXES = {"cross_entropy", "log_softmax", "softmax", "logsumexp"}
-NOT_SMOOTH = "an L1 penalty is not smooth"  # blocks couple the coordinates, and would pull those at 0 off their kinks
 
 
 class NotAHead(NoCurvature):

@@ -4,6 +4,7 @@ Each operation on a parameter gets a stand-in with the same value, which passes 
 Derivatives are taken with respect to stand-ins, so `.grad` and the parameters' hooks never see them.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -20,8 +21,10 @@ from .calls import Function, first_line, has_node, run_with, saved_tensors_are_h
 from .hooks import Hooks
 from .modes import EAGER
 
+NOT_SMOOTH = "an L1 penalty is not smooth"  # blocks couple the coordinates, and would pull those at 0 off their kinks
 NO_PASS = "the closure does not call backward"
 DIFFERENTIABLE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag"}
+CONTRACTIONS = {"linear", "matmul", "mm", "addmm", "bmm", "einsum", "conv1d", "conv2d", "conv3d"}
 HOOKS = {"register_hook", "retain_grad", "grad_fn"}
 # These concern the parameter itself, not its value. So do in-place methods.
 IDENTITY = {
@@ -39,10 +42,13 @@ class GraphSize(NamedTuple):
     """The most that any rank's closure did."""
 
     watchable: bool
+    is_smooth: bool  # as far as was seen
+    derivatives: int  # 1, and one more for each that the closure takes itself
     passes: int  # calls of backward
     operations: int
     read: int  # entries, by all operations
     written: int
+    multiplications: int  # in matrix products
 
 
 class Watcher(TorchFunctionMode):
@@ -57,8 +63,10 @@ class Watcher(TorchFunctionMode):
         self.flat = objective.flat
         self.may_rerun_hooks = may_rerun_hooks
         self.unwatchable = ""  # why; once set, the closure runs as if unwatched
+        self.derivatives = 1
         self.passes = 0  # calls of backward
         self.operations = self.read = self.written = 0  # the graph's size: operations and their entries
+        self.multiplications = 0
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
@@ -98,6 +106,7 @@ class Watcher(TorchFunctionMode):
         if func is Tensor.backward or func is torch.autograd.backward:
             return self._backward(func, args, kwargs)
         if func is torch.autograd.grad:
+            self.derivatives += bool(kwargs.get("create_graph"))
             return self.differentiate(func, args, kwargs)
         name = getattr(func, "__name__", "")
         if is_attribute := name == "__get__":
@@ -158,6 +167,9 @@ class Watcher(TorchFunctionMode):
             self.operations += 1
             self.read += sum(tensor.numel() for tensor in inputs)
             self.written += result.numel()
+            if name in CONTRACTIONS and len(inputs) > 1:  # (m, k) times (k, n) gives (m, n)
+                first, second = sorted(tensor.numel() for tensor in inputs)[-2:]
+                self.multiplications += math.isqrt(first * second * result.numel())
         return result
 
     def _backward(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -204,6 +216,7 @@ class Watcher(TorchFunctionMode):
             raise kind(objection or "another rank has no curvature to give")
 
     def graph_size(self) -> GraphSize:
-        counts = [bool(self.unwatchable), self.passes, self.operations, self.read, self.written]
-        unwatchable, passes, *sizes = self.objective.ranks.maximum(counts)
-        return GraphSize(not unwatchable and passes > 0, passes, *sizes)
+        flags = [bool(self.unwatchable), self.unwatchable == NOT_SMOOTH]
+        counts = [self.derivatives, self.passes, self.operations, self.read, self.written, self.multiplications]
+        unwatchable, kinked, derivatives, passes, *sizes = self.objective.ranks.maximum(flags + counts)
+        return GraphSize(not unwatchable and passes > 0, not kinked, derivatives, passes, *sizes)

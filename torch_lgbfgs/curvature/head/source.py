@@ -49,11 +49,11 @@ class HeadSource(Source):
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
     single_chunk: bool = False
 
-    def is_due(self, progress: Progress, promised_fall: float, in_use: bool) -> bool:
+    def is_due(self, progress: Progress, promised_fall: float, in_use: Source | None) -> bool:
         if self.waiting and progress.evaluations < WAIT:
             return False
         gain = 1.0
-        if in_use:
+        if in_use is self:
             drift = 0.0 if self.quadratic else math.sqrt(2 * (progress.fall + promised_fall) / self.total_row_weight)
             gain = min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
         return progress.covers(self.cost * self.patience / gain)

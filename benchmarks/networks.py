@@ -1,0 +1,168 @@
+"""Small smooth networks: each solver gets the same seconds, and each peer reports the best of its settings.
+
+The target is the lowest loss that torch.optim.LBFGS reaches. The error is on points outside the loss.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import scipy.optimize
+import torch
+import torchzero
+from threadpoolctl import threadpool_limits
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from torch_lgbfgs import LGBFGS
+
+ENDLESS = 10**9
+F32, F64 = torch.float32, torch.float64
+
+
+class Problem(NamedTuple):
+    """A loss on points in the square [−1, 1]², and the function that makes it zero."""
+
+    loss: Callable[[nn.Module, Tensor], Tensor]
+    solution: Callable[[Tensor], Tensor]
+
+
+def wave(points: Tensor) -> Tensor:
+    return torch.sin(math.pi * points).prod(1)
+
+
+def helmholtz(net: nn.Module, points: Tensor) -> Tensor:
+    """Δu + u = (1 − 2π²) · wave, with u = 0 on the edge."""
+    slopes = lambda values: torch.autograd.grad(values.sum(), points, create_graph=True)[0]
+    u = net(points.requires_grad_())[:, 0]
+    laplacian = sum(slopes(first)[:, axis] for axis, first in enumerate(slopes(u).T))
+    edge = points[:200].detach() / points[:200].detach().abs().amax(1, keepdim=True)
+    residual = laplacian + u - (1 - 2 * math.pi**2) * wave(points.detach())
+    return residual.square().mean() + 30 * net(edge).square().mean()
+
+
+def ripple(points: Tensor) -> Tensor:
+    return torch.cos(6 * points.square().sum(1)) * torch.exp(points[:, 0] - 1)
+
+
+PROBLEMS = {
+    "helmholtz": Problem(helmholtz, wave),
+    "ripple": Problem(lambda net, points: (net(points)[:, 0] - ripple(points)).square().mean(), ripple),
+}
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class Trial:
+    """One run: its network, and a closure that keeps the best point and ends the run."""
+
+    def __init__(self, problem: Problem, dtype: torch.dtype, seconds: float) -> None:
+        torch.manual_seed(0)
+        layers = [layer for width in (2, 24, 24) for layer in (nn.Linear(width, 24), nn.Tanh())]
+        self.net = nn.Sequential(*layers, nn.Linear(24, 1)).to(dtype)
+        self.params = list(self.net.parameters())
+        self.points, self.fresh = (2 * torch.rand(2, 1200, 2) - 1).to(dtype)
+        self.problem, self.seconds = problem, seconds
+        self.records: list[tuple[float, float]] = []  # the seconds and the loss at each new low
+        self.start = time.perf_counter()
+
+    @property
+    def share(self) -> float:
+        return (time.perf_counter() - self.start) / self.seconds
+
+    def closure(self, backward: bool = True) -> Tensor:
+        if self.share > 1 and self.records:
+            raise OutOfTime
+        self.net.zero_grad()
+        with torch.enable_grad():
+            loss = self.problem.loss(self.net, self.points.detach())
+            if backward:
+                loss.backward()
+        if not self.records or loss.item() < self.loss:
+            self.records.append((self.share * self.seconds, loss.item()))
+            self.best = parameters_to_vector(self.params).detach()
+        return loss
+
+    @property
+    def loss(self) -> float:
+        return self.records[-1][1]
+
+    def seconds_to(self, target: float) -> float:
+        return next((seconds for seconds, loss in self.records if loss <= target), math.inf)
+
+    def error(self) -> float:
+        vector_to_parameters(self.best, self.params)
+        return (self.net(self.fresh)[:, 0] - self.problem.solution(self.fresh)).square().mean().sqrt().item()
+
+
+def lbfgs(optimizer_class: type, trial: Trial, **options: Any) -> None:
+    tolerances = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
+    optimizer_class(trial.params, max_iter=ENDLESS, **tolerances, **options).step(trial.closure)
+
+
+def scipy_bfgs(trial: Trial) -> None:
+    def evaluate(x: Any) -> tuple[float, Any]:
+        vector_to_parameters(torch.tensor(x, dtype=trial.points.dtype), trial.params)
+        return trial.closure().item(), parameters_to_vector(p.grad for p in trial.params).double().numpy()
+
+    start = parameters_to_vector(trial.params).detach().numpy()
+    with threadpool_limits({"libscipy_openblas": 1}):  # or its idle threads slow the closure down
+        scipy.optimize.minimize(evaluate, start, jac=True, method="BFGS", options={"gtol": 0, "maxiter": ENDLESS})
+
+
+def quasi_newton(update: type, trial: Trial) -> None:
+    optimizer = torchzero.Optimizer(trial.params, update(), torchzero.m.StrongWolfe())
+    while True:
+        optimizer.step(trial.closure)
+
+
+def soap(rate: float, trial: Trial) -> None:
+    """The rate falls along a cosine, to 0 as the time ends."""
+    optimizer = torchzero.Optimizer(trial.params, torchzero.m.SOAP(0.99, 0.99, 0.99), torchzero.m.LR(rate))
+    while True:
+        optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * min(trial.share, 1))) / 2
+        optimizer.step(trial.closure)
+
+
+TORCH = "torch.optim.LBFGS"
+SOLVERS: dict[str, list[tuple[Callable[[Trial], None], torch.dtype]]] = {
+    "LGBFGS": [(partial(lbfgs, LGBFGS), F32)],
+    TORCH: [(partial(lbfgs, torch.optim.LBFGS, history_size=size), F32) for size in (30, 100)],
+    "SciPy BFGS": [(scipy_bfgs, F64)],
+    "torchzero BFGS": [(partial(quasi_newton, torchzero.m.BFGS), dtype) for dtype in (F32, F64)],
+    "torchzero SSVM": [(partial(quasi_newton, torchzero.m.SSVM), dtype) for dtype in (F32, F64)],
+    "torchzero SOAP": [(partial(soap, rate), F32) for rate in (3e-3, 1e-2, 3e-2)],
+}
+
+
+def run(problem: Problem, solve: Callable[[Trial], None], dtype: torch.dtype, seconds: float) -> Trial:
+    for limit in (0.0001, seconds):  # lazy imports are nobody's cost
+        trial = Trial(problem, dtype, limit)
+        with suppress(OutOfTime):
+            solve(trial)
+    return trial
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=10, help="for each setting of each solver")
+    seconds = parser.parse_args().seconds
+    for name, problem in PROBLEMS.items():
+        found = {solver: [run(problem, *each, seconds) for each in settings] for solver, settings in SOLVERS.items()}
+        target = min(trial.loss for trial in found[TORCH])
+        print(f"| {name} | seconds to torch's loss | last loss | rms error |", "| --- " * 4 + "|", sep="\n")
+        for solver, trials in found.items():
+            best, soonest = min(trials, key=lambda trial: trial.loss), min(trial.seconds_to(target) for trial in trials)
+            reached = f"{soonest:.1f}" if soonest < math.inf else "not reached"
+            print(f"| {solver} | {reached} | {best.loss:.1e} | {best.error():.1e} |")
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Which parameters form a block, and what its factors cost."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...objective.flat import FlatParameters
+from ..costs import ENTRY, OPERATION
+
+Shape = tuple[int, ...]
+ALWAYS_KNOWN, TALL = 128, 16  # an axis is tall beyond this length and this multiple of the others; more risks noise
+DECOMPOSITION = 100  # flops for each n³, for all that a factor's correction takes in float64, at LAPACK's pace
+
+
+def block_positions(flat: FlatParameters) -> list[Tensor]:
+    """For each block, its entries' places in the flat vector, without axes of size 1.
+
+    A vector that follows a matrix and fits one of its axes is its bias: the weight of a constant input.
+    """
+    blocks: list[Tensor] = []
+    wants_bias = False
+    for p, start, size in zip(flat.params, flat.offsets, flat.sizes, strict=False):
+        places = torch.arange(start, start + size, device=flat.device).view(*p.shape, -1)
+        if wants_bias and size in blocks[-1].shape and places.squeeze().dim() <= 1:
+            axis = 1 if size == len(blocks[-1]) else 0
+            blocks[-1], wants_bias = torch.cat([blocks[-1], places.flatten().unsqueeze(axis)], axis), False
+        else:
+            blocks.append(places.squeeze(-1))
+            wants_bias = blocks[-1].dim() == 2
+    return [torch.atleast_1d(block.squeeze()) for block in blocks]
+
+
+def is_full(length: int, shape: Sequence[int], widest: int) -> bool:
+    """Whether an axis gets a full factor. The pairs say too little about the long axis of a tall block."""
+    return length <= widest and (length <= ALWAYS_KNOWN or length**2 <= TALL * math.prod(shape))
+
+
+def entries(shapes: Sequence[Shape], widest: int) -> int:
+    return sum(n * n if is_full(n, shape, widest) else n for shape in shapes for n in shape)
+
+
+def product_cost(shape: Shape, widest: int) -> float:
+    """Of multiplying one block by its factors."""
+    return math.prod(shape) * sum(ENTRY + 2 * n * is_full(n, shape, widest) for n in shape)
+
+
+def solve_cost(shapes: Sequence[Shape], widest: int) -> float:
+    return sum(3 * product_cost(shape, widest) + 2 * OPERATION * len(shape) for shape in shapes)
+
+
+def fit_cost(shapes: Sequence[Shape], widest: int, pairs: int) -> float:
+    """For each axis, s and y are whitened and multiplied, and a factor is corrected."""
+    products = sum(2 * pairs * (len(shape) + 1) * product_cost(shape, widest) for shape in shapes)
+    return products + sum(
+        30 * OPERATION + DECOMPOSITION * n**3 * is_full(n, shape, widest) for shape in shapes for n in shape
+    )

@@ -26,6 +26,7 @@ class LGBFGS(Optimizer):
 
     Each iteration moves along −H∇f, where H is an inverse BFGS matrix. The default method starts H
     from greedy pairs (eᵢ, ∇²f eᵢ), which it takes from the closure as it is, and adds secant pairs.
+    For a network it starts H from Kronecker products that it fits to the secant pairs.
 
     Example:
         >>> x, y = torch.eye(3), torch.arange(3)

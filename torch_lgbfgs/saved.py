@@ -126,8 +126,7 @@ def load_hybrid(hybrid: Hybrid, state: State, flat: FlatParameters) -> None:
 def save_initial(matrix: Matrix) -> State:
     if isinstance(matrix, KroneckerMatrix):
         factors = [[factor.clone() for factor in block] for block in matrix.blocks]
-        moving = None if matrix.moving is None else matrix.moving.clone()
-        return {"order": matrix.order.clone(), "factors": factors, "moving": moving, "stretch": matrix.stretch}
+        return {"order": matrix.order.clone(), "factors": factors, "stretch": matrix.stretch}
     blocks = matrix.greedy
     tensors = {key: getattr(matrix, name) for key, name in INITIAL_KEYS.items()}
     state: State = {key: tensor.clone() for key, tensor in tensors.items() if tensor is not None}
@@ -139,8 +138,7 @@ def save_initial(matrix: Matrix) -> State:
 def load_initial(state: State, flat: FlatParameters) -> Matrix:
     if "factors" in state:
         factors = [[placed(factor, flat) for factor in block] for block in state["factors"]]
-        moving = None if state["moving"] is None else placed(state["moving"], flat)
-        return KroneckerMatrix(placed(state["order"], flat), factors, moving, state["stretch"])
+        return KroneckerMatrix(placed(state["order"], flat), factors, state["stretch"])
     saved = state["greedy"]
     tensors = {name: placed(state[key], flat) for key, name in INITIAL_KEYS.items() if key in state}
     if "w" in saved:

@@ -89,15 +89,12 @@ def warm():
     return curve
 
 
-@pytest.mark.parametrize("masked", [False, True])
-def test_the_matrix_is_the_kronecker_product_of_its_factors(masked):
-    blocks = [drawn_factors((3, 4, 2), (True, False, True)), drawn_factors((5,), (True,))]
-    order, moving = torch.randperm(29), (randn(29) > -1).double() if masked else None
+def test_the_matrix_is_the_kronecker_product_of_its_factors():
+    blocks, order = [drawn_factors((3, 4, 2), (True, False, True)), drawn_factors((5,), (True,))], torch.randperm(29)
     expected = torch.zeros(29, 29).double()
     expected[order[:, None], order] = torch.block_diag(*map(dense, blocks))
-    expected = expected * moving * moving[:, None] if masked else expected
     r, y = vectors = randn(2, 29, seed=1)
-    assert_close(KroneckerMatrix(order, blocks, moving, 2.0).solve(vectors), (expected @ r, y @ expected @ y / 2))
+    assert_close(KroneckerMatrix(order, blocks, 2.0).solve(vectors), (expected @ r, y @ expected @ y / 2))
 
 
 @pytest.mark.parametrize(("shape", "full"), [((6,), (True,)), ((5, 4), (True, True)), ((3, 7, 2), (True, False, True))])
@@ -164,8 +161,13 @@ def test_entries_whose_gradient_is_masked_and_unused_parameters_stay_put():
     weight = curve.params[2]
     before = weight.detach().clone()
     weight.register_hook(lambda gradient: gradient * mask)
-    assert fit([*curve.params, unused], curve.loss, max_iter=120).result.route == "kronecker"
+    optimizer = fit([*curve.params, unused], curve.loss, max_iter=120)
+    assert optimizer.result.route == "kronecker"
     assert torch.equal(weight[~mask], before[~mask]) and unused.eq(1).all() and curve.loss() < 1e-3
+    mask.fill_(True)
+    optimizer.param_groups[0]["max_iter"] = 2
+    optimizer.step(closure_for(optimizer, curve.loss))
+    assert (weight != before).all()
 
 
 @pytest.mark.parametrize(
@@ -177,6 +179,16 @@ def test_a_fit_that_fails_leaves_plain_lbfgs(spoil, monkeypatch):
     result = fit(ours.params, ours.loss, max_iter=80).result
     fit(plain.params, plain.loss, max_iter=80, greedy_size=0)
     assert result.route_reason == "the Kronecker fit failed" and torch.equal(flat(ours.params), flat(plain.params))
+
+
+def test_a_device_that_lacks_the_decompositions_costs_only_the_route(monkeypatch):
+    def lacking(_):
+        raise NotImplementedError("no eigh here")
+
+    monkeypatch.setattr(torch.linalg, "eigh", lacking)
+    curve = Unwatched()
+    result = fit(curve.params, curve.loss, max_iter=80, max_eval=200).result
+    assert result.iterations == 80 and "no eigh here" in result.route_reason
 
 
 @pytest.mark.parametrize("options", [{"greedy_size": 0}, {"line_search_fn": None, "lr": 0.1}])

@@ -36,7 +36,6 @@ def multiply(factors: Factors, blocks: Tensor) -> Tensor:
 class KroneckerMatrix:
     order: Tensor  # (d,): the flat vector's positions, block by block
     blocks: list[Factors]
-    moving: Tensor | None = None  # (d,): 0 where the gradient stays 0, as under a mask, and otherwise 1
     stretch: float = 1.0  # multiplies γ
 
     @property
@@ -51,16 +50,20 @@ class KroneckerMatrix:
         return sizes_of(self.blocks), torch.empty_like(places).index_copy_(0, self.order, places), transposes
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """For a matrix with first row r and last row y: H₀r, and y·H₀y over the stretch."""
+        """For a matrix with first row r and last row y: H₀r, and y·H₀y over the stretch.
+
+        The factors couple a block's entries. One whose gradient is always zero, as under a mask, must still
+        stay where it is, so H₀r is zero wherever r is.
+        """
         sizes, places, transposes = self._layout
-        parts = (vectors if self.moving is None else vectors * self.moving).index_select(1, self.order).split(sizes, 1)
+        parts = vectors.index_select(1, self.order).split(sizes, 1)
         products, halves = [], []
         for factors, transposed, part in zip(self.blocks, transposes, parts, strict=True):
             half = multiply(factors, part.reshape(-1, *shape_of(factors)))
             products.append(multiply(transposed, half[:1]).view(-1))
             halves.append(half[-1].view(-1))
         product, half = torch.cat(products).index_select(0, places), torch.cat(halves)
-        return product if self.moving is None else product * self.moving, torch.dot(half, half) / self.stretch
+        return product.masked_fill_(vectors[0] == 0, 0), torch.dot(half, half) / self.stretch
 
 
 def sizes_of(blocks: Sequence[Factors]) -> list[int]:

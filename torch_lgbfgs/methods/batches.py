@@ -1,7 +1,7 @@
 """Telling a loop over mini-batches from a sequence of problems that are each to be solved.
 
 What a step gains on one batch by going further than L-BFGS would, it loses on the others. So a loop
-over batches gets no greedy pairs, and short steps.
+over batches gets no initial matrix once that stops helping on new rows, and a head takes short steps.
 """
 
 from dataclasses import dataclass

@@ -164,7 +164,7 @@ class Hybrid:
             return failure if settled else found
         self.model.keep_pairs(0)
         if point.loss - found.loss > objective.noise(point.loss):
-            self._drop_initial("the greedy pairs gave a bad direction")
+            self._drop_initial("the initial matrix gave a bad direction")
         return found
 
     # From step to step.

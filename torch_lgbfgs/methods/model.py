@@ -33,6 +33,7 @@ class Model:
         kept, capacity = 0 if self.inherited else PAIRS_AFTER_RENEWAL, self.budget.pairs_beside_greedy
         if built.needs_pairs:
             capacity = self.budget.pairs_beside(built.matrix.entries)
+            # Inherited pairs would contradict fresh greedy ones. A Kronecker fit is made of them.
             kept = 0 if self.inherited and isinstance(built.matrix, InitialMatrix) else capacity
         self.pairs = self.pairs.keep(kept, capacity)
         self.initial, self.inherited = built.matrix, False

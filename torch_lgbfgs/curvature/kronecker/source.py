@@ -43,9 +43,8 @@ class KroneckerSource(Source):
             return ""  # a vector's only factor would tell BFGS nothing that the pairs do not
         # The closure's graph, forward and backward, and the four passes over the pairs in each solve.
         traffic = 3 * (graph.read + graph.written) + 2 * PAIRS * flat.size
-        iteration = graph.derivatives * (
-            OVERHEAD + OPERATION * graph.operations + ENTRY * traffic + 5 * graph.multiplications
-        )
+        work = OVERHEAD + OPERATION * graph.operations + ENTRY * traffic + 5 * graph.multiplications
+        iteration = graph.derivatives * work  # each derivative that the closure takes itself adds about as much
         for widest in WIDTHS:
             spare = SHARE * iteration + SAVED_OVERHEAD - solve_cost(shapes, widest)
             fit = fit_cost(shapes, widest, PAIRS)
@@ -58,9 +57,8 @@ class KroneckerSource(Source):
         return (in_use is None or in_use is self) and progress.covers(self.interval * self.patience)
 
     def build(self, seen: Observation, progress: Progress) -> Built | Declined:
-        if (seen.matrix is None or not seen.pairs.count) and not seen.objective.ranks.any(
-            misfit(seen.pairs) > LEAST_MISFIT
-        ):
+        is_under_way = seen.matrix is not None and seen.pairs.count > 0
+        if not (is_under_way or seen.objective.ranks.any(misfit(seen.pairs) > LEAST_MISFIT)):
             return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay")
         last = seen.matrix if isinstance(seen.matrix, KroneckerMatrix) else self._identity(seen.objective.flat)
         slots = seen.pairs.slots()[-PAIRS:]
@@ -78,8 +76,7 @@ class KroneckerSource(Source):
             return Declined("the Kronecker fit failed")
         is_settling = progress.fall < SETTLING * abs(seen.point.loss)
         self.patience = SETTLING_PATIENCE if is_settling else 1.0
-        matrix = KroneckerMatrix(last.order, blocks, moving(seen.pairs, seen.point.gradient), last.stretch)
-        return Built(matrix, needs_pairs=True)
+        return Built(KroneckerMatrix(last.order, blocks, last.stretch), needs_pairs=True)
 
     def _identity(self, flat: FlatParameters) -> KroneckerMatrix:
         blocks, ones = block_positions(flat), lambda n: flat.zeros(n) + 1
@@ -113,9 +110,3 @@ def misfit(pairs: SecantMemory) -> float:
     """The geometric mean of |s||y| / s·y over the newest pairs. It is 1 if γI fits them, and at most about √κ / 2."""
     norms = [vector.norm() for slot in pairs.slots()[-LEAST_INTERVAL:] for vector in pairs.pair(slot)]
     return torch.stack(norms).log().mean().mul(2).exp().item() if norms else 1.0
-
-
-def moving(pairs: SecantMemory, gradient: Tensor) -> Tensor | None:
-    """The factors couple a block's entries. One whose gradient is masked must still stay where it is."""
-    used = (gradient != 0) | (pairs.newest()[1] != 0)
-    return None if used.all() else used.to(gradient)

@@ -106,13 +106,13 @@ def lbfgs(optimizer_class: type, trial: Trial, **options: Any) -> None:
     optimizer_class(trial.params, max_iter=ENDLESS, **tolerances, **options).step(trial.closure)
 
 
-def scipy_bfgs(trial: Trial) -> None:
+def scipy_bfgs(threads: int | None, trial: Trial) -> None:
     def evaluate(x: Any) -> tuple[float, Any]:
         vector_to_parameters(torch.tensor(x, dtype=trial.points.dtype), trial.params)
         return trial.closure().item(), parameters_to_vector(p.grad for p in trial.params).double().numpy()
 
     start = parameters_to_vector(trial.params).detach().numpy()
-    with threadpool_limits({"libscipy_openblas": 1}):  # or its idle threads slow the closure down
+    with threadpool_limits({"libscipy_openblas": threads}):  # more speed up its update, and slow the closure down
         scipy.optimize.minimize(evaluate, start, jac=True, method="BFGS", options={"gtol": 0, "maxiter": ENDLESS})
 
 
@@ -134,7 +134,7 @@ TORCH = "torch.optim.LBFGS"
 SOLVERS: dict[str, list[tuple[Callable[[Trial], None], torch.dtype]]] = {
     "LGBFGS": [(partial(lbfgs, LGBFGS), F32)],
     TORCH: [(partial(lbfgs, torch.optim.LBFGS, history_size=size), F32) for size in (30, 100)],
-    "SciPy BFGS": [(scipy_bfgs, F64)],
+    "SciPy BFGS": [(partial(scipy_bfgs, threads), F64) for threads in (1, None)],
     "torchzero BFGS": [(partial(quasi_newton, torchzero.m.BFGS), dtype) for dtype in (F32, F64)],
     "torchzero SSVM": [(partial(quasi_newton, torchzero.m.SSVM), dtype) for dtype in (F32, F64)],
     "torchzero SOAP": [(partial(soap, rate), F32) for rate in (3e-3, 1e-2, 3e-2)],

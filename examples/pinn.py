@@ -91,7 +91,7 @@ def plot(fits: dict[str, Fit], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--calls", type=int, default=2000, help="of the closure, for each optimizer")
+    parser.add_argument("--calls", type=int, default=3000, help="of the closure, for each optimizer")
     parser.add_argument("--plot", type=Path, default=Path("results/pinn.png"))
     args = parser.parse_args()
     if args.calls < 1:

@@ -79,7 +79,7 @@ def plot(fits: dict[str, Fit], path: Path) -> None:
     for (name, fit), axes in zip(fits.items(), maps, strict=True):
         by_time.semilogy(fit.times, torch.tensor(fit.losses).cummin(0).values, label=name)
         colours = LogNorm(most / 1e3, most, clip=True)
-        image = axes.imshow(fit.error.clamp_min(1e-12), origin="lower", extent=(0, 1, 0, 1), norm=colours)
+        image = axes.imshow(fit.error.clamp_min(1e-12).numpy(), origin="lower", extent=(0, 1, 0, 1), norm=colours)
         axes.set(title=f"error of {name}", xlabel="t", ylabel="x")
     by_time.set(xlabel="seconds", ylabel="lowest loss so far")
     by_time.legend()

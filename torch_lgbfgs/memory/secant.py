@@ -110,7 +110,7 @@ class SecantMemory:
         slots = self.slots()[self.count - count :]
         index = torch.tensor(slots, dtype=torch.long, device=self._inverse.device)
         kept = SecantMemory(capacity, self.size, self._inverse.dtype, self._inverse.device)
-        pairs = [(self._s[slot], self._y[slot]) for slot in slots]
+        pairs = [self.pair(slot) for slot in slots]
         kept.fill(pairs, self._inverse.index_select(0, index).index_select(1, index), count - 1)
         return kept
 

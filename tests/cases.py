@@ -73,5 +73,14 @@ class Softmax:
         return self.function(v).item() - scipy_minimum(self.function, torch.zeros_like(v))[1]
 
 
+def unequal_classes(classes=100, width=128, dtype=torch.float64):
+    sizes = (100 / torch.arange(1, classes + 1)).long() + 3
+    y = torch.arange(classes).repeat_interleave(sizes)
+    x = F.normalize(randn(classes, width)[y] + 1.5 * randn(len(y), width, seed=1) + randn(width, seed=2))
+    problem = Softmax(l2=1e-5, width=width, classes=classes, dtype=dtype)
+    problem.x, problem.y = x.to(dtype), y
+    return problem
+
+
 def rosenbrock_start(size=6):
     return torch.tensor([-1.2, 1.0] * (size // 2), dtype=torch.float64, requires_grad=True)

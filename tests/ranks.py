@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from cases import Softmax, closure_for, flat
+from cases import Softmax, closure_for, flat, unequal_classes
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -27,7 +27,7 @@ class Shard:
     """Each rank holds classes of its own, and so a number of rows of its own."""
 
     def __init__(self, data=PROBLEM, ddp=False, **options):
-        self.problem = problem = Softmax(**data)
+        self.problem = problem = Softmax(**data) if data else unequal_classes()
         self.rank, size = dist.get_rank(), dist.get_world_size()
         mine = problem.y % size == self.rank
         self.x, self.y, self.scale = problem.x[mine], problem.y[mine], size / len(problem.x)
@@ -74,11 +74,16 @@ def scenarios():
         yield "sharded", str(error)
 
     yield "partial", Shard(greedy_size=10).step()
+    shard = Shard(None)
+    yield (
+        "heavy rows",
+        shard.step() | {"is_heavy": shard.optimizer._run.method.model.initial.heads[0].heavy is not None},
+    )
     yield "paper", Shard(SMALL, method="paper").step()
     yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1).step()
 
     shard = Shard(SMALL)
-    shard.model = lambda x: (x[:, None] * shard.problem.head.weight).sum(2) + shard.problem.head.bias
+    shard.model = lambda x: x @ shard.problem.head.weight.T.clone() + shard.problem.head.bias
     yield "general", shard.step()
 
     shard = Shard(SMALL, max_iter=120)

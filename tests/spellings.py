@@ -5,15 +5,23 @@ import torch.nn.functional as F
 from cases import classification, flat, randn
 from oracles import hessian
 
+from torch_lgbfgs.curvature.source import Observation, Progress
 from torch_lgbfgs.objective.closure import Closure
 from torch_lgbfgs.objective.flat import FlatParameters
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.objective.ranks import Ranks
 
 X, Y = classification(60, 5, 3)
-
-
 TARGET = randn(60, 3, seed=5)
+SPARSE = X * (randn(60, 5, seed=6) > 0)
+
+
+def as_maps(*shape):
+    return X.view(*shape, 5).movedim(-1, 1).contiguous()
+
+
+def from_maps(z):
+    return z.movedim(1, -1).reshape(60, 3)
 
 
 def add_in_place(z, b):
@@ -33,6 +41,30 @@ FORMS = {
     "x @ W": lambda w, b: X @ w.view(5, -1) + b,
     "batched": lambda w, b: F.linear(X.view(6, 10, 5), w, b).flatten(0, 1),
     "temperature": lambda w, b: F.linear(X, w, b) / 2,
+    "(W @ x.T).T - b": lambda w, b: (w @ X.T).T - b,
+    "alpha": lambda w, b: torch.addmm(b, X, w.T, alpha=0.5),
+    "einsum": lambda w, b: torch.einsum("nd,cd->nc", X, w) + b,
+    "einsum, implicit": lambda w, b: torch.einsum("cd, ad", [w, X]) + b,
+    "einsum, ellipsis": lambda w, b: (
+        (torch.einsum("...d,cd->c...", X.view(6, 10, 5), w) + b[:, None, None]).flatten(1).T
+    ),
+    "tensordot": lambda w, b: torch.tensordot(X, w, ([1], [1])) + b,
+    "tensordot, two axes": lambda w, b: torch.tensordot(X[:, None], w.T[None]) + b,
+    "inner": lambda w, b: torch.inner(X, w) + b,
+    "(x * w).sum": lambda w, b: (X[:, None] * w).sum(-1) + b,
+    "vecdot": lambda w, b: torch.linalg.vecdot(w, X[:, None]) + b,
+    "bmm, expanded": lambda w, b: torch.bmm(X.view(6, 10, 5), w.T.expand(6, 5, 3)).flatten(0, 1) + b,
+    "baddbmm": lambda w, b: torch.baddbmm(b, X[None], w.T[None])[0],
+    "broadcast matmul": lambda w, b: (w @ X[:, :, None])[..., 0] + b,
+    "conv1d": lambda w, b: F.conv1d(X.T, w[..., None], b).T,
+    "conv2d": lambda w, b: from_maps(F.conv2d(as_maps(4, 3, 5), w[..., None, None], b)),
+    "conv3d": lambda w, b: from_maps(F.conv3d(as_maps(2, 2, 3, 5), w.view(3, 5, 1, 1, 1), b, padding="same")),
+    "conv1d, strided": lambda w, b: from_maps(F.conv1d(as_maps(6, 10).repeat_interleave(2, 2), w[..., None], b, 2)),
+    "COO": lambda w, b: torch.sparse.mm(SPARSE.to_sparse(), w.T) + b,
+    "COO, addmm": lambda w, b: torch.sparse.addmm(b.expand(60, 3), SPARSE.to_sparse(), w.T),
+    "CSR": lambda w, b: SPARSE.to_sparse_csr() @ w.T + b,
+    "CSR, linear": lambda w, b: F.linear(SPARSE.to_sparse_csr(), w, b),
+    "W @ COO.T": lambda w, b: (w @ SPARSE.T.to_sparse()).T + b,
 }
 
 
@@ -48,6 +80,9 @@ VECTOR_FORMS = {
 LOSSES = {
     "cross-entropy": lambda z: F.cross_entropy(z, Y),
     "weighted, smoothed": lambda z: F.cross_entropy(z, Y, z.new_tensor([1, 2, 5]), label_smoothing=0.1),
+    "soft labels": lambda z: F.cross_entropy(z, TARGET.exp()),
+    "ignored rows": lambda z: (F.cross_entropy(z, Y, ignore_index=1, reduction="none") * TARGET[:, 0].exp()).sum(),
+    "with a penalty on the logits": lambda z: F.cross_entropy(z, Y) + z.square().mean(),
     "logsumexp": lambda z: (z.logsumexp(1) - z[range(60), Y]).sum(),
     "spelled out": lambda z: (z.exp().sum(1).log() - z[range(60), Y]).mean(),
     "least squares": lambda z: F.mse_loss(z, TARGET),
@@ -79,6 +114,12 @@ def watch(function, params, make_watcher):
         watcher = make_watcher(objective)
         point = objective.evaluate(flat(params), watcher)
     return watcher, point, hessian(of_vector, flat(params))
+
+
+def built(source, function, params):
+    watcher, point, expected = watch(function, params, lambda objective: source.watcher(objective, Progress()))
+    with torch.no_grad():
+        return source.build(Observation(watcher.objective, point, None, watcher), Progress()).matrix, point, expected
 
 
 def head_params():

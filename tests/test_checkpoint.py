@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import TIGHT, Softmax, closure_for, fit, flat, randn
+from cases import TIGHT, Softmax, closure_for, fit, flat, randn, unequal_classes
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
@@ -18,6 +18,7 @@ SETTINGS = {
     "partial": {"greedy_size": 3, "history_size": 2},
     "general": {},
     "wide": {},
+    "heavy": {},
     "secant": {"greedy_size": 0, "history_size": 3},
     "fixed": {"line_search_fn": None},
     "paper": {"method": "paper", "greedy_size": 5, "correction": (0.1, 0.1, 0.5)},
@@ -26,6 +27,8 @@ SETTINGS = {
 
 
 def problem_for(name, **data):
+    if name == "heavy":
+        return unequal_classes(dtype=data.get("dtype", torch.float64))
     return Softmax(**data | ({"rows": 8, "width": 40} if name == "wide" else {}))
 
 
@@ -136,6 +139,7 @@ def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     if version == 1 and name != "paper":
         memory = loaded["state"][0]["run"]["memory"]
         route = memory["in_use"]
+        memory["initial"] |= memory["initial"]["heads"][0]
         others = {"route": route, "due": memory["due"] == route, "reason": memory["reason"]}
         memory["schedule"] = memory["sources"]["general"] | memory["sources"]["head"] | memory["sources"][route]
         memory["schedule"] |= memory["progress"] | others

@@ -12,7 +12,8 @@ from .curvature.head.source import HeadSource
 from .curvature.kronecker.source import KroneckerSource
 from .curvature.source import Matrix, Progress
 from .memory.greedy import GreedyMemory
-from .memory.initial import InitialMatrix
+from .memory.heavy import HeavyRows
+from .memory.initial import HeadMatrix, InitialMatrix
 from .memory.kronecker import KroneckerMatrix
 from .memory.ridge import RidgeMemory
 from .memory.secant import SecantMemory
@@ -43,9 +44,7 @@ KEYS: dict[type, dict[str, str]] = {
     DenseSource: {"open": "is_open", "cost": "cost", "patience": "patience", "nonconvex": "nonconvex"},
     KroneckerSource: {"open": "is_open", "widest": "widest", "interval": "interval", "patience": "patience"},
 }  # fmt: skip
-INITIAL_KEYS = {
-    "index": "index", "reciprocal": "reciprocal", "shift_reciprocal": "shift_reciprocal", "mixing": "mixing",
-}  # fmt: skip
+HEAD_KEYS = {"index": "index", "shift_reciprocal": "shift_reciprocal", "mixing": "mixing", "scale": "scale"}
 
 
 def save_fields(record: object) -> State:
@@ -127,23 +126,33 @@ def save_initial(matrix: Matrix) -> State:
     if isinstance(matrix, KroneckerMatrix):
         factors = [[factor.clone() for factor in block] for block in matrix.blocks]
         return {"order": matrix.order.clone(), "factors": factors, "stretch": matrix.stretch}
-    blocks = matrix.greedy
-    tensors = {key: getattr(matrix, name) for key, name in INITIAL_KEYS.items()}
-    state: State = {key: tensor.clone() for key, tensor in tensors.items() if tensor is not None}
-    if isinstance(blocks, RidgeMemory):
-        return state | {"greedy": {"w": blocks.w.clone(), "scale": blocks.scale.clone()}}
-    return state | {"greedy": save_greedy(blocks)}
+    return {"heads": [save_head(head) for head in matrix.heads], "reciprocal": matrix.reciprocal.clone()}
 
 
 def load_initial(state: State, flat: FlatParameters) -> Matrix:
     if "factors" in state:
         factors = [[placed(factor, flat) for factor in block] for block in state["factors"]]
         return KroneckerMatrix(placed(state["order"], flat), factors, state["stretch"])
-    saved = state["greedy"]
-    tensors = {name: placed(state[key], flat) for key, name in INITIAL_KEYS.items() if key in state}
+    return InitialMatrix([load_head(head, flat) for head in state["heads"]], placed(state["reciprocal"], flat))
+
+
+def save_head(head: HeadMatrix) -> State:
+    tensors = {key: getattr(head, name) for key, name in HEAD_KEYS.items()}
+    state: State = {key: tensor.clone() for key, tensor in tensors.items() if tensor is not None}
+    if head.heavy is not None:
+        state["heavy"] = {"rows": head.heavy.rows.clone(), "core": head.heavy.core.clone()}
+    if isinstance(blocks := head.greedy, RidgeMemory):
+        return state | {"greedy": {"w": blocks.w.clone(), "scale": blocks.scale.clone()}}
+    return state | {"greedy": save_greedy(blocks)}
+
+
+def load_head(state: State, flat: FlatParameters) -> HeadMatrix:
+    saved, heavy = state["greedy"], state.get("heavy")
+    tensors = {name: placed(state[key], flat) for key, name in HEAD_KEYS.items() if key in state}
+    rows = heavy and HeavyRows(placed(heavy["rows"], flat), placed(heavy["core"], flat))
     if "w" in saved:
-        return InitialMatrix(RidgeMemory(placed(saved["w"], flat), placed(saved["scale"], flat)), **tensors)
-    return InitialMatrix(load_greedy(saved, flat), **tensors)
+        return HeadMatrix(RidgeMemory(placed(saved["w"], flat), placed(saved["scale"], flat)), heavy=rows, **tensors)
+    return HeadMatrix(load_greedy(saved, flat), heavy=rows, **tensors)
 
 
 def save_greedy(memory: GreedyMemory) -> State:
@@ -159,12 +168,14 @@ def load_greedy(state: State, flat: FlatParameters) -> GreedyMemory:
 
 
 def from_format_1(run: State) -> State:
-    """Format 1 has one `schedule` for all sources, and knows nothing of damping or of mini-batches."""
+    """Format 1 has one head and one `schedule` for all sources, and knows nothing of damping or of mini-batches."""
     memory = run["memory"]
     if old := memory.get("schedule"):
         route = old["route"]
         head = old | {"open": route == "head", "waiting": False, "penalised": True, "damped": False, "floor": 0.0}
+        initial = memory["initial"]
         memory = memory | {
+            "initial": initial and {"heads": [initial], "reciprocal": initial["reciprocal"]},
             "in_use": memory["initial"] and route,
             "due": route if old["due"] and route != "none" else None,
             "reason": old["reason"],

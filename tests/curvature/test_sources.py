@@ -3,18 +3,12 @@ import torch
 import torch.nn.functional as F
 from cases import TIGHT, Softmax, closure_for, fit, randn, rosenbrock
 from oracles import scipy_minimum
-from spellings import FORMS, LOSSES, VECTOR_FORMS, Y, head_function, head_params, watch
+from spellings import FORMS, LOSSES, VECTOR_FORMS, Y, built, head_function, head_params
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.curvature.head.source import HeadSource
-from torch_lgbfgs.curvature.source import Limits, Observation, Progress
-
-
-def built(source, function, params):
-    watcher, point, expected = watch(function, params, lambda objective: source.watcher(objective, Progress()))
-    with torch.no_grad():
-        return source.build(Observation(watcher.objective, point, None, watcher), Progress()).matrix, point, expected
+from torch_lgbfgs.curvature.source import Limits
 
 
 @pytest.mark.parametrize("form", VECTOR_FORMS)
@@ -32,9 +26,10 @@ def test_head_route_stores_columns_of_each_outputs_block(loss, pairs):
         torch.tensor([3.0, 0, -1]).double().requires_grad_(),
     ]
     matrix, _, expected = built(HeadSource(Limits(10**6, pairs), renewals=1), head_function("linear", loss), params)
-    factor, delta = matrix.greedy.factor()
+    (head,) = matrix.heads
+    factor, delta = head.greedy.factor()
     assert factor.shape == (3, pairs, 6)
-    for block, index in zip(factor.mT @ factor + torch.diag_embed(delta), matrix.index, strict=True):
+    for block, index in zip(factor.mT @ factor + torch.diag_embed(delta), head.index, strict=True):
         assert_close(block[:pairs], expected[index][:, index][:pairs])
         assert_close(block.diagonal(), expected.diagonal()[index])
 

@@ -6,7 +6,8 @@ from torch.testing import assert_close
 from torch_lgbfgs.memory import growing
 from torch_lgbfgs.memory.budget import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.greedy import GreedyMemory
-from torch_lgbfgs.memory.initial import InitialMatrix
+from torch_lgbfgs.memory.heavy import HeavyRows
+from torch_lgbfgs.memory.initial import HeadMatrix, InitialMatrix
 from torch_lgbfgs.memory.ridge import RidgeMemory
 from torch_lgbfgs.memory.secant import SecantMemory
 
@@ -129,12 +130,27 @@ def test_initial_matrix_is_symmetric_positive_definite_and_reports_its_own_norm(
     index = torch.randperm(14, generator=generator)[:12].view(3, 4)
     reciprocal = torch.ones(14, dtype=F64).index_fill(0, index.flatten(), 0)
     mixing = random_spd(3, generator) if blocks > 1 else None
-    matrix = InitialMatrix(greedy, index, reciprocal, draw(generator, 4).exp(), mixing)
+    matrix = InitialMatrix([HeadMatrix(greedy, index, draw(generator, 4).exp(), mixing)], reciprocal)
     inverse = torch.stack([matrix.solve(unit[None])[0] for unit in torch.eye(14, dtype=F64)])
     assert_close(inverse, inverse.T)
     assert torch.linalg.eigvalsh(inverse).min() > 0
     r, y = vectors = draw(generator, 2, 14)
     assert_close(matrix.solve(vectors), (inverse @ r, y @ inverse @ y))
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+def test_heavy_rows_add_their_outer_products_to_the_scaled_shared_block(size):
+    generator = torch.Generator().manual_seed(0)
+    h = random_spd(4, generator)
+    greedy = GreedyMemory(h.diagonal()[None], 4)
+    greedy.set_block(slice(None), h[None], h.diagonal()[None])
+    scale, rows = draw(generator, 3, 4).exp(), size * draw(generator, 3, 2, 4)
+    heavy = HeavyRows(greedy.whiten(rows.view(1, 6, 4)).view(3, 2, 4) * scale[:, None], rows.new_empty(3, 2, 2))
+    assert heavy.factor(slice(None))
+    head, lower = HeadMatrix(greedy, torch.arange(12).view(3, 4), scale=scale, heavy=heavy), torch.linalg.cholesky(h)
+    blocks = lower @ torch.diag_embed(scale**-2) @ lower.T + rows.mT @ rows
+    v = draw(generator, 3, 4)
+    assert_close(head.solve(v.view(1, 12))[0], torch.linalg.solve(blocks, v), rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize("size", [1, 7850, 300_000, 2_049_000])

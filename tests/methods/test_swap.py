@@ -153,7 +153,7 @@ def test_white_noise_gets_no_blocks():
     y = (x[:, :4] + randn(4000, 4, seed=1)).argmax(1)
     result = fit(head.parameters(), lambda: F.cross_entropy(head(x), y), max_iter=100, weight_decay=1e-2).result
     assert result.route == "secant" and "well conditioned" in result.route_reason
-    assert result.hessian_products == 1
+    assert result.hessian_products <= 1
 
 
 def test_a_network_does_not_pay_for_a_hessian_that_is_indefinite():

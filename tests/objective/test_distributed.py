@@ -6,7 +6,7 @@ import sys
 import pytest
 import ranks
 import torch
-from cases import Softmax, fit
+from cases import Softmax, fit, unequal_classes
 
 
 def launch(folder, job, size):
@@ -62,6 +62,13 @@ def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
     torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)
     assert problem.gap() < 1e-7 and outcome["result"]["route"] == route
+
+
+def test_ranks_pool_their_heavy_rows(outcomes):
+    outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes()
+    alone = fit(problem.params, problem.loss, max_iter=300).result
+    assert outcome["is_heavy"] and outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-7)
+    assert outcome["result"]["closure_calls"] <= 1.5 * alone.closure_calls
 
 
 def test_a_model_of_one_rank_alone_is_fitted_without_the_others(outcomes, alone):

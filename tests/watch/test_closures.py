@@ -96,7 +96,7 @@ def adds_the_penalty_by_hand(p):
     return loss + p.penalty()
 
 
-@style(None)
+@style("head")
 def uses_einsum(p):
     return backward(F.cross_entropy(torch.einsum("nd,cd->nc", p.x, p.head.weight) + p.head.bias, p.y) + p.penalty())
 
@@ -106,12 +106,12 @@ def uses_vmap(p):
     return backward(F.cross_entropy(torch.func.vmap(p.head)(p.x), p.y) + p.penalty())
 
 
-@style(None)
+@style("head")
 def has_sparse_features(p):
     return backward(F.cross_entropy(torch.sparse.mm(p.x.to_sparse(), p.head.weight.T) + p.head.bias, p.y) + p.penalty())
 
 
-@style(None)
+@style("head")
 def has_csr_features(p):
     return backward(F.cross_entropy(p.x.to_sparse_csr() @ p.head.weight.T + p.head.bias, p.y) + p.penalty())
 

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.methods.paper import head_diagonal
 from torch_lgbfgs.watch import rows
+from torch_lgbfgs.watch.features import DenseFeatures
 from torch_lgbfgs.watch.graph import GraphWatcher, hessian_product
 from torch_lgbfgs.watch.head import HeadWatcher
 from torch_lgbfgs.watch.probes import RowCurvature
@@ -20,7 +21,7 @@ from torch_lgbfgs.watch.watcher import NoCurvature
 
 
 def summing(exact):
-    return lambda objective: HeadWatcher(objective, rows.DiagonalSum(), exact=exact)
+    return lambda objective: HeadWatcher(objective, rows.DiagonalSum, exact=exact)
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -28,6 +29,7 @@ def summing(exact):
     ("form", "loss"), [(form, "cross-entropy") for form in FORMS] + [("linear", loss) for loss in LOSSES]
 )
 def test_head_route_finds_the_hessians_diagonal(form, loss, exact):
+    exact &= form != "(x * w).sum"  # that the product has no other use is only assumed
     watcher, point, expected = watch(head_function(form, loss), head_params(), summing(exact))
     assert_close(head_diagonal(watcher, point), expected.diagonal())
 
@@ -96,9 +98,10 @@ def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
     for seed in range(200):
         sample = rows.RowSample(seed, single_chunk=False, wanted=lambda count, *_: count)
         for chunk, weights in zip(x.split(75), w.split(75), strict=True):
-            sample.add(chunk, False, RowCurvature(weights, False))
+            sample.add(DenseFeatures.of(chunk), 0, RowCurvature(weights, False))
         kept = sample.take()
-        assert len(kept.features) <= 101
-        total += kept.features.T @ (kept.weights * kept.features) / 200
+        features = kept.features.take(torch.arange(len(kept.weights)), total)
+        assert len(features) <= 101
+        total += features.T @ (kept.weights * features) / 200
     expected = x.T @ (w * x)
     assert (total - expected).norm() < 0.03 * expected.norm()

@@ -9,3 +9,4 @@ makes closures seem dear beside a renewal's products, so that renewals come too 
 OVERHEAD = 4e7  # one iteration with a tiny closure: Python and autograd, whatever the problem's size
 OPERATION = 1.5e6  # one more tiny operation in the closure's graph, forward and backward
 ENTRY = 40  # reading or writing one number outside a large product, which memory bandwidth limits
+SPARSE_ENTRY = 100 * ENTRY  # one non-zero of a sparse product, forward and backward: torch sorts them for the latter

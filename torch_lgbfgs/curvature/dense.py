@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..memory.greedy import GreedyMemory
-from ..memory.initial import InitialMatrix
+from ..memory.initial import HeadMatrix, InitialMatrix
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective
 from ..watch.graph import GraphWatcher
@@ -95,4 +95,4 @@ def dense_matrix(watcher: GraphWatcher, pairs: int, seed: int) -> InitialMatrix:
     memory, least = GreedyMemory(diagonal, pairs), jitter(diagonal.dtype)
     definite = store(memory, slice(None), columns[None], diagonal, [least, 100 * least])
     watcher.require_consent("" if definite else NOT_CONVEX)
-    return InitialMatrix(memory, order[None], watcher.flat.zeros())
+    return InitialMatrix([HeadMatrix(memory, order[None])], watcher.flat.zeros())

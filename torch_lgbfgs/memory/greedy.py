@@ -17,6 +17,11 @@ def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows.mT, upper=upper).mT
 
 
+def dots(vectors: Tensor, rows: Tensor) -> Tensor:
+    """vectors @ rows.mT, for a batch. BLAS is twice as fast with one vector if that stands on the right."""
+    return (rows @ vectors.mT).mT if vectors.shape[1] == 1 else vectors @ rows.mT
+
+
 class GreedyMemory:
     """One or several such matrices, the blocks, which store the same coordinates.
 
@@ -121,7 +126,7 @@ class GreedyMemory:
             return solve_rows(self._triangle, vectors, upper=True)
         stored, others = vectors.tensor_split([self.count], 2)
         others = others * self.delta[:, None, self.count :].rsqrt()
-        stored = solve_rows(self._triangle, stored - others @ self._rest.mT, upper=True)
+        stored = solve_rows(self._triangle, stored - dots(others, self._rest), upper=True)
         return torch.cat([stored, others], 2)
 
     def pivots(self) -> Tensor:

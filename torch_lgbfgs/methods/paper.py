@@ -118,7 +118,7 @@ class Paper:
 
     def _watcher(self, objective: Objective) -> Watcher:
         if self.is_head:
-            return HeadWatcher(objective, DiagonalSum(), exact=True)
+            return HeadWatcher(objective, DiagonalSum, exact=True)
         return GraphWatcher(objective, may_rerun_hooks=True)
 
     def _diagonal(self, objective: Objective, point: Point, candidates: Tensor) -> Tensor:
@@ -167,10 +167,13 @@ class Paper:
 
 
 def head_diagonal(watcher: HeadWatcher, point: Point) -> Tensor:
-    head = watcher.head(point)
-    assert isinstance(watcher.reducer, DiagonalSum) and watcher.reducer.total is not None
-    data = watcher.objective.ranks.mean_(watcher.reducer.total)[:, : head.positions.shape[1]]
-    return head.penalty.index_add(0, head.positions.flatten(), data.flatten())
+    heads = watcher.heads(point)
+    diagonal = heads.penalty.clone()
+    for head in heads.each:
+        assert isinstance(head.reducer, DiagonalSum) and head.reducer.total is not None
+        data = watcher.objective.ranks.mean_(head.reducer.total)[:, : head.positions.shape[1]]
+        diagonal.index_add_(0, head.positions.flatten(), data.flatten())
+    return diagonal
 
 
 def no_second_derivatives(error: NoCurvature) -> RuntimeError:

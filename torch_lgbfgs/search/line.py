@@ -13,8 +13,8 @@ from ..result import StopReason
 from .wolfe import strong_wolfe
 
 MAX_TRIALS = 25
-# −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has the fair one.
-FAIR_PROMISE, MOST_PROMISE = 2.0, 4.0
+# −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has 2, and an exponential has 1.
+FAIR_PROMISE, MOST_PROMISE = 1.6, 4.0
 LEAST_SHARE = 1e-3
 
 

@@ -82,5 +82,14 @@ def shares_storage(a: Tensor, b: Tensor) -> bool:
         return False
 
 
-def is_reshaped(a: Tensor, b: Tensor) -> bool:
-    return a is b or (a.numel() == b.numel() and shares_storage(a, b) and a.squeeze().stride() == b.squeeze().stride())
+def long_axes(tensor: Tensor) -> list[tuple[int, int]]:
+    """The size and the stride of each axis that has more than one place."""
+    return [(size, stride) for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if size > 1]
+
+
+def in_layout_of(tensor: Tensor, other: Tensor) -> Tensor | None:
+    """`tensor` in the shape of `other`, place for place in memory: an order that most operations keep."""
+    if tensor.shape == other.shape and tensor.stride() == other.stride():
+        return tensor
+    spans = [sum((size - 1) * stride for size, stride in long_axes(each)) + 1 for each in (tensor, other)]
+    return tensor.as_strided(other.shape, other.stride()) if spans == [other.numel()] * 2 else None

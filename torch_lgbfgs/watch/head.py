@@ -1,212 +1,209 @@
-"""Watching for a head: logits that are constant features X times a parameter, plus a bias.
+"""Watching for heads: logits that are constant features X times a parameter, plus a bias.
 
 Output c's block of the Hessian is Xᵀ diag(w_c) X plus the penalty's diagonal. The watcher finds
 X and w just before each `backward`, and hands them to a reducer, so that no chunk is kept.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ..objective.objective import Objective, Point
-from .calls import Function, first_line, is_reshaped, is_transformed, tensors_in
-from .linear import NOT_LINEAR, PRODUCTS, Product, View, match_product
+from .calls import Function, first_line, is_transformed, tensors_in
+from .chunk import NOT_LINEAR, Chunk, Piece
+from .features import Features
+from .forward import Forward
 from .probes import RowCurvature
-from .second import Chunk, logit_curvature, penalty_diagonal
-from .views import Use, Views
+from .second import logit_curvature, other_diagonal
+from .views import Use, View
 from .watcher import NO_PASS, NOT_SMOOTH, NoCurvature, Watcher
 
-SOFTMAXES = {"cross_entropy", "log_softmax", "softmax", "logsumexp"}
+# Each head costs Python's time in every solve. Beyond so many, each must have this many multiplications.
+MOST_SMALL_HEADS, LEAST_HEAD_WORK = 16, 2**18
+SIZED_ROWS = 1024  # of a chunk, which tell the size of its logits
+
+Key = tuple[int, tuple[View, ...]]  # of a head: its number of outputs, and its weights
 
 
 class NotAHead(NoCurvature):
     """The closure is no head, at any point."""
 
 
+class Reducer(Protocol):
+    def add(self, features: Features, bias_feature: float, curvature: RowCurvature) -> None: ...
+
+
 class Head(NamedTuple):
+    reducer: Reducer
+    positions: Tensor  # (outputs, width): in the flat vector, with any bias last
+
+
+class Heads(NamedTuple):
     """What all ranks saw, apart from the rows."""
 
-    positions: Tensor  # (outputs, width): in the flat vector, with any bias last
-    penalty: Tensor  # (d,): the Hessian's diagonal without the head's part, and with weight decay
+    each: list[Head]
+    penalty: Tensor  # (d,): the Hessian's diagonal without the heads' part, and with weight decay
     logit_size: float  # the mean absolute logit
-
-
-class Reducer(Protocol):
-    def add(self, features: Tensor, has_bias: bool, curvature: RowCurvature) -> None: ...
+    has_others: bool  # parameters such as a temperature, which act on the logits
 
 
 class HeadWatcher(Watcher):
     """An `exact` watcher takes one product for each output, and rules out what it can only estimate."""
 
-    def __init__(self, objective: Objective, reducer: Reducer, *, exact: bool) -> None:
+    def __init__(self, objective: Objective, make_reducer: Callable[[], Reducer], *, exact: bool) -> None:
         super().__init__(objective, may_rerun_hooks=exact)
-        self.reducer = reducer
         self.exact = exact
+        self._make_reducer = make_reducer
         self._not_a_head = "a parameter is complex" if any(p.is_complex() for p in self.flat.params) else ""
-        self._weight: View | None = None
-        self._bias: View | None = None
-        self._penalty = self.flat.zeros()
-        self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over the rows, of their mean absolute logit
-        self._forget_graph()
-
-    def _forget_graph(self) -> None:
-        self._views = Views(self.flat)
-        self._chunks: list[Chunk] = []
-        self._uses: list[Use] = []  # outside the head
-        self._objections: list[tuple[GradientEdge, str]] = []  # results that count only if the loss depends on them
+        self._reducers: dict[Key, Reducer] = {}
+        self._biases: dict[Key, View] = {}
+        self._penalty, self._has_others = self.flat.zeros(), False
+        self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over some rows, of their mean absolute logit
+        self._forward = Forward(self.flat, exact)
 
     def __exit__(self, *exception: Any) -> None:
-        self._forget_graph()
+        self._forward = Forward(self.flat, self.exact)
         self.hooks.retaining = []
         super().__exit__(*exception)
 
-    def head(self, point: Point) -> Head:
-        """Raises on all ranks unless all saw the same head, and its loss has the gradient at `point`."""
+    def heads(self, point: Point) -> Heads:
+        """Raises on all ranks unless all saw the same heads, and their loss has the gradient at `point`."""
         ranks, decay = self.objective.ranks, self.objective.decay
         missing = NO_PASS if not self.passes else self._not_a_head or ("" if self._rows else NOT_LINEAR)
         self.require_consent(self.unwatchable or missing, NotAHead)
-        assert self._weight is not None
-        if not ranks.agree([hash((self._weight, self._bias or ())) % 2**62]):
+        if not ranks.agree([hash((*self._reducers, *map(self._views_of, self._reducers))) % 2**62]):
             raise NotAHead("the ranks have different heads")
+        heads = [
+            Head(reducer, torch.cat([view.positions(self.flat).reshape(key[0], -1) for view in self._views_of(key)], 1))
+            for key, reducer in self._reducers.items()
+        ]
+        if sum(len(weights) for _, weights in self._reducers) > 1 and overlap([head.positions for head in heads]):
+            raise NotAHead(NOT_LINEAR)
         self.require_gradient_of(point)
-        index = self._weight.positions(self.flat)
-        if self._bias is not None:
-            index = torch.cat([index, self._bias.positions(self.flat)[:, None]], 1)
         penalty, logit_size = ranks.mean_(self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
-        return Head(index, penalty if decay is None else penalty + decay, logit_size)
+        return Heads(heads, penalty if decay is None else penalty + decay, logit_size, ranks.any(self._has_others))
 
-    # The forward pass: each operation on a view of a parameter is a product, a bias, or some other use.
+    def _views_of(self, key: Key) -> tuple[View, ...]:
+        return (*key[1], self._biases[key]) if key in self._biases else key[1]
 
     def stand_in(self, number: int) -> Tensor:
-        return self._views.of_parameter(number)
+        return self._forward.views.of_parameter(number)
 
     def apply(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        inputs = list(tensors_in(args, kwargs))
-        if name in SOFTMAXES and self._chunks and inputs[0].shape == self._chunks[-1].logits.shape:
-            self._chunks[-1].softmax_input = inputs[0].detach()
-        views = list({id(tensor): tensor for tensor in inputs if tensor in self._views}.values())
-        if self._not_a_head or not views or (name in ("add", "add_") and not kwargs and self._adds_bias(inputs)):
-            return func(*args, **kwargs)
-        if any(map(is_transformed, inputs)):
+        if not self._not_a_head and any(map(is_transformed, tensors_in(args, kwargs))):
             self._rule_out("the parameters are used under vmap or another transform of torch.func")
-            return func(*args, **kwargs)
-        if name in PRODUCTS and (product := match_product(name, args, kwargs, self._views.__contains__)):
-            result = func(*args, **kwargs)
-            self._note_product(product, result, has_addend=len(views) > 1)
-            return result
-        result, uses = self._views.follow(func, args, kwargs, views)
-        self._uses += uses
-        if not self.exact and is_l1(name, args, kwargs):
-            self._object(result, NOT_SMOOTH)
-        return result
+        return func(*args, **kwargs) if self._not_a_head else self._forward.apply(func, name, args, kwargs)
 
     def differentiate(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func is torch.autograd.grad and kwargs.get("create_graph"):
             self._rule_out("the closure takes derivatives of its own")
         return func(*args, **kwargs)
 
-    def _note_product(self, product: Product, logits: Tensor, has_addend: bool) -> None:
-        features = product.features
-        if features.requires_grad or features.layout != torch.strided:
-            self._object(logits, NOT_LINEAR if features.requires_grad else "the features are not a dense tensor")
-        elif logits.numel():
-            weight = self._views.describe(product.weight, product.operand)
-            chunk = Chunk(product, logits, get_gradient_edge(logits), weight)
-            addend = product.addend if product.scale == 1 else None
-            if not has_addend or (addend is not None and self._note_bias(chunk, addend)):
-                self._chunks.append(chunk)
-            else:
-                self._object(logits, NOT_LINEAR)
-
-    def _adds_bias(self, terms: list[Tensor]) -> bool:
-        if not self._chunks or len(terms) != 2:
-            return False
-        chunk = self._chunks[-1]
-        return any(is_reshaped(z, chunk.logits) and self._note_bias(chunk, bias) for z, bias in (terms, terms[::-1]))
-
-    def _note_bias(self, chunk: Chunk, bias: Tensor) -> bool:
-        if chunk.bias or bias not in self._views or bias.numel() != chunk.outputs:
-            return False
-        axis = -2 if chunk.product.outputs_first else -1
-        if chunk.outputs > 1 and (bias.dim() < -axis or bias.shape[axis] != chunk.outputs):
-            return False
-        chunk.bias = self._views.describe(bias.squeeze() if chunk.outputs > 1 else bias.view(1), bias)
-        return True
-
-    def _object(self, result: Tensor, reason: str) -> None:
-        """Note a result that rules a head out, unless it is only logged, or multiplied by zero."""
-        if result.requires_grad:
-            self._objections.append((get_gradient_edge(result), reason))
-
     def _rule_out(self, reason: str) -> None:
         self._not_a_head = self._not_a_head or reason
-        self._chunks, self._uses = [], []
+        self._forward.chunks, self._forward.uses = [], []
 
     # Before each backward pass. What its loss does not depend on may belong to a later one.
 
     def before_backward(self, loss: Tensor) -> None:
-        if self._objections:
+        if self._forward.objections:
             self._hear_objections(loss)
-        if self._chunks or self._uses:
+        if self._forward.chunks or self._forward.uses:
             try:
                 self._observe(loss)
             except NoCurvature as error:
                 self._rule_out(first_line(error))
 
     def _hear_objections(self, loss: Tensor) -> None:
-        edges: list[Any] = [edge for edge, _ in self._objections]
+        edges: list[Any] = [edge for edge, _ in self._forward.objections]
         gradients = torch.autograd.grad(loss, edges, retain_graph=True, allow_unused=True)
-        heard, self._objections = split_reached(self._objections, gradients)
+        heard, self._forward.objections = split_reached(self._forward.objections, gradients)
         for (_, reason), gradient in heard:
             if gradient.any():
                 self._rule_out(reason)
                 self.unwatchable = reason if reason == NOT_SMOOTH else self.unwatchable
 
     def _observe(self, loss: Tensor) -> None:
-        count = len(self._chunks)
-        inputs: list[Any] = [*(chunk.edge for chunk in self._chunks), *(alias for alias, _ in self._uses)]
-        gradients = torch.autograd.grad(loss, inputs, create_graph=True, allow_unused=True)
-        chunks, self._chunks = split_reached(self._chunks, gradients[:count])
-        uses, self._uses = split_reached(self._uses, gradients[count:])
+        forward, count = self._forward, len(self._forward.chunks)
+        softmaxes = [chunk for chunk in forward.chunks if chunk.cross_entropy and not self.exact]
+        inputs: list[Any] = [*(chunk.edge for chunk in forward.chunks), *(alias for alias, _ in forward.uses)]
+        inputs += [edge for chunk in softmaxes for edge in reversed(chunk.cross_entropy)]
+        gradients = list(torch.autograd.grad(loss, inputs, create_graph=True, allow_unused=True))
+        for chunk in reversed(softmaxes):
+            chunk.note_coefficients(gradients.pop(), gradients.pop())
+        chunks, forward.chunks = split_reached(forward.chunks, gradients[:count])
+        uses, forward.uses = split_reached(forward.uses, gradients[count:])
         with torch.no_grad(), torch.autocast(self.flat.device.type, enabled=False):
-            if chunks := self._of_one_head(chunks):
-                self._reduce(chunks, [alias for (alias, _), _ in uses])
+            coupled: set[int] = set()
+            for group in self._by_weights(whole_chunks(dict(chunks))):
+                coupled |= self._reduce(group, [use for use, _ in uses])
+            self._has_others |= bool(coupled)
             if curved := [(use, gradient) for use, gradient in uses if gradient.requires_grad]:
-                self._penalty += penalty_diagonal(self.objective, curved, self.exact)
+                self._penalty += other_diagonal(self.objective, curved, coupled, self.exact)
 
-    def _of_one_head(self, found: list[tuple[Chunk, Tensor]]) -> list[tuple[Chunk, Tensor]]:
-        """The chunks that count, which must all have the same weight and bias."""
-        if self._weight or any(chunk.weight != found[0][0].weight for chunk, _ in found):
-            found = [(chunk, gradient) for chunk, gradient in found if chunk.weight == self._weight or gradient.any()]
-        for chunk, _ in found:
-            self._weight, self._bias = self._weight or chunk.weight, self._bias or chunk.bias
-            if chunk.weight != self._weight or chunk.bias not in (None, self._bias):
-                raise NoCurvature(NOT_LINEAR)
-        return found
+    def _by_weights(self, found: dict[Chunk, Tensor]) -> list[dict[Chunk, Tensor]]:
+        """The chunks in groups that share their weights. A group that the loss multiplies by zero is no head."""
+        groups: dict[tuple[Any, ...], dict[Chunk, Tensor]] = {}
+        for chunk, gradient in found.items():
+            groups.setdefault(chunk.identity, {})[chunk] = gradient
+        if len(groups) == 1 and not self._reducers:
+            return list(groups.values())
+        known = {weights[0] for _, weights in self._reducers}
+        return [
+            group
+            for (_, _, first, *_), group in groups.items()
+            if first in known or any(gradient.any() for gradient in group.values())
+        ]
 
-    def _reduce(self, found: list[tuple[Chunk, Tensor]], aliases: list[Tensor]) -> None:
-        curvature, logits = logit_curvature(self.objective, found, aliases, self.exact)
-        self._rows += len(logits)
-        self._logit_sum += logits.abs().sum() / logits.shape[1]
-        chunks = [chunk for chunk, _ in found]
-        for chunk, weights in zip(chunks, curvature.weights.split([chunk.rows for chunk in chunks]), strict=True):
-            scale = self.objective.sign * chunk.product.scale**2
-            part = curvature._replace(weights=weights if scale == 1 else scale * weights)
-            self.reducer.add(chunk.product.features.flatten(0, -2), chunk.bias is not None, part)
-            curvature = curvature._replace(confusion=None)  # it is the sum over these chunks already
+    def _reduce(self, found: dict[Chunk, Tensor], uses: list[Use]) -> set[int]:
+        """Returns the numbers of the other parameters on which these logits' gradient depends."""
+        heads, _, outputs = (first := next(iter(found))).sizes
+        if heads > MOST_SMALL_HEADS and sum(chunk.multiplications for chunk in found) < heads * LEAST_HEAD_WORK:
+            raise NoCurvature("the heads are too many and too small for a block each")
+        curvature, coupled = logit_curvature(self.objective, found, uses, self.exact)
+        own = {summand.weight.number for summand in first.summands}
+        if any(self.exact or number in own or self.flat.params[number].squeeze().dim() > 1 for number in coupled):
+            raise NoCurvature(NOT_LINEAR)
+        pieces = [(piece, chunk.sizes[1]) for chunk in found for piece in chunk.pieces()]
+        reducers = [self._reducer_of(piece) for piece, _ in pieces]
+        parts = curvature.split([rows for _, rows in pieces])
+        for reducer, (piece, _), part in zip(reducers, pieces, parts, strict=True):
+            reducer.add(piece.features, piece.bias_feature, part)
+        some = first.as_rows(first.logits)[:: heads * first.sizes[1] // SIZED_ROWS + 1]
+        self._rows += len(some)
+        self._logit_sum += some.to(self._logit_sum).abs().sum() / outputs
+        return coupled
+
+    def _reducer_of(self, piece: Piece) -> Reducer:
+        key = (piece.outputs, piece.weights)
+        if piece.bias and self._biases.setdefault(key, piece.bias) != piece.bias:
+            raise NoCurvature(NOT_LINEAR)
+        if key not in self._reducers:
+            self._reducers[key] = self._make_reducer()
+        return self._reducers[key]
+
+
+def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
+    """A sum of chunks stands for its parts where the loss reads them through it alone. Otherwise they stand for it."""
+    sound: dict[Chunk, Tensor] = {}
+    for chunk, gradient in found.items():
+        flat = gradient.flatten()
+        if all(
+            part in sound and torch.equal(sign * sound[part].flatten().to(flat), flat) for part, sign in chunk.parts
+        ):
+            sound[chunk] = gradient
+    parts = {part for chunk in sound for part, _ in chunk.parts}
+    return {chunk: gradient for chunk, gradient in sound.items() if chunk not in parts}
+
+
+def overlap(positions: Sequence[Tensor]) -> bool:
+    every = torch.cat([some.flatten() for some in positions])
+    return bool(every.bincount().max() > 1)
 
 
 def split_reached(items: Sequence[Any], gradients: Sequence[Tensor | None]) -> tuple[list[Any], list[Any]]:
     """The items that have a gradient, each with it; and the others."""
     both = list(zip(items, gradients, strict=True))
     return [pair for pair in both if pair[1] is not None], [item for item, gradient in both if gradient is None]
-
-
-def is_l1(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-    if name in ("norm", "linalg_norm", "linalg_vector_norm"):
-        order = args[1] if len(args) > 1 else kwargs.get("p", kwargs.get("ord"))
-        return isinstance(order, int | float) and order == 1
-    return name in ("abs", "absolute", "l1_loss")

@@ -1,23 +1,30 @@
 """The loss's curvature in the logits, from Hessian-vector products with respect to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .features import PIECE
 from .watcher import NoCurvature
 
 MAX_EXACT_OUTPUTS = 16  # up to here, a loss of unknown form gets one product for each output
 SIGN_PROBES = 4
-MAX_COUPLED_OUTPUTS = 256
 
 
 class RowCurvature(NamedTuple):
     weights: Tensor  # (rows, outputs): the Hessian's diagonal
     ignores_shift: bool  # adding a number to all of a row's logits changes nothing
-    confusion: Tensor | None = None  # (outputs, outputs): the off-diagonal entries, negated and summed
+    gradient: Tensor | None = None  # (rows, outputs)
+
+    def split(self, counts: Sequence[int]) -> list["RowCurvature"]:
+        if len(counts) == 1:
+            return [self]
+        gradients = [None] * len(counts) if self.gradient is None else self.gradient.split(counts)
+        parts = zip(self.weights.split(counts), gradients, strict=True)
+        return [RowCurvature(weights, self.ignores_shift, gradient) for weights, gradient in parts]
 
 
 @cache
@@ -88,16 +95,17 @@ class Prober:
 
         It is for cross-entropy with any class weights, row weights, soft labels or temperature.
         """
-        p = softmax_input.softmax(1)
-        outputs = p.shape[1]
-        probe = torch.linspace(-1, 1, outputs, dtype=p.dtype, device=p.device)
-        product = self.multiply(probe.expand_as(p))
-        pattern = (probe - (p @ probe)[:, None]).mul_(p)
+        rows, outputs = self.like.shape
+        probe = torch.linspace(-1, 1, outputs, dtype=self.like.dtype, device=self.like.device)
+        products = self.multiply(probe.expand(rows, outputs))
+        weights = softmax_input.softmax(1)
         ones = torch.ones_like(probe)  # a product sums short rows faster than `sum` does
-        # A saturated row's pattern is all rounding error; the small term keeps its multiple bounded.
-        multiple = ((product * pattern) @ ones / (pattern.square() @ ones + self.tolerance**4))[:, None]
-        if not self.is_close(pattern.mul_(multiple), product, product):
-            return None
-        scaled = p * multiple
-        confusion = scaled.T @ p if 2 < outputs <= MAX_COUPLED_OUTPUTS else None
-        return RowCurvature(scaled.addcmul_(scaled, p, value=-1), True, confusion)
+        error = size = probe.new_zeros(())
+        span = max(1, PIECE // outputs)
+        for p, product in zip(weights.split(span), products.split(span), strict=True):
+            pattern = (probe - (p @ probe)[:, None]).mul_(p)
+            # A saturated row's pattern is all rounding error; the small term keeps its multiple bounded.
+            multiple = ((product * pattern) @ ones / (pattern.square() @ ones + self.tolerance**4))[:, None]
+            error, size = error + pattern.mul_(multiple).sub_(product).abs_().sum(), size + product.abs().sum()
+            p.addcmul_(p, p, value=-1).mul_(multiple)
+        return RowCurvature(weights, ignores_shift=True) if error <= self.tolerance * size else None

@@ -1,16 +1,19 @@
 """Reducing a head's rows as they pass: to a weighted sample, or to the Hessian's exact diagonal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .features import Features, stacked
 from .probes import RowCurvature
 
 SAMPLE_BYTES = 80 * 2**20
 MAX_PARTS = 64
 NEGLIGIBLE = 1e-8  # of the mean weight; smaller rows would only slow the products with denormal numbers
+
+Wanted = Callable[[int, int, Features], int]
 
 
 def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -31,8 +34,8 @@ def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Te
 
 
 class Rows(NamedTuple):
-    features: Tensor  # (rows, width)
-    bias: Tensor  # (rows,): the bias's feature, 1 or 0
+    features: Features
+    bias: Tensor  # (rows,): the bias's feature, mostly 1
     weights: Tensor  # (rows, outputs), raised to stand for the rows left out
     factor: Tensor  # (rows,): by how much
 
@@ -41,38 +44,38 @@ class RowSample:
     """Rows drawn in proportion to their curvature, within a fixed amount of memory.
 
     With `single_chunk`, the first chunk is expected to be the only one, and is not copied. `wanted`
-    says how many rows to keep of a chunk with so many rows, features and outputs.
+    says how many rows to keep of a chunk with so many rows and outputs. The sample shares its memory
+    with its `siblings`, among which it is itself.
     """
 
-    def __init__(self, seed: int, single_chunk: bool, wanted: Callable[[int, int, int], int]) -> None:
+    def __init__(self, seed: int, single_chunk: bool, wanted: Wanted, siblings: Sized = (None,)) -> None:
         self.generator = torch.Generator().manual_seed(seed)
         self.single_chunk = single_chunk
-        self._wanted = wanted
+        self._wanted, self._siblings = wanted, siblings
         self.chunks = self.rows = 0
         self.ignores_shift = True
-        self.confusion: Tensor | None = None
         self._totals: Tensor | None = None
         self._parts: list[Rows] = []
         self._held = 0  # rows copied
         self._rate = 1.0  # the share of rows that is still worth copying
 
-    def add(self, features: Tensor, has_bias: bool, curvature: RowCurvature) -> None:
-        weights = curvature.weights.abs()
-        ones = weights.new_ones(len(weights))
-        totals = torch.stack([ones @ weights, ones @ curvature.weights])
+    def add(self, features: Features, bias_feature: float, curvature: RowCurvature) -> None:
+        weights, gradient = curvature.weights, curvature.gradient
+        count, outputs = weights.shape
+        ones = weights.new_ones(count)
+        signed = ones @ weights
+        totals = torch.stack([ones @ weights.abs_(), signed, signed * 0 if gradient is None else ones @ gradient])
         self._totals = totals if self._totals is None else self._totals + totals
         self.ignores_shift &= curvature.ignores_shift
-        if curvature.confusion is not None:
-            self.confusion = curvature.confusion + (0 if self.confusion is None else self.confusion)
         self.chunks += 1
-        self.rows += len(weights)
-        rows = Rows(features, ones if has_bias else ones * 0, weights, ones)
+        self.rows += count
+        rows = Rows(features, ones if bias_feature == 1 else ones * bias_feature, weights, ones)
         if self.single_chunk and self.chunks == 1:
             self._parts.append(rows)
             return
-        count, (width, outputs) = len(features), (features.shape[1], weights.shape[1])
-        room = max(1, SAMPLE_BYTES // ((width + outputs) * weights.element_size()))
-        wanted = self._wanted(count, width, outputs)
+        numbers = features.stored * (1 if features.stored == features.width else 3) + outputs  # with their indices
+        room = max(1, int(SAMPLE_BYTES / (len(self._siblings) * numbers * weights.element_size())))
+        wanted = self._wanted(count, outputs, features)
         self._parts.append(self._thin(rows, min(room, max(1, round(self._rate * wanted)))))
         self._held += len(self._parts[-1].bias)
         if self._held > room:
@@ -98,23 +101,27 @@ class RowSample:
 
     def _thin(self, rows: Rows, count: int) -> Rows:
         if count >= len(rows.bias):
-            return rows._replace(features=rows.features.to(rows.weights, copy=True))
+            every = torch.arange(len(rows.bias), device=rows.bias.device)
+            return rows._replace(features=rows.features.select(every, rows.weights))
         (index,), (factor,) = draw(self._importance(rows)[None], count, self.generator)
         return select(rows, index, factor)
 
     def total_weights(self) -> Tensor:
-        """Over all rows, for each output: Σ |w| and Σ w."""
+        """Over all rows, for each output: Σ |w|, Σ w, and the sum of the gradient in the logits."""
         assert self._totals is not None
         return self._totals
 
     def take(self) -> Rows:
         """All the rows kept, which the sample then lets go of."""
         parts, self._parts = self._parts, []
-        return parts[0] if len(parts) == 1 else Rows(*map(torch.cat, zip(*parts, strict=True)))
+        if len(parts) == 1:
+            return parts[0]
+        features, *others = zip(*parts, strict=True)
+        return Rows(stacked(features, [len(part.bias) for part in parts], parts[0].weights), *map(torch.cat, others))
 
 
 def select(rows: Rows, index: Tensor, factor: Tensor) -> Rows:
-    features = rows.features.index_select(0, index.to(rows.features.device)).to(factor)
+    features = rows.features.select(index, factor)
     weights = rows.weights.index_select(0, index).mul_(factor[:, None])
     return Rows(features, rows.bias.index_select(0, index), weights, rows.factor.index_select(0, index) * factor)
 
@@ -125,12 +132,8 @@ class DiagonalSum:
     def __init__(self) -> None:
         self.total: Tensor | None = None
 
-    def add(self, features: Tensor, has_bias: bool, curvature: RowCurvature) -> None:
-        weights, width = curvature.weights, features.shape[1]
-        if self.total is None:
-            self.total = weights.new_zeros(weights.shape[1], width + 1)
-        batch = max(1, 2**19 // max(width, 1))
-        for x, w in zip(features.split(batch), weights.split(batch), strict=True):
-            self.total[:, :width] += w.T @ x.to(w).square()
-        if has_bias:
-            self.total[:, width] += weights.sum(0)
+    def add(self, features: Features, bias_feature: float, curvature: RowCurvature) -> None:
+        weights = curvature.weights
+        squares = features.weighted_squares(torch.arange(len(weights), device=weights.device), weights)
+        total = torch.cat([squares, bias_feature**2 * weights.sum(0)[:, None]], 1)
+        self.total = total if self.total is None else self.total + total

@@ -1,44 +1,16 @@
 """Second derivatives of one loss: with respect to a head's logits, and to the other uses of its parameters."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
 from ..objective.objective import Objective
-from .linear import NOT_LINEAR, Product, View
+from .chunk import Chunk
 from .probes import Prober, RowCurvature
+from .softmax import cross_entropy_curvature
 from .views import Use
-from .watcher import NoCurvature
-
-
-@dataclass
-class Chunk:
-    """A product whose backward pass is still to come."""
-
-    product: Product
-    logits: Tensor
-    edge: GradientEdge  # the logits as they were, whatever is done to them in place
-    weight: View
-    bias: View | None = None
-    softmax_input: Tensor | None = None
-
-    @property
-    def outputs(self) -> int:
-        return len(self.product.weight)
-
-    @property
-    def rows(self) -> int:
-        return self.logits.numel() // self.outputs
-
-    def as_rows(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(self.outputs, -1).T if self.product.outputs_first else tensor.reshape(-1, self.outputs)
-
-    def as_logits(self, rows: Tensor) -> Tensor:
-        return (rows.T if self.product.outputs_first else rows).reshape(self.logits.shape).to(self.logits)
 
 
 def differentiate_again(
@@ -54,13 +26,15 @@ def differentiate_again(
 
 
 def logit_curvature(
-    objective: Objective, found: Sequence[tuple[Chunk, Tensor]], aliases: list[Tensor], exact: bool
-) -> tuple[RowCurvature, Tensor]:
-    """The curvature in the logits of all chunks, given the loss's gradient in each; and those logits, as rows.
+    objective: Objective, found: dict[Chunk, Tensor], uses: list[Use], exact: bool
+) -> tuple[RowCurvature, set[int]]:
+    """The objective's curvature in the logits of some chunks, given the loss's gradient in each.
 
-    Raises NoCurvature if it depends on the `aliases`, the parameters' other uses.
+    Also the numbers of the parameters on whose other `uses` that gradient depends.
     """
-    flat, (chunks, gradients) = objective.flat, zip(*found, strict=True)
+    flat, chunks, gradients = objective.flat, list(found), list(found.values())
+    inputs = [*(chunk.edge for chunk in chunks), *(alias for alias, _ in uses)]
+    coupled: set[int] = set()
 
     def join(tensors: Sequence[Tensor | None]) -> Tensor:
         rows = [
@@ -70,29 +44,67 @@ def logit_curvature(
         return (rows[0] if len(rows) == 1 else torch.cat(rows)).to(flat.device, flat.dtype)
 
     def multiply(rows: Tensor) -> Tensor:
-        parts = rows.split([chunk.rows for chunk in chunks])
+        parts = rows.split([chunk.sizes[0] * chunk.sizes[1] for chunk in chunks])
         vectors = [chunk.as_logits(part) for chunk, part in zip(chunks, parts, strict=True)]
-        products = differentiate_again(objective, gradients, [*(chunk.edge for chunk in chunks), *aliases], vectors)
-        if any(product is not None for product in products[len(chunks) :]):
-            raise NoCurvature(NOT_LINEAR)
+        products = differentiate_again(objective, gradients, inputs, vectors)
+        coupled.update(view.number for (_, view), p in zip(uses, products[len(chunks) :], strict=True) if p is not None)
         return join(products)
 
-    logits = join([chunk.logits for chunk in chunks])
-    prober = Prober(multiply, logits, max(torch.finfo(gradients[0].dtype).eps, flat.eps))
-    if exact:
-        return prober.exact(), logits
-    softmax_inputs = [chunk.softmax_input for chunk in chunks]
-    return prober.estimate(join(softmax_inputs) if all(z is not None for z in softmax_inputs) else None), logits
+    gradient = join(gradients).detach()
+    prober = Prober(multiply, gradient, max(torch.finfo(gradients[0].dtype).eps, flat.eps))
+    z, coefficients = (
+        join(tensors) if all(tensor is not None for tensor in tensors) else None
+        for tensors in zip(*((chunk.softmax_input, chunk.coefficients) for chunk in chunks), strict=True)
+    )
+    closed = (
+        None
+        if z is None or coefficients is None
+        else cross_entropy_curvature(z, coefficients, gradient, prober.tolerance)
+    )
+    curvature = closed or (prober.exact() if exact else prober.estimate(z))
+    weights, gradient = (t if objective.sign > 0 else -t for t in (curvature.weights, gradient))
+    return RowCurvature(weights, curvature.ignores_shift, gradient), coupled
 
 
-def penalty_diagonal(objective: Objective, found: Sequence[tuple[Use, Tensor]], exact: bool) -> Tensor:
-    """The Hessian's diagonal from the uses outside the head, given the loss's gradient in each."""
+def other_diagonal(objective: Objective, found: Sequence[tuple[Use, Tensor]], coupled: set[int], exact: bool) -> Tensor:
+    """The Hessian's diagonal from the uses outside the heads, given the loss's gradient in each.
+
+    Those of a parameter that is `coupled` with the logits are no penalty, and get more products.
+    """
+    flat = objective.flat
+    penalties = [(use, gradient) for use, gradient in found if use[1].number not in coupled]
+    total = flat.zeros()
+    if penalties:
+        positions, multiply = product_over(objective, penalties)
+        prober = Prober(lambda column: multiply(column[:, 0])[:, None], total[:, None], flat.eps)
+        total = (prober.exact().weights if exact else prober.sign_probe())[:, 0]
+        if not exact and total.min() < 0:  # the penalty is not diagonal. Its mean is still known.
+            total = flat.zeros().index_fill_(0, positions, total[positions].mean().clamp_min(0))
+    for number in sorted(coupled & {view.number for (_, view), _ in found}):
+        uses = [(use, gradient) for use, gradient in found if use[1].number == number]
+        total[slice(*flat.offsets[number : number + 2])] = own_diagonal(objective, number, uses)
+    return total
+
+
+def own_diagonal(objective: Objective, number: int, found: Sequence[tuple[Use, Tensor]]) -> Tensor:
+    """One parameter's. Where the probes leave it in doubt, all entries get its mean size."""
+    flat, (_, multiply) = objective.flat, product_over(objective, found)
+    start, stop = flat.offsets[number : number + 2]
+    padded = lambda row: multiply(torch.nn.functional.pad(row[0], (start, flat.size - stop)))[None, start:stop]
+    diagonal = Prober(padded, flat.zeros(stop - start)[None], flat.eps).estimate(None).weights[0]
+    return diagonal if diagonal.min() > 0 else diagonal.abs().mean()
+
+
+def product_over(
+    objective: Objective, found: Sequence[tuple[Use, Tensor]]
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The positions of some uses, and the product of their part of the objective's Hessian with a flat vector."""
     flat, (uses, gradients) = objective.flat, zip(*found, strict=True)
     aliases, views = zip(*uses, strict=True)
     positions = torch.cat([view.positions(flat).flatten() for view in views])
 
-    def multiply(column: Tensor) -> Tensor:
-        parts = column[:, 0].index_select(0, positions).split([alias.numel() for alias in aliases])
+    def multiply(vector: Tensor) -> Tensor:
+        parts = vector.index_select(0, positions).split([alias.numel() for alias in aliases])
         vectors = [part.view_as(alias).to(alias) for part, alias in zip(parts, aliases, strict=True)]
         products = differentiate_again(objective, gradients, list(aliases), vectors)
         # A norm has no second derivative at 0, even times zero. That must not hide the other terms.
@@ -100,11 +112,6 @@ def penalty_diagonal(objective: Objective, found: Sequence[tuple[Use, Tensor]], 
             torch.zeros_like(part) if product is None else product.flatten().to(part).nan_to_num(0, 0, 0)
             for part, product in zip(parts, products, strict=True)
         ]
-        return flat.zeros().index_add_(0, positions, torch.cat(pieces))[:, None]
+        return flat.zeros().index_add_(0, positions, torch.cat(pieces), alpha=objective.sign)
 
-    prober = Prober(multiply, flat.zeros()[:, None], flat.eps)
-    diagonal = objective.sign * (prober.exact().weights if exact else prober.sign_probe())[:, 0]
-    if exact or diagonal.min() >= 0:
-        return diagonal
-    # The penalty is not diagonal. Its mean is still known.
-    return flat.zeros().index_fill_(0, positions, diagonal[positions].mean().clamp_min(0))
+    return positions, multiply

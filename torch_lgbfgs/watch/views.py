@@ -1,13 +1,41 @@
 """Following views of the parameters through a closure, such as `weight.T` or `v[:5]`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..objective.flat import FlatParameters
 from .calls import Function, run_with, shares_storage, tensors_in
-from .linear import View
+
+
+class View(NamedTuple):
+    """Entries of a parameter, as `as_strided` would select them."""
+
+    number: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]  # 0 along an axis of size 1
+    offset: int
+
+    def positions(self, flat: FlatParameters) -> Tensor:
+        """Where each entry lies in the flat vector."""
+        p = flat.params[self.number]
+        positions = torch.arange(*flat.offsets[self.number : self.number + 2], device=flat.device)
+        if not p.is_contiguous():
+            laid_out = torch.empty_strided(p.shape, p.stride(), dtype=positions.dtype, device=flat.device)
+            positions = laid_out.copy_(positions.view(p.shape))
+        return positions.as_strided(self.shape, self.strides, self.offset)
+
+    def take_axes(self, axes: Sequence[int | None]) -> "View":
+        """These axes in this order, at the first place of all others. None adds one of size 1."""
+        shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)
+        return self._replace(shape=shape, strides=tuple(0 if axis is None else self.strides[axis] for axis in axes))
+
+    def select(self, places: Mapping[int, int]) -> "View":
+        """Start at these places, by axis."""
+        return self._replace(offset=self.offset + sum(self.strides[axis] * place for axis, place in places.items()))
+
 
 Use = tuple[Tensor, View]  # an alias that one operation alone has read, and the entries that it stands for
 
@@ -25,9 +53,9 @@ class Views:
         self._known[id(alias)] = (alias, number)
         return alias
 
-    def describe(self, tensor: Tensor, of: Tensor) -> View:
-        """The entries of `tensor`, which is a view of the known view `of`."""
-        number = self._known[id(of)][1]
+    def describe(self, tensor: Tensor, of: Tensor | None = None) -> View:
+        """The entries of `tensor`, which is a known view, or a view of the known view `of`."""
+        number = self._known[id(tensor if of is None else of)][1]
         offset = tensor.storage_offset() - self._flat.params[number].storage_offset()
         strides = tuple(stride * (size > 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
         return View(number, tuple(tensor.shape), strides, int(offset))
@@ -44,5 +72,5 @@ class Views:
             further = [other for other in results if shares_storage(other, view)]
             self._known |= {id(other): (other, self._known[id(view)][1]) for other in further}
             if results and not further:
-                uses.append((aliases[id(view)], self.describe(view, view)))
+                uses.append((aliases[id(view)], self.describe(view)))
         return result, uses

@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from ...memory.greedy import GreedyMemory
-from ...memory.initial import InitialMatrix
+from ...memory.initial import HeadMatrix, InitialMatrix
 from ...memory.ridge import RidgeMemory
 from ..factor import jitter, store
 from . import gram
+from .outputs import heavy_rows, mixing, output_scales, sizes_on_the_way
 from .plan import Plan
 from .sums import RowSums
 from .survey import Survey
 
-ROWS_PER_DOUBT = 4  # times the effective number of rows that an output is in doubt about; more cost more
-COUPLING = 0.8  # 1 would be exact if all outputs had the same block, and singular
+ROWS_PER_DOUBT = 5  # times the effective number of rows that an output is in doubt about; more cost more
+LEVERAGE_COST = 2.3  # evaluations; a dearer renewal adds a pass over the features, which costs about a third of one
 MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sample missed: it is rare, not absent
 
 
@@ -27,44 +28,63 @@ class Factored(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    matrix: InitialMatrix
+    matrix: HeadMatrix
     definite: bool
     resolved: bool
     condition_number: float  # of a wide head's blocks; infinite for others, where it is not known
 
 
-def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype) -> Blocks:
+def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, is_first: bool) -> Blocks:
     """The products of rows are taken in `dtype`."""
     features = sums.pivoted(survey.features, plan)
-    index, typical = sums.head.positions[:, features], survey.diagonal.mean(0)[features]
-    penalty = survey.penalty[index]
+    typical, penalty = survey.diagonal.mean(0)[features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)
+    if plan.cost > LEVERAGE_COST and plan.rows < sums.shape.rows and not sums.is_wide:
+        sums.sample_by_leverage(survey.diagonal.mean(0))
+    weights, sizes, heaviest = sums.row_weights(plan.blocks), sums.output_weights, None
+    if plan.heavy_rows >= sums.ranks.size:
+        heaviest = sums.heaviest(plan.heavy_rows // sums.ranks.size)
+        weights, sizes = sums.without(*heaviest)
+    elif is_first and sums.ignores_shift:
+        sizes = sizes_on_the_way(sizes, sums.output_gradients)
     # A wide head's pairs describe the data alone, so that they lie in the span of the rows.
-    factored = factor_blocks(
-        sums, plan, features, torch.zeros_like(penalty) if sums.is_wide else penalty, typical, dtype
-    )
-    ridge = None
-    if sums.is_wide and factored.definite:
-        ridge = RidgeMemory.from_greedy(factored.memory, penalty.mean(1), sums.all_rows)
-
-    outside = survey.penalty.index_add(0, sums.head.positions.flatten(), survey.diagonal.flatten())
-    reciprocal = torch.where(outside > 0, outside, typical.mean()).reciprocal_()
-    matrix = InitialMatrix(ridge or factored.memory, index, reciprocal.index_fill_(0, index.flatten(), 0))
+    own = torch.zeros_like(penalty) if sums.is_wide else penalty
+    memory, definite, resolved = factor_blocks(sums, plan, weights, features, own, typical, dtype)
+    matrix, condition_number = HeadMatrix(memory, sums.positions[:, features]), math.inf
+    if sums.is_wide and definite:
+        matrix.greedy = RidgeMemory.from_greedy(memory, penalty.mean(1), sums.all_rows)
+        condition_number = matrix.greedy.condition_number()
+    elif definite and plan.blocks < len(sizes) and not survey.damping:
+        matrix.scale = output_scales(memory, penalty, sizes, always=heaviest is not None)
+        if heaviest is not None:
+            matrix.heavy, definite = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
     if sums.ignores_shift:
         # With no penalty the gradient there is rounding error, which must not be magnified.
         shift = penalty.mean(0)
         matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
-        if plan.blocks > 1 and (confusion := sums.confusion()) is not None:
-            matrix.mixing = mixing(confusion)
-    return Blocks(matrix, *factored[1:], ridge.condition_number() if ridge else math.inf)
+        if plan.mixes:
+            matrix.mixing = mixing(sums.confusion(heaviest and heaviest[0]))
+    return Blocks(matrix, definite, resolved, condition_number)
+
+
+def assembled(heads: list[HeadMatrix], surveys: dict[RowSums, Survey], penalty: Tensor) -> InitialMatrix:
+    """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
+    outside = penalty.clone()
+    for sums, survey in surveys.items():
+        outside.index_copy_(0, sums.positions.flatten(), (survey.penalty + survey.diagonal).flatten())
+    typical = torch.stack([survey.diagonal.mean() for survey in surveys.values()]).max()
+    reciprocal = torch.where(outside > 0, outside, typical).reciprocal_()
+    for head in heads:
+        reciprocal.index_fill_(0, head.index.flatten(), 0)
+    return InitialMatrix(heads, reciprocal)
 
 
 def factor_blocks(
-    sums: RowSums, plan: Plan, features: Tensor, penalty: Tensor, typical: Tensor, dtype: torch.dtype
+    sums: RowSums, plan: Plan, weights: Tensor, features: Tensor, penalty: Tensor, typical: Tensor, dtype: torch.dtype
 ) -> Factored:
     """Sample, multiply and factor as many blocks at a time as fit in the cache."""
-    memory, weights = GreedyMemory(penalty, plan.pairs), sums.row_weights(plan.blocks)
+    memory = GreedyMemory(penalty, plan.pairs)
     jitters = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
     batch = max(1, gram.BATCH_ENTRIES // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
@@ -94,11 +114,3 @@ def denoised_columns(
         mean_square = gram.mean_square_correlation(columns, diagonal)
         columns *= 1 - gram.shrinkage(noise, mean_square, plan.pairs)[:, None, None]
     return columns, diagonal
-
-
-def mixing(confusion: Tensor) -> Tensor:
-    """The inverse of the outputs' normalised graph Laplacian, in which confusion is an edge."""
-    edges = confusion + confusion.T
-    scale = edges.sum(1).rsqrt().nan_to_num_(0, 0, 0)
-    laplacian = (edges * scale * scale[:, None] * -COUPLING).fill_diagonal_(1)
-    return torch.linalg.inv(laplacian.cpu()).contiguous().to(laplacian)

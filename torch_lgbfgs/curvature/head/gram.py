@@ -13,38 +13,29 @@ BATCH_ENTRIES = 2**21  # about what stays in the cache
 Reader = Callable[[Tensor], Tensor]
 
 
-def take_columns(features: Tensor, bias: Tensor, columns: Tensor) -> Tensor:
-    """The column after the last feature is the bias's."""
-    width = features.shape[1]
-    taken = features.gather(1, columns.clamp_max(width - 1).expand(len(features), -1))
-    if len(place := (columns == width).nonzero()):
-        taken[:, int(place)] = bias
-    return taken
-
-
 def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) -> Reader:
-    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows."""
-    device = rows.bias.device
-    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * BATCH_ENTRIES:
-        table = take_columns(rows.features.to(device, dtype), rows.bias, columns)
-        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
+    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows.
+
+    The column after the last feature is the bias's.
+    """
+    like, bias_places = rows.bias.new_empty(0, dtype=dtype), (columns == rows.features.width).nonzero().tolist()
 
     def read(index: Tensor) -> Tensor:
-        flat = index.flatten()
-        features = rows.features.index_select(0, flat.to(rows.features.device)).to(device, dtype)
-        return take_columns(features, rows.bias.index_select(0, flat), columns).view(*index.shape, -1)
+        taken = rows.features.read(flat := index.flatten(), columns, like)
+        for (place,) in bias_places:
+            taken[:, place] = rows.bias.index_select(0, flat)
+        return taken.view(*index.shape, -1)
 
+    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * BATCH_ENTRIES:
+        table = read(torch.arange(len(rows.bias), device=like.device))
+        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
     return read
 
 
 def weighted_squares(rows: Rows, index: Tensor, weights: Tensor) -> Tensor:
     """Σᵢ weights[i, c] · x[index[i], j]² for each output c and feature j, with the bias last."""
-    features = rows.features
-    total = weights.new_zeros(weights.shape[1], features.shape[1])
-    span = max(64, BATCH_ENTRIES // 4 // features.shape[1])
-    for some, their_weights in zip(index.to(features.device).split(span), weights.split(span), strict=True):
-        total.addmm_(their_weights.T, features.index_select(0, some).to(weights).square_())
-    return torch.cat([total, (rows.bias.index_select(0, index) @ weights)[:, None]], 1)
+    bias = rows.bias.index_select(0, index).square_() @ weights
+    return torch.cat([rows.features.weighted_squares(index, weights), bias[:, None]], 1)
 
 
 def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> Tensor:

@@ -2,15 +2,21 @@
 
 from typing import NamedTuple
 
-from ..costs import ENTRY, OVERHEAD
+from ..costs import ENTRY, OVERHEAD, SPARSE_ENTRY
 
 # A renewal may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
-FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 4.0, 2.8, 1.2
+FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 4.5, 2.9, 1.3
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
 LEAST_ROWS = 2048  # for all blocks together, for the same reason
+AMPLE_ROWS, SPARE_SHARE = 8, 0.3  # for each pair, and of the allowance left; more rows save few calls
+# Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
+# saves more calls. Beyond the most, they hold little curvature.
+ENOUGH_HEAVY, MOST_HEAVY = 2, 3
+LEAST_HEAVY = 8  # rows; fewer do not repay the search for them
+MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost more than an evaluation
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block; lower buys accuracy with more blocks
 
 
@@ -19,12 +25,15 @@ class HeadShape(NamedTuple):
     width: int
     outputs: int
     chunks: int = 1
+    nonzeros: int = 0  # in a row of sparse features; 0 if they are dense
+    heads: int = 1  # that share the closure's overhead
 
     @property
     def evaluation(self) -> float:
         """Two passes over the features, at 2 flops for each output plus reading them, and the loss on the logits."""
         per_feature = 4 * self.outputs + (1.5 if self.outputs == 1 else 3) * ENTRY
-        return OVERHEAD * self.chunks + self.rows * self.width * per_feature + self._loss
+        per_row = self.nonzeros * (SPARSE_ENTRY + ENTRY * self.outputs) if self.nonzeros else self.width * per_feature
+        return OVERHEAD * self.chunks / self.heads + self.rows * per_row + self._loss
 
     @property
     def observation(self) -> float:
@@ -42,18 +51,22 @@ class Plan(NamedTuple):
     pairs: int  # τ, in each block
     rows: int  # sampled for each block
     cost: float  # in evaluations
+    heavy_rows: int = 0  # for each output, on top of a shared block
+    mixes: bool = False  # a matrix of outputs × outputs is affordable
 
 
-def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewals: int) -> Plan:
-    """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap.
+def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewals: int, spare: float = 0) -> Plan:
+    """Sample enough rows to tell `pairs` coordinates apart, more while they are cheap, and more for `spare` work.
 
     Later renewals last longer and so get more rows.
     """
     # A row's share of the symmetric product, and of copying it. A block is also factored, and passed over ten times.
-    per_row = 1.1 * pairs * (2 * features - pairs) + ENTRY * (shape.width + 2 * features)
-    cheap = 0.3 * min(renewals + 1, 3) * shape.evaluation / (blocks * per_row)
-    needed = (pairs * features) ** 0.5 * (1.1 + 0.5 * renewals) if blocks > 1 else pairs * (2 + renewals)
-    rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
+    per_row = 1.1 * pairs * (2 * features - pairs) + ENTRY * ((8 * shape.nonzeros or shape.width) + 2 * features)
+    per_evaluation = shape.evaluation / (blocks * per_row)
+    cheap = 0.25 * min(renewals + 1, 3) * per_evaluation
+    needed = (pairs * features) ** 0.5 * (1.1 + 0.35 * renewals) if blocks > 1 else pairs * (2 + renewals / 2)
+    rows = max(cheap, needed, LEAST_ROWS / blocks)
+    rows = max(1, int(min(shape.rows, max(rows, min(rows + spare * per_evaluation, AMPLE_ROWS * pairs)))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * ENTRY * pairs * features
     return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
 
@@ -64,41 +77,70 @@ class Allowance(NamedTuple):
     entries: int  # numbers that the blocks may hold
     greedy_size: int | None
 
+    def most(self, shape: HeadShape) -> float:
+        """The evaluations that a renewal may cost: more each time, and more if the last one saved little."""
+        later = max(LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.renewals, 16), self.evaluations / 4)
+        return max(later if self.renewals else FIRST_ALLOWANCE, 2 * shape.observation / shape.evaluation)
 
-def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance) -> Plan:
-    """Choose between shared and per-output blocks, and τ and the rows, for blocks of so many `features`.
 
-    τ is as large as a few evaluations' worth of work allows. The allowance grows with each renewal,
-    and with the time that the last one failed to save.
-    """
-    renewals, evaluations, entries, greedy_size = allowance
-    most = (
-        max(LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(renewals, 16), evaluations / 4) if renewals else FIRST_ALLOWANCE
-    )
-    most = max(most, 2 * shape.observation / shape.evaluation)
+def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance, *, may_be_heavy: bool) -> Plan:
+    """Choose between a shared block, one for each output, and a shared one with heavy rows, for so many `features`."""
+    shared = largest_plan(shape, features, 1, allowance)
+    if shape.outputs == 1 or spread <= MAX_SPREAD:
+        return shared
+    mixes = 2 < shape.outputs <= min(shape.rows / 4, MIXED_PER_FEATURE * features)
+    allowance = allowance._replace(entries=allowance.entries - mixes * shape.outputs**2)
+    plan = largest_plan(shape, features, shape.outputs, allowance)._replace(mixes=mixes)
+    affordable = plan.pairs >= min(features, LEAST_PAIRS // 2) and plan.cost <= 1.5 * allowance.most(shape)
+    is_given = allowance.greedy_size is not None
+    fits = plan.blocks * plan.pairs * features <= allowance.entries and (affordable or is_given)
+    if may_be_heavy and not is_given and not (fits and plan.pairs == features):
+        heavy = plan_heavy(shape, features, shared._replace(mixes=mixes), allowance)
+        if heavy.heavy_rows >= max(LEAST_HEAVY, fits * ENOUGH_HEAVY * shape.rows / shape.outputs):
+            return heavy
+    return plan if fits else shared
 
-    def largest_within(blocks: int) -> Plan:
-        if greedy_size is not None:
-            return plan_blocks(shape, features, blocks, min(greedy_size, features), renewals)
-        solvable = SOLVE_ALLOWANCE * shape.evaluation / (2 * ENTRY * blocks * features + 4 * shape.outputs * features)
-        pairs = max(1, int(min(features, entries / (blocks * features), solvable)))
-        if pairs < features:
-            pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
-        while (plan := plan_blocks(shape, features, blocks, pairs, renewals)).cost > most and pairs > LEAST_PAIRS:
-            pairs = pairs * 7 // 8
-        return plan
 
-    if shape.outputs > 1 and renewals > 0 and spread > MAX_SPREAD:
-        plan = largest_within(shape.outputs)
-        affordable = plan.pairs >= min(features, LEAST_PAIRS // 2) and plan.cost <= 1.5 * most
-        if plan.blocks * plan.pairs * features <= entries and (affordable or greedy_size is not None):
-            return plan
-    return largest_within(1)
+def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowance) -> Plan:
+    """τ is as large as the allowance lets it be. Once the blocks are whole, some of what is left buys rows."""
+    renewals, most = allowance.renewals, allowance.most(shape)
+    if allowance.greedy_size is not None:
+        return plan_blocks(shape, features, blocks, min(allowance.greedy_size, features), renewals)
+    solvable = SOLVE_ALLOWANCE * shape.evaluation / (2 * ENTRY * blocks * features + 4 * shape.outputs * features)
+    pairs = max(1, int(min(features, allowance.entries / (blocks * features), solvable)))
+    if pairs < features:
+        pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
+    while (plan := plan_blocks(shape, features, blocks, pairs, renewals)).cost > most and pairs > LEAST_PAIRS:
+        pairs = pairs * 7 // 8
+    if pairs == features and renewals:
+        return plan_blocks(shape, features, blocks, pairs, renewals, SPARE_SHARE * (most - plan.cost))
+    return plan
+
+
+def plan_heavy(shape: HeadShape, features: int, shared: Plan, allowance: Allowance) -> Plan:
+    """Add as many of each output's heaviest rows as the memory, the solves and the allowance let in."""
+    outputs = shape.outputs
+
+    def cost(count: int) -> float:
+        """Whitening the rows; and for each output, finding them, their products and three small decompositions."""
+        whitening = min(shape.rows, count * outputs) * (2 * shared.pairs + 6 * ENTRY) * features
+        per_output = 20 * ENTRY * shape.rows + count * (2 * count + 10 * ENTRY) * features + 40 * count**3
+        return shared.cost + (whitening + outputs * per_output) / shape.evaluation
+
+    def fits(count: int) -> bool:
+        held = outputs * (count * (features + count) + features)
+        is_cheap = 4 * ENTRY * held <= SOLVE_ALLOWANCE * shape.evaluation and cost(count) <= allowance.most(shape)
+        return is_cheap and held + shared.pairs * features <= allowance.entries
+
+    count = min(features, shape.rows, MOST_HEAVY * shape.rows // outputs + LEAST_HEAVY)
+    while count >= LEAST_HEAVY and not fits(count):
+        count = count * 15 // 16
+    return shared._replace(heavy_rows=count, cost=cost(count))
 
 
 def plan_damped(shape: HeadShape, features: int, freedom: float, allowance: Allowance) -> Plan:
     """One small block: damping hides all but about `freedom` directions, and a few rows show those."""
-    plan = plan_head(shape, features, 0.0, allowance)
+    plan = largest_plan(shape, features, 1, allowance)
     if allowance.greedy_size is not None:
         return plan
     pairs = min(plan.pairs, max(LEAST_PAIRS // 2, int(2 * freedom)))

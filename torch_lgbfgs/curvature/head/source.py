@@ -12,18 +12,20 @@ import torch
 from torch import Tensor
 
 from ...objective.objective import Objective
-from ...watch.head import Head, HeadWatcher, NotAHead
+from ...watch.chunk import NOT_LINEAR
+from ...watch.features import Features, SparseFeatures
+from ...watch.head import Heads, HeadWatcher, NotAHead
 from ...watch.rows import RowSample
 from ...watch.watcher import NoCurvature
 from ..factor import NOT_CONVEX
 from ..source import BACK_OFF, Built, Declined, Observation, Progress, Source
-from .blocks import Blocks, build_blocks
+from .blocks import Blocks, assembled, build_blocks
 from .plan import Allowance, HeadShape, Plan, plan_damped, plan_head, rows_to_keep
 from .sums import RowSums
 from .survey import Survey, is_white, survey_of
 
 # Shares of the work to come that a renewal saves. Higher ones renew more often.
-LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.1, 0.55, 0.9
+LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.14, 0.5, 0.9
 WAIT = 60  # evaluations in which L-BFGS solves a well-conditioned head, or separates separable rows
 LEAST_GAMMA = 0.02  # below this γ the blocks have missed curvature; a higher value damps more often
 FLOOR_PER_CURVATURE, FLOOR_GROWTH = 3.0, 10.0  # higher values fail less often, and keep less of Newton's speed
@@ -59,20 +61,28 @@ class HeadSource(Source):
         return progress.covers(self.cost * self.patience / gain)
 
     def watcher(self, objective: Objective, progress: Progress) -> HeadWatcher:
-        wanted = lambda *shape: rows_to_keep(HeadShape(*shape), self.renewals)
-        sample = RowSample(progress.attempts, self.single_chunk, wanted)
-        return HeadWatcher(objective, sample, exact=False)
+        def wanted(rows: int, outputs: int, features: Features) -> int:
+            is_sparse = isinstance(features, SparseFeatures)  # rare features are the rule there, so all rows count
+            return rows if is_sparse else rows_to_keep(HeadShape(rows, features.width, outputs), self.renewals)
+
+        def make_sample() -> RowSample:
+            siblings.append(None)
+            return RowSample(progress.attempts, self.single_chunk, wanted, siblings)
+
+        siblings: list[None] = []
+        return HeadWatcher(objective, make_sample, exact=False)
 
     def build(self, seen: Observation, progress: Progress) -> Built | Declined:
         watcher = seen.watcher
-        assert isinstance(watcher, HeadWatcher) and isinstance(watcher.reducer, RowSample)
+        assert isinstance(watcher, HeadWatcher)
         self.cost = max(self.cost, 1.0)
         try:
-            head = watcher.head(seen.point)
-            if progress.attempts == 0 and (retreat := unsaturated(head, seen)) is not None:
+            heads = watcher.heads(seen.point)
+            if progress.attempts == 0 and (retreat := unsaturated(heads, seen)) is not None:
                 self.patience *= BACK_OFF
                 return Declined("the logits were saturated", retreat=retreat)
-            return self._build(RowSums(watcher.reducer, head, seen.objective.ranks), progress)
+            every = [RowSums(head, seen.objective.ranks, len(heads.each)) for head in heads.each]
+            return self._build(every, heads, progress)
         except NotAHead as error:
             self.is_open, graph = False, watcher.graph_size()
             return Declined(str(error), graph)
@@ -80,50 +90,70 @@ class HeadSource(Source):
             self.patience *= BACK_OFF
             return Declined(str(error))
 
-    def _build(self, sums: RowSums, progress: Progress) -> Built | Declined:
-        total = sums.total_row_weight
-        if not 0 < total < math.inf or sums.signed_row_weight < total / 2:
+    def _build(self, every: list[RowSums], seen: Heads, progress: Progress) -> Built | Declined:
+        total, signed = sum(sums.total_row_weight for sums in every), sum(sums.signed_row_weight for sums in every)
+        penalty = seen.penalty
+        if seen.has_others and not self.renewals and not signed > CONVEX_SHARE * total:
+            raise NotAHead(NOT_LINEAR)  # its outputs are hidden units rather than logits
+        if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
         is_first = not (self.renewals or self.waiting or self.limits.greedy_size)
-        if is_first and sums.signed_row_weight < CONVEX_SHARE * total:
+        if is_first and signed < CONVEX_SHARE * total:
             self.waiting = True  # the path picks the minimum, so it must be torch's until that is settled
             raise NoCurvature("the loss is not convex in the logits")
-        survey = survey_of(sums, self.least_damping * total, self.renewals, self.damped)
-        self.penalised, self.damped = survey.penalised, survey.damping is not None
-        self.waiting = self.damped
-        width = len(survey.features)
-        if width == 0 or not math.isfinite(survey.diagonal.sum().item()):
+        surveys = {
+            sums: survey_of(sums, penalty, self.least_damping * sums.total_row_weight, self.renewals, self.damped)
+            for sums in every
+            if sums.total_row_weight > 0
+        }
+        self.penalised = all(survey.penalised for survey in surveys.values())
+        self.waiting = self.damped = any(survey.damping for survey in surveys.values())
+        heads = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
+        if not heads or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             raise NoCurvature("the features add no finite curvature to the penalty's")
-        allowance = Allowance(self.renewals, progress.evaluations, *self.limits)
-        if survey.damping:
-            plan = plan_damped(sums.shape, width, survey.damping.freedom, allowance)
-        else:
-            plan = plan_head(sums.shape, width, survey.spread, allowance)
-        if self.limits.greedy_size is None and plan.blocks * plan.pairs * width > self.limits.entries:
+        plans = self._plans(heads, progress.evaluations)
+        held = sum(plan.blocks * plan.pairs * len(heads[sums].features) for sums, plan in plans.items())
+        if self.limits.greedy_size is None and held > self.limits.entries:
             return self._close("the memory rule leaves no room for greedy pairs")
-        if is_first and not sums.is_wide and is_white(sums, survey):
+        if is_first and all(not sums.is_wide and is_white(sums, survey) for sums, survey in heads.items()):
             self.waiting = True
             raise NoCurvature(WELL_CONDITIONED)
-        blocks = self._blocks(sums, survey, plan)
-        if not self.damped and sums.ranks.any(blocks.condition_number < LEAST_CONDITION):
+        built = [self._blocks(sums, heads[sums], plan) for sums, plan in plans.items()]
+        if not self.damped and every[0].ranks.any(max(blocks.condition_number for blocks in built) < LEAST_CONDITION):
             return self._close(WELL_CONDITIONED)
 
         self.quadratic = abs(total - self.total_row_weight) < 1e-3 * total
-        self.total_row_weight, self.single_chunk = total, sums.has_one_chunk
+        self.total_row_weight, self.single_chunk = total, all(sums.has_one_chunk for sums in every)
         self.patience = 1.0
-        spread = survey.spread if self.renewals else 1.0  # outputs that start alike may yet part
         self.renewals += 1
-        self.cost = plan_head(sums.shape, width, spread, Allowance(self.renewals, 0, *self.limits)).cost
-        return Built(blocks.matrix, needs_pairs=self.damped)
+        work = sum(plan.cost * sums.shape.evaluation for sums, plan in self._plans(heads, None).items())
+        self.cost = work / sum(sums.shape.evaluation for sums in every)
+        return Built(assembled([blocks.matrix for blocks in built], surveys, penalty), needs_pairs=self.damped)
+
+    def _plans(self, heads: dict[RowSums, Survey], evaluations: float | None) -> dict[RowSums, Plan]:
+        """Of this renewal, after so many evaluations; or of the next one, for None."""
+        plans, size = {}, sum(sums.positions.numel() for sums in heads)
+        for sums, survey in heads.items():
+            entries, width = self.limits.entries * sums.positions.numel() // size, len(survey.features)
+            allowance = Allowance(self.renewals, evaluations or 0, entries, self.limits.greedy_size)
+            # The first blocks last too short a time to differ, and outputs that start alike may yet part.
+            spread = survey.spread if self.renewals else 0.0
+            spread = 1.0 if survey.penalties_differ or (evaluations is None and self.renewals == 1) else spread
+            if survey.damping and evaluations is not None:
+                plans[sums] = plan_damped(sums.shape, width, survey.damping.freedom, allowance)
+            else:
+                may_be_heavy = not (sums.is_wide or survey.penalties_differ)
+                plans[sums] = plan_head(sums.shape, width, spread, allowance, may_be_heavy=may_be_heavy)
+        return plans
 
     def _blocks(self, sums: RowSums, survey: Survey, plan: Plan) -> Blocks:
         """float32 halves the cost of the products in a float64 problem, where it resolves them."""
         dtype, in_range = survey.penalty.dtype, 1e-20 < sums.total_row_weight < 1e20
         cheap = self.float32_products and dtype == torch.float64 and plan.rows < sums.shape.rows and in_range
-        blocks = build_blocks(sums, survey, plan, torch.float32 if cheap else dtype)
+        blocks = build_blocks(sums, survey, plan, torch.float32 if cheap else dtype, not self.renewals)
         if cheap and sums.ranks.any(not blocks.resolved):
             self.float32_products = False
-            blocks = build_blocks(sums, survey, plan, dtype)
+            blocks = build_blocks(sums, survey, plan, dtype, not self.renewals)
         if sums.ranks.any(not blocks.definite):
             raise NoCurvature(NOT_CONVEX)
         return blocks
@@ -150,13 +180,13 @@ class HeadSource(Source):
         self.least_damping = 0.0
 
 
-def unsaturated(head: Head, seen: Observation) -> Tensor | None:
+def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
     """The point with its head scaled down to logits of size 1, if the logits are saturated.
 
     Then hardly a row has curvature, and the loss is in proportion to the weights, so that g·x is the loss.
     """
-    if not SATURATED_LOGIT < head.logit_size < math.inf:
+    if not SATURATED_LOGIT < heads.logit_size < math.inf:
         return None
-    index, (x, loss, gradient) = head.positions.flatten(), seen.point
+    index, (x, loss, gradient) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
     share = seen.objective.ranks.broadcast_(torch.dot(gradient[index], x[index])).item()
-    return x.index_copy(0, index, x[index] / head.logit_size) if share > PROPORTIONAL * loss > 0 else None
+    return x.index_copy(0, index, x[index] / heads.logit_size) if share > PROPORTIONAL * loss > 0 else None

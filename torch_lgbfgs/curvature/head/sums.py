@@ -1,9 +1,13 @@
 """Sums over the sampled rows of all ranks. The blocks' mathematics sees the rows through these alone."""
 
+import math
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...objective.ranks import Ranks
+from ...watch.features import DenseFeatures, SparseFeatures
 from ...watch.head import Head
 from ...watch.rows import RowSample, draw
 from ..factor import choose_order
@@ -11,22 +15,28 @@ from . import gram
 from .plan import HeadShape, Plan
 
 LEAST_SURVEY = 1024  # rows; a tenth of them all finds rare features at a small cost
+RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
+# So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
+LEVERAGE_ROWS, UNEVEN = 256, 0.3
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
 
 class RowSums:
-    def __init__(self, sample: RowSample, head: Head, ranks: Ranks) -> None:
-        self.head, self.ranks = head, ranks
-        self._generator, self._confusion = sample.generator, sample.confusion
-        total, signed = ranks.mean_(sample.total_weights())
-        self.total_row_weight, self.signed_row_weight = total.sum().item(), signed.sum().item()  # Σ |w| and Σ w
+    def __init__(self, head: Head, ranks: Ranks, heads: int) -> None:
+        sample, self.positions, self.ranks = head.reducer, head.positions, ranks
+        assert isinstance(sample, RowSample)
+        self._generator = sample.generator
+        self.output_weights, signed, self.output_gradients = ranks.mean_(sample.total_weights())
+        self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
         self._rows = sample.take()
+        self._leverage: Tensor | None = None
         outputs, width = head.positions.shape
-        rows, chunks, sees_shift = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift])
-        self.shape = HeadShape(rows, width, outputs, chunks)  # of one rank's work
+        stored = math.ceil(self._rows.features.stored) if isinstance(self._rows.features, SparseFeatures) else 0
+        rows, chunks, sees_shift, stored = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift, stored])
+        self.shape = HeadShape(rows, width, outputs, chunks, stored, heads)  # of one rank's work
         self.all_rows, self.has_one_chunk, self.ignores_shift = rows * ranks.size, chunks == 1, not sees_shift
-        self.is_wide = WIDE * self.all_rows < width
-        self.feature_count = self._rows.features.shape[1]  # without the bias
+        self.is_wide = WIDE * self.all_rows < width and not stored
+        self.feature_count = self._rows.features.width  # without the bias
         # Softmax's C outputs span C − 1 directions.
         share = self._rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
         self._shared_weights = (self._rows.weights @ share)[None]
@@ -37,13 +47,28 @@ class RowSums:
 
     def diagonal_and_spread(self) -> tuple[Tensor, float]:
         """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
-        (drawn,), (factor,) = draw(self._shared_weights, max(LEAST_SURVEY, self.shape.rows // 10), self._generator)
+        share = self.shape.width / (self.shape.nonzeros or self.shape.width)  # sparse rows are cheaper, and tell less
+        count = int(share * max(LEAST_SURVEY, self.shape.rows // 10))
+        (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
         weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
         diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]
         if self.shape.outputs == 1:
             return diagonal, 0.0
         deviation = self.ranks.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item()
         return diagonal, deviation / (2 * self.total_row_weight)
+
+    def sample_by_leverage(self, diagonal: Tensor) -> None:
+        """From now on, draw rows by their squared length in units of the features' sizes too, if that varies.
+
+        A long row can hold most of a direction's curvature, whatever its weight.
+        """
+        features, diagonal = self._rows.features, diagonal[: self.feature_count]
+        if isinstance(features, DenseFeatures):
+            scales = (diagonal + RARE * diagonal.mean()).reciprocal_()
+            every = torch.arange(len(self._rows.bias), device=scales.device)
+            some = features.squared_norms(every[:: len(every) // LEVERAGE_ROWS + 1], scales)
+            if some.square().mean() > (1 + UNEVEN**2) * some.mean().square():
+                self._leverage = features.squared_norms(every, scales).add_(RARE * some.mean())
 
     def _drawn(self, features: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Rows times the roots of their weights, and those weights."""
@@ -78,7 +103,7 @@ class RowSums:
 
         Also the variance of each block's correlations, Σ weight² / (Σ weight)² over the rows that were drawn by chance.
         """
-        index, factor = draw(weights, count, self._generator)
+        index, factor = draw(weights if self._leverage is None else weights * self._leverage, count, self._generator)
         drawn, mean_ = weights.gather(1, index) * factor, self.ranks.mean_
         diagonal = mean_(gram.leading_columns(read, index, drawn, out)).to(weights)
         share = drawn / self.total_row_weight
@@ -86,8 +111,41 @@ class RowSums:
         noise, total = mean_(torch.stack([left_out * (share.square() / self.ranks.size), share]).sum(2))
         return mean_(out).to(weights), diagonal, noise / total.square()
 
-    def confusion(self) -> Tensor | None:
-        """How much each two outputs are confused, if that is known."""
-        if self.ranks.any(self._confusion is None) or self._confusion is None:
-            return None
-        return self.ranks.mean_(self._confusion.abs().fill_diagonal_(0))
+    def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
+        """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
+        weights = self._rows.weights
+        span = max(1, gram.BATCH_ENTRIES // len(weights))
+        found = [some.T.contiguous().topk(min(count, len(weights)), sorted=False) for some in weights.split(span, 1)]
+        top, index = map(torch.cat, zip(*found, strict=True))
+        return index, top
+
+    def without(self, index: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
+        """What is left of the weights: the mean over the outputs as (1, rows), and each output's sum."""
+        weights, share = self._rows.weights, 1 / max(len(top) - self.ignores_shift, 1)
+        shared = self._shared_weights[0].index_add(0, index.flatten(), top.flatten(), alpha=-share).clamp_min_(0)
+        sums = (weights.new_ones(len(weights)) @ weights - top.sum(1)).clamp_min_(0)
+        return shared[None], self.ranks.mean_(sums)
+
+    def gathered(self, rows: Tensor, out: Tensor) -> None:
+        """Fill `out` (outputs, count, width) with all ranks' rows, so that its Gram matrix is the mean of theirs."""
+        size, rank = self.ranks.size, self.ranks.rank
+        if rows.shape == out.shape and size == 1:
+            out.copy_(rows)
+        else:
+            out.zero_()[:, rank::size][:, : rows.shape[1]] = rows * size**0.5
+            self.ranks.mean_(out)
+
+    def confusion(self, index: Tensor | None = None) -> Tensor:
+        """How much each two outputs of a softmax are confused, on all rows or on each output's rows in `index`.
+
+        That is Σ p pᵀ off the diagonal. From w = p (1 − p), it is w wᵀ / (Σ w − max w) wherever one or two classes
+        lead, or none does.
+        """
+        weights = self._rows.weights
+        share = (weights @ weights.new_ones(weights.shape[1]) - weights.amax(1)).reciprocal_().nan_to_num_(0, 0, 0)
+        if index is None:
+            total = (weights * share[:, None]).T @ weights
+        else:
+            factors = weights.T.gather(1, index) * share[index]
+            total = F.embedding_bag(index, weights, per_sample_weights=factors, mode="sum")
+        return self.ranks.mean_(total.abs_().fill_diagonal_(0))

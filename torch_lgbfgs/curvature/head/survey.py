@@ -10,6 +10,8 @@ from .sums import RowSums
 
 NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
 ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
+MOST_SPARSE = 1024  # of sparse features, the commonest go into the blocks; more cost more, and the rest seldom meet
+EQUAL_PENALTIES = 4.0  # outputs whose penalties are within this factor may share a block
 LEAST_WHITE = 100  # features; fewer make a block that costs about what the test for white noise does
 # White noise, to within this ratio of curvatures and this multiple of chance. Higher values wait more often.
 WHITE_SCALES, WHITE_CORRELATION = 3.0, 1.3
@@ -20,20 +22,25 @@ class Survey(NamedTuple):
     spread: float  # how differently the outputs weigh the rows
     penalised: bool
     damping: Damping | None
-    penalty: Tensor  # (d,): the rest of the diagonal, with the damping
+    penalty: Tensor  # (outputs, width): the rest of the diagonal, with the damping
     features: Tensor  # those that go into the blocks
+    penalties_differ: bool  # between the outputs, so that they cannot share a block
 
 
-def survey_of(sums: RowSums, least_damping: float, renewals: int, was_damped: bool) -> Survey:
+def survey_of(sums: RowSums, others: Tensor, least_damping: float, renewals: int, was_damped: bool) -> Survey:
     diagonal, spread = sums.diagonal_and_spread()
-    index, typical = sums.head.positions, diagonal.mean(0)
-    penalised = is_penalised(typical, sums.head.penalty[index], was_damped)
+    index, typical = sums.positions, diagonal.mean(0)
+    penalised = is_penalised(typical, own := others[index], was_damped)
     rows_each = sums.all_rows / (len(index) - 1 if sums.ignores_shift else 1)
     damping = None if penalised else damping_for(typical, rows_each, renewals)
-    penalty = sums.head.penalty + max(least_damping, damping.amount if damping else 0)
-    ratios = (diagonal / penalty[index]).nan_to_num_(0).amax(0)
-    features = sums.agreed(ratios != 0 if sums.is_wide else ~negligible(ratios))
-    return Survey(diagonal, spread, penalised, damping, penalty, features)
+    penalty = own + max(least_damping, damping.amount if damping else 0)
+    ratios = (diagonal / penalty).nan_to_num_(0).amax(0)
+    chosen = ratios != 0 if sums.is_wide else ~negligible(ratios)
+    if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
+        chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
+    features = sums.agreed(chosen)
+    least, most = penalty.mean(1).aminmax()
+    return Survey(diagonal, spread, penalised, damping, penalty, features, bool(most > EQUAL_PENALTIES * least))
 
 
 def negligible(ratios: Tensor) -> Tensor:
@@ -46,7 +53,7 @@ def negligible(ratios: Tensor) -> Tensor:
 def is_white(sums: RowSums, survey: Survey) -> bool:
     """Whether the features have one scale, and are correlated no more than chance would have it."""
     features = survey.features[survey.features < sums.feature_count]
-    total = (survey.diagonal + survey.penalty[sums.head.positions])[:, features].mean(0)
+    total = (survey.diagonal + survey.penalty)[:, features].mean(0)
     if len(features) < LEAST_WHITE or total.max() > WHITE_SCALES * total.min():
         return False
     return sums.correlation_over_chance(features) < WHITE_CORRELATION

@@ -1,0 +1,219 @@
+"""One computation of logits: a sum of products of constant features with views of parameters.
+
+Each axis of the logits is of one of three kinds. Along a row axis only the features vary, and along an
+output axis only the weights do. Along a batch axis both do, and each place on it is a head of its own.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from .calls import in_layout_of, long_axes, shares_storage
+from .contractions import Axes, Contraction
+from .features import DenseFeatures, Features, SparseFeatures, Term
+from .softmax import edges_of
+from .views import View, Views
+
+NOT_LINEAR = "the model is not made of linear heads on constant features"
+
+
+class Summand(NamedTuple):
+    """Both tensors have the logits' long axes, of size 1 where they do not vary, and then the contracted ones."""
+
+    features: Tensor | None  # None for a bias; sparse ones are (rows, width)
+    weight: View
+    factor: float
+
+
+class Piece(NamedTuple):
+    """A chunk's rows of one head."""
+
+    weights: tuple[View, ...]  # each is (outputs…, width…)
+    outputs: int
+    features: Features
+    bias: View | None
+    bias_feature: float
+
+
+@dataclass(eq=False)
+class Chunk:
+    """Logits whose backward pass is still to come."""
+
+    summands: list[Summand]
+    logits: Tensor  # with any bias that was added later
+    edge: GradientEdge  # the logits as they were, whatever is done to them in place
+    parts: list[tuple["Chunk", float]] = field(default_factory=list)  # of a sum, with their signs
+    softmax_input: Tensor | None = None  # in the shape of the logits
+    softmax_axis: int | None = None  # among their long axes
+    cross_entropy: list[GradientEdge] = field(default_factory=list)  # and its log-softmax, of these logits alone
+    coefficients: Tensor | None = None  # the loss's gradient in the log-softmax, if that is constant
+    node: Any = None  # of the graph, which made `logits`
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(size for size, _ in long_axes(self.logits))
+
+    def is_seen_in(self, tensor: Tensor) -> bool:
+        """Whether `tensor` is a view of all the logits."""
+        return tensor.numel() == self.logits.numel() and shares_storage(tensor, self.logits)
+
+    def take_bias(self, seen: Tensor, view: View, factor: float) -> bool:
+        """Note a bias on `seen`, a view of the logits, if it has one entry for each output of each head."""
+        if any(summand.features is None for summand in self.summands):
+            return False
+        steps = dict(
+            zip(reversed([*zip(seen.shape, seen.stride(), strict=True)]), reversed(view.strides), strict=False)
+        )
+        strides = tuple(steps.get(axis, 0) for axis in long_axes(self.logits))
+        shape = tuple(size if stride else 1 for size, stride in zip(self.shape, strides, strict=True))
+        fits = shape == self._weight_shape and torch.Size(shape).numel() == math.prod(
+            n for n, step in zip(view.shape, view.strides, strict=True) if step
+        )
+        if fits:
+            self.summands.append(Summand(None, view._replace(shape=shape, strides=strides), factor))
+        return fits
+
+    def plus(self, other: "Chunk", sign: float, result: Tensor) -> "Chunk | None":
+        """The sum of two chunks with the same rows and outputs is one chunk, whose features are joined."""
+        summands = self.summands + [s._replace(factor=sign * s.factor) for s in other.summands]
+        is_alike = self.shape == other.shape == tuple(result.squeeze().shape) and self._kinds == other._kinds
+        if not is_alike or any(s.features is not None and s.features.layout != torch.strided for s in summands):
+            return None
+        return Chunk(summands, result, get_gradient_edge(result), [(self, 1), (other, sign)], node=result.grad_fn)
+
+    def note_softmax(self, input: Tensor, dim: int, cross_entropy: Tensor | None) -> None:
+        """This is a guess, which the probes check."""
+        self.softmax_input = in_layout_of(input.detach(), self.logits)
+        self.cross_entropy = [] if cross_entropy is None else edges_of(cross_entropy, self.node)
+        axis, axes = (input.shape[dim], input.stride(dim)), long_axes(self.logits)
+        self.softmax_axis = axes.index(axis) if axis in axes else None
+
+    def note_coefficients(self, outer: Tensor | None, inner: Tensor | None) -> None:
+        """The loss's gradients at the edges of `cross_entropy`."""
+        if outer is not None and inner is not None and not outer.requires_grad:
+            self.coefficients = in_layout_of(inner.detach(), self.logits)
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.summands[0].weight.shape[: len(self.shape)]
+
+    @property
+    def _kinds(self) -> list[str]:
+        features = self.summands[0].features
+        assert features is not None
+        sizes = features.shape if features.layout == torch.strided else [1] * len(self.shape)
+        return [
+            "row" if w == 1 else "batch" if x > 1 else "output" for w, x in zip(self._weight_shape, sizes, strict=False)
+        ]
+
+    @cached_property
+    def _axes(self) -> tuple[list[int], ...]:
+        """The batch, row and output axes. Outputs that no softmax joins are a batch, too."""
+        kinds, joined = self._kinds, self.softmax_axis
+        if joined is not None and kinds[joined] == "output":
+            kinds = ["batch" if kind == "output" and axis != joined else kind for axis, kind in enumerate(kinds)]
+        return tuple([axis for axis, k in enumerate(kinds) if k == kind] for kind in ("batch", "row", "output"))
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """Heads, rows of each, and outputs."""
+        return tuple(torch.Size(self.shape[axis] for axis in axes).numel() for axes in self._axes)
+
+    @property
+    def multiplications(self) -> int:
+        return self.logits.numel() * sum(math.prod(s.weight.shape[len(self.shape) :]) for s in self.summands)
+
+    def as_rows(self, tensor: Tensor) -> Tensor:
+        """From the shape of the logits to (heads · rows, outputs)."""
+        return tensor.reshape(self.shape).permute(sum(self._axes, [])).reshape(-1, self.sizes[2])
+
+    def as_logits(self, rows: Tensor) -> Tensor:
+        order = sum(self._axes, [])
+        back = sorted(range(len(order)), key=order.__getitem__)
+        return (
+            rows.reshape([self.shape[axis] for axis in order]).permute(back).reshape(self.logits.shape).to(self.logits)
+        )
+
+    @property
+    def identity(self) -> tuple[int | View, ...]:
+        """What chunks of the same heads share: the numbers of heads and of outputs, and the first head's weights."""
+        weights = [self._of_head(weight, {}) for features, weight, _ in self.summands if features is not None]
+        return self.sizes[0], self.sizes[2], *dict.fromkeys(weights)
+
+    def _of_head(self, weight: View, places: dict[int, int]) -> View:
+        return weight.select(places).take_axes([*self._axes[2], *range(len(self.shape), len(weight.shape))])
+
+    def pieces(self) -> Iterator[Piece]:
+        batch = self._axes[0]
+        for place in product(*(range(self.shape[axis]) for axis in batch)):
+            sums: dict[View, list[Term]] = {}
+            bias, bias_feature = None, 0.0
+            for features, weight, factor in self.summands:
+                view = self._of_head(weight, dict(zip(batch, place, strict=True)))
+                if features is None and bias in (None, view):
+                    bias, bias_feature = view, bias_feature + factor
+                else:
+                    sums.setdefault(view, []).append(self._term(features, place, factor))
+            (first, *_), *_ = terms = list(sums.values())
+            is_dense = first.tensor.layout == torch.strided
+            matrix = DenseFeatures(terms) if is_dense else SparseFeatures.of(first.tensor, first.factor)
+            yield Piece(tuple(sums), self.sizes[2], matrix, bias, bias_feature)
+
+    def _term(self, features: Tensor | None, place: tuple[int, ...], factor: float) -> Term:
+        batch, rows, outputs = self._axes
+        if features is None:
+            return Term(self.logits.new_ones(1).expand(self.sizes[1], 1), 1, factor)
+        if features.layout != torch.strided:
+            return Term(features, 1, factor)
+        features = features.permute(*batch, *outputs, *rows, *range(len(self.shape), features.dim()))
+        features = features[
+            (*(min(i, n - 1) for i, n in zip(place, features.shape, strict=False)), *[0] * len(outputs))
+        ]
+        return Term(features if rows else features[None], max(len(rows), 1), factor)
+
+
+def split_contraction(found: Contraction, views: Views) -> Callable[[Tensor], Chunk] | None:
+    """If this multiplies rows of features by a view of a parameter: how to make a chunk of its result."""
+    left, right = (found.left, found.left_axes), (found.right, found.right_axes)
+    if (found.left in views) == (found.right in views):
+        return None
+    (weight, weight_axes), (features, feature_axes) = (left, right) if found.left in views else (right, left)
+    view, result_axes = views.describe(weight), found.result_axes
+    varying = {axis for axis, stride in zip(weight_axes, view.strides, strict=True) if stride}
+    inner = [axis for axis in weight_axes if axis not in result_axes and axis in feature_axes]
+    weight_sizes, feature_sizes = (
+        dict(zip(weight_axes, view.shape, strict=True)),
+        dict(zip(feature_axes, features.shape, strict=True)),
+    )
+    if (
+        (len(weight_sizes), len(feature_sizes)) != (len(weight_axes), len(feature_axes))  # a diagonal
+        or any(feature_sizes[axis] != weight_sizes[axis] for axis in inner)
+        or any(n > 1 and axis not in (*result_axes, *inner) for axis, n in (weight_sizes | feature_sizes).items())
+        or not (inner and any(axis in feature_sizes and axis not in varying for axis in result_axes))
+        or (features.layout != torch.strided and (features.dim() != 2 or features.dense_dim()))
+    ):
+        return None
+
+    def chunk(logits: Tensor) -> Chunk:
+        axes = [axis for axis, size in zip(result_axes, logits.shape, strict=True) if size > 1]
+        axes += [axis for axis in inner if weight_sizes[axis] > 1] or inner[:1]
+        taken = view.take_axes([weight_axes.index(axis) if axis in varying else None for axis in axes])
+        summand = Summand(aligned(features.detach(), feature_axes, axes), taken, found.scale)
+        return Chunk([summand], logits, get_gradient_edge(logits), node=logits.grad_fn)
+
+    return chunk
+
+
+def aligned(features: Tensor, own: Axes, axes: list[object]) -> Tensor:
+    """A view with these axes, of size 1 where it has none such."""
+    if features.layout != torch.strided:
+        return features if own[1] == axes[-1] else features.t()
+    order = sorted(range(len(own)), key=lambda k: axes.index(own[k]) if own[k] in axes else -1)
+    return features.permute(order).reshape([features.shape[own.index(axis)] if axis in own else 1 for axis in axes])

@@ -33,7 +33,7 @@ def gradient(f, x):
     return torch.autograd.functional.jacobian(f, x)
 
 
-def scipy_minimum(f, start):
+def scipy_minimum(f, start, bounds=None):
     """The minimiser and the minimum of a float64 function of one vector."""
 
     def value_and_gradient(x):
@@ -42,7 +42,9 @@ def scipy_minimum(f, start):
         return value.item(), torch.autograd.grad(value, x)[0].numpy()
 
     options = {"gtol": 1e-12, "ftol": 0, "maxiter": 5000, "maxcor": 50}
-    found = scipy.optimize.minimize(value_and_gradient, start.numpy(), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        value_and_gradient, start.numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return torch.tensor(found.x), found.fun
 
 

@@ -20,6 +20,7 @@ LOOPBACK = os.environ | {
     "OMP_WAIT_POLICY": "PASSIVE",
 }
 PROBLEM = {"rows": 6000, "width": 40, "classes": 6, "l2": 1e-4}
+CONSTRAINTS = {"bounds": (-0.3, 0.5), "l1_penalty": 3e-3, "tolerance_change": 0}
 SMALL = {"rows": 300, "width": 4, "classes": 3, "l2": 1e-2}
 
 
@@ -79,6 +80,9 @@ def scenarios():
         "heavy rows",
         shard.step() | {"is_heavy": shard.optimizer._run.method.model.initial.heads[0].heavy is not None},
     )
+    for name, greedy_size in (("constrained", None), ("constrained, secant", 0)):
+        yield name, Shard(greedy_size=greedy_size, **CONSTRAINTS).step()
+    yield "different bounds", Shard(bounds=(0, 1 + last)).step()
     yield "paper", Shard(SMALL, method="paper").step()
     yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1).step()
 

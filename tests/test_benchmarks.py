@@ -5,10 +5,12 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import heads
+import labelled
 import measure
 import networks
 import pytest
 import scripts
+import sparse
 import torch
 from solvers import SOLVERS
 
@@ -64,3 +66,14 @@ def test_each_solver_lowers_a_networks_loss(name, monkeypatch):
     monkeypatch.setattr(networks, "time", SimpleNamespace(perf_counter=lambda: next(calls)))  # a clock that counts
     trial = networks.run(networks.PROBLEMS["ripple"], *networks.SOLVERS[name][0], seconds=30)
     assert trial.loss < trial.records[0][1] and trial.error() < 1
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in sparse.SOLVERS if name != "skglm"])
+def test_each_constrained_solver_has_the_same_objective(name):
+    head = heads.generated(200, 6, 3)
+    cells = []
+    for _, problem in sparse.problems(labelled.Data(head.x.numpy(), head.y.numpy())):
+        least = problem.objective(sparse.lgbfgs(problem, 1e-11))
+        cells.append(sparse.measure(name, problem, least * (1 + sparse.ACCURACY), limit=60))
+    assert any(cell != "–" for cell in cells) and not any(cell.startswith(">") for cell in cells)

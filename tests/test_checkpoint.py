@@ -10,6 +10,7 @@ from cases import TIGHT, Softmax, closure_for, fit, flat, randn, unequal_classes
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.saved import FORMAT_VERSION
 
 DATA = Path(__file__).parent / "data"
@@ -24,6 +25,7 @@ SETTINGS = {
     "paper": {"method": "paper", "greedy_size": 5, "correction": (0.1, 0.1, 0.5)},
     "basis": {"method": "paper", "subset": torch.eye(27, dtype=torch.float64)[:, 3:7].flip(0)},
 }
+KINDS_OF_HEAD = {"heavy": {}, "constrained": {"bounds": (-0.2, torch.ones(1)), "l1_penalty": 0.02}}
 
 
 def problem_for(name, **data):
@@ -62,7 +64,7 @@ def assert_same(a, b):
         assert a.keys() == b.keys()
         for key in a:
             assert_same(a[key], b[key])
-    elif isinstance(a, list):
+    elif isinstance(a, list | tuple):
         for pair in zip(a, b, strict=True):
             assert_same(*pair)
     else:
@@ -74,6 +76,9 @@ def assert_holds(whole, part):
     if isinstance(part, dict):
         for key in part:
             assert_holds(whole[key], part[key])
+    elif isinstance(part, list):
+        for pair in zip(whole, part, strict=True):
+            assert_holds(*pair)
     else:
         assert_same(whole, part)
 
@@ -157,6 +162,27 @@ def test_a_file_with_kronecker_factors_loads_whole_and_goes_on(version):
     assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
     advance(optimizer, lambda: two_layers(*params), 1)
     assert optimizer.result.route == "kronecker" and optimizer.result.loss < before
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", KINDS_OF_HEAD)
+def test_a_file_with_heavy_rows_or_a_working_set_loads_whole_and_goes_on(version, name):
+    saved, problem = torch.load(DATA / f"format_{version}.pt", weights_only=True)[name], Softmax()
+    problem.x, problem.y = saved["x"], saved["y"]
+    problem.head.load_state_dict(saved["head"])
+    optimizer = LGBFGS(problem.params)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    advance(optimizer, problem.loss, 40)
+    assert optimizer.result.route == "head" and optimizer.result.gradient_norm < 1e-4
+
+
+def test_a_file_of_format_1_keeps_the_bounds_of_the_optimizer_that_loads_it():
+    saved, problem = torch.load(DATA / "format_1.pt", weights_only=True)["head"], Softmax()
+    optimizer = LGBFGS(problem.params, bounds=(0, None))
+    optimizer.load_state_dict(saved["optimizer"])
+    advance(optimizer, problem.loss, 1)
+    assert flat(problem.params).min() == 0
 
 
 def test_an_optimizer_pickled_in_format_1_loads_and_goes_on():
@@ -273,6 +299,22 @@ def write_sample():
     params = [randn(*shape, dtype=torch.float32).requires_grad_() for shape in ((2, 24), (24,))]
     optimizer = fit(params, lambda: two_layers(*params), max_iter=50, history_size=20, tolerance_change=0)
     samples["kronecker"] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
+    for name, options in KINDS_OF_HEAD.items():
+        problem = Softmax(rows=40)
+        optimizer = fit(problem.params, problem.loss, max_iter=3, **options)
+        if name == "heavy":  # a head that gets them by itself would make a large file
+            (head,) = optimizer._run.method.model.initial.heads
+            head.scale, head.heavy = (
+                torch.ones(head.index.shape).double(),
+                HeavyRows(randn(3, 2, head.index.shape[1]), randn(3, 2, 2)),
+            )
+            head.heavy.factor(slice(None))
+        samples[name] = {
+            "x": problem.x,
+            "y": problem.y,
+            "head": problem.head.state_dict(),
+            "optimizer": optimizer.state_dict(),
+        }
     torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
 
 

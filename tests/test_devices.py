@@ -13,6 +13,7 @@ CASES = {
     "head": ({"classes": 5}, {}),
     "partial": ({}, {"greedy_size": 4}),
     "wide": ({"rows": 8, "width": 40}, {}),
+    "bounded": ({}, {"bounds": (-9, torch.tensor(9.0)), "l1_penalty": 1e-7}),
     "secant": ({}, {"greedy_size": 0}),
     "paper": ({"width": 3}, {"method": "paper"}),
     "basis": ({"width": 3}, {"method": "paper", "subset": torch.eye(12).flip(0)}),

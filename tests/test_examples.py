@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import heads
 import image_features
@@ -17,6 +18,7 @@ import paper_methods
 import pinn
 import pytest
 import solvers
+import sparse_path
 import torch
 from cases import classification
 from data_files import DataError
@@ -50,6 +52,21 @@ def test_the_mnist_example_fits_the_bundled_digits(run, tmp_path):
 def test_the_pinn_example_ends_nearer_the_solution_than_torch(run, tmp_path):
     ours, theirs = (float(line.split()[3]) for line in run(pinn, "--calls", 300).splitlines()[1:3])
     assert ours < min(theirs, 0.05) and (tmp_path / "results" / "pinn.png").stat().st_size > 10_000
+
+
+def test_the_sparse_path_gains_weights_and_accuracy_as_its_penalty_falls(run, tmp_path):
+    found = re.findall(r"(\d+) weights, ([\d.]+)% right", run(sparse_path, "--points", 3))
+    for values in zip(*found, strict=True):
+        assert len(values) == 3 and [*map(float, values)] == sorted(map(float, values))
+    assert int(found[-1][0]) < 2000 and float(found[-1][1]) > 88
+    assert (tmp_path / "results" / "sparse_path.png").stat().st_size > 10_000
+
+
+def test_the_page_on_constraints_runs_and_prints_what_it_says(capsys):
+    page = (Path(__file__).parents[1] / "docs" / "constraints.md").read_text(encoding="utf-8")
+    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code) != []
 
 
 def test_the_paper_experiments_draw_their_figures(run, tmp_path):

@@ -9,8 +9,8 @@ from torch import Tensor
 from .methods.hybrid import Hybrid
 from .objective.closure import outside_inference_mode
 from .objective.flat import real_size
-from .options import Options, read_options
-from .saved import FORMAT_VERSION, load_run, save_run
+from .options import Options, read_constraints, read_options
+from .saved import FORMAT_VERSION, LATER_OPTIONS, load_run, save_run
 from .step.run import Run
 
 TORCH_OPTIONS = {"lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size"}
@@ -51,8 +51,13 @@ def unpack(
         # None is torch's default rather than a choice, so it does not turn our line search off.
         search = saved_groups[0].get("line_search_fn") or groups[0]["line_search_fn"]
         saved_groups = [{**groups[0], **saved_groups[0], "line_search_fn": search}]
+    # A checkpoint from before there were constraints does not lift those of this optimizer.
+    constraints = [{name: group[name] for name in ("bounds", "l1_penalty")} for group in groups]
+    saved_groups = [LATER_OPTIONS | own | group for own, group in zip(constraints, saved_groups, strict=True)]
     try:
         options, *_ = (read_options(group) for group in saved_groups)
+        for group, own in zip(saved_groups, groups, strict=True):
+            read_constraints(group, own["params"])
         with outside_inference_mode(params):
             run = (
                 adopt_torch_history(saved, params, options)
@@ -69,7 +74,7 @@ def unpack(
 def restore(state: dict[str, Any] | None, params: Sequence[Tensor], options: Options) -> Run | None:
     if state is None:
         return None
-    run = Run(params, list(state["active"]), options)
+    run = Run(params, list(state["active"]), options, state.get("constrained", False))
     load_run(run, state)
     return run
 
@@ -84,7 +89,7 @@ def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options
     active = [number for number, p in enumerate(params) if p.requires_grad and p.numel()]
     if not active or options.method != "hybrid":
         return None
-    run = Run(params, active, options)
+    run = Run(params, active, options, is_constrained=False)
     assert isinstance(run.method, Hybrid)
 
     def active_part(vector: Tensor) -> Tensor:

@@ -10,10 +10,23 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import checkpoint
 from .objective.closure import Closure, as_number
+from .objective.constraints import box_of
 from .objective.ranks import Ranks
-from .options import DEFAULT_SEARCH, SHARED, choice, number, rate, read_options, refuse, same
+from .options import (
+    DEFAULT_SEARCH,
+    SHARED,
+    Bounds,
+    choice,
+    number,
+    rate,
+    read_bounds,
+    read_constraints,
+    read_options,
+    refuse,
+    same,
+)
 from .result import Result, StopReason
-from .saved import save_run
+from .saved import LATER_OPTIONS, save_run
 from .step.loop import Step
 from .step.opening import Member, open_step
 from .step.reporting import Callback, reporting
@@ -42,13 +55,14 @@ class LGBFGS(Optimizer):
         (0.18, 'head')
 
     Args:
-        params: tensors, or groups of them. Groups may differ in `lr` and `weight_decay`.
+        params: tensors, or groups of them. Groups may differ in `lr`, `weight_decay`, `bounds` and `l1_penalty`.
         lr: with no line search, the factor of every step. With one, the length of the first trial
             while nothing is known of the curvature. 0 holds a group still.
         max_iter: iterations per step.
         max_eval: calls of the closure per step, exceeded only to finish the first iteration.
             None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
         tolerance_grad: stop when no entry of the gradient is larger. A negative value turns this off.
+            With `bounds` or `l1_penalty` that is the smallest subgradient, projected.
         tolerance_change: stop when an iteration changes the loss by less, or by less than its last digit.
             0 goes on to full precision.
         history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
@@ -56,6 +70,9 @@ class LGBFGS(Optimizer):
         line_search_fn: "strong_wolfe", or None for fixed steps.
         maximize: maximise the closure's value.
         weight_decay: adds `weight_decay` / 2 · ‖p‖² to what is minimised.
+        bounds: (lower, upper). Each is None, a number, or a tensor that broadcasts to each parameter.
+            The closure is never called outside them.
+        l1_penalty: adds `l1_penalty` · ‖p‖₁ to what is minimised. Zeros are exact.
         method: "hybrid", or "paper" for Algorithm 1 of the reference.
         greedy_size: τ, the greedy pairs per block. None follows the memory rule, and 0 is plain L-BFGS.
         lipschitz: for "paper", the L of B₀ = L·I. None estimates it at the starting point.
@@ -88,6 +105,8 @@ class LGBFGS(Optimizer):
         *,
         maximize: bool = False,
         weight_decay: float = 0.0,
+        bounds: Bounds | None = None,
+        l1_penalty: float = 0.0,
         method: str = "hybrid",
         greedy_size: int | None = None,
         lipschitz: float | None = None,
@@ -104,7 +123,7 @@ class LGBFGS(Optimizer):
             "tolerance_change": tolerance_change, "history_size": history_size, "line_search_fn": line_search_fn,
             "maximize": maximize, "weight_decay": weight_decay, "method": method, "greedy_size": greedy_size,
             "lipschitz": lipschitz, "subset": subset, "correction": correction,
-            "default_search": line_search_fn is DEFAULT_SEARCH,
+            "default_search": line_search_fn is DEFAULT_SEARCH, "bounds": bounds, "l1_penalty": l1_penalty,
         }  # fmt: skip
         super().__init__(params, plain(defaults))
         if not self._params:
@@ -121,15 +140,15 @@ class LGBFGS(Optimizer):
         return [p for group in self.param_groups for p in group["params"]]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, which may have its own `lr` and `weight_decay`. The memory starts afresh."""
+        """Add a group, which may have its own `lr`, penalties and `bounds`. The memory starts afresh."""
         if self.param_groups and isinstance(param_group, dict):
             first = self.param_groups[0]
-            param_group = {name: first.get(name, False) for name in SHARED} | param_group
+            param_group = {name: first[name] for name in SHARED} | param_group
         super().add_param_group(param_group)
         group = self.param_groups.pop()  # until it has passed
         group.update(plain(group))
         for name in SHARED if self.param_groups else ():
-            if not same(group[name], self.param_groups[0].get(name, False)):
+            if not same(group[name], self.param_groups[0][name]):
                 refuse(name, "the same in all parameter groups", group[name])
         for p in group["params"]:
             if any(kind.__name__ == "DTensor" for kind in type(p).__mro__):  # importing it would take a second
@@ -139,6 +158,7 @@ class LGBFGS(Optimizer):
                 )
             if p.layout != torch.strided or not (p.is_floating_point() or p.is_complex()):
                 refuse("params", "dense floating-point or complex tensors", f"{p.dtype}, {p.layout}")
+        read_constraints(group, group["params"])
         self.param_groups.append(group)
 
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
@@ -154,12 +174,12 @@ class LGBFGS(Optimizer):
 
     def _step(self, closure: Callable[[], Any]) -> Any:
         options, params, grad_mode = read_options(self.param_groups[0]), self._params, torch.is_grad_enabled()
-        call = Closure(closure, params)
+        members, call = self._members(), Closure(closure, params)
         totals = Totals(self.state[params[0]], call)
         with call.isolated(), ExitStack() as on_exit:
             on_exit.callback(totals.count_calls)
             # Frameworks move the model after the optimizer is built, so the device is read at each step.
-            opening = open_step(call, self._members(), options, self._run, Ranks(self._ranks.group, params[0].device))
+            opening = open_step(call, members, options, self._run, Ranks(self._ranks.group, params[0].device))
             first_loss = call.returned
             if opening is None:
                 reason = StopReason.NO_PARAMETERS
@@ -187,8 +207,10 @@ class LGBFGS(Optimizer):
         members, seen = [], set()
         for group in self.param_groups:
             lr, decay = rate(group["lr"]), number("weight_decay", group["weight_decay"])
+            bounds, l1_penalty = read_constraints(group, group["params"])
             for p in group["params"]:
-                members.append(Member(p, 0.0 if p in seen else lr, decay))  # a tied one may be listed twice
+                member = Member(p, lr, decay, bounds and box_of(bounds, p), l1_penalty)
+                members.append(Member(p) if p in seen else member)  # a tied one may be listed twice
                 seen.add(p)
         return members
 
@@ -232,6 +254,8 @@ class LGBFGS(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name not in ("_saved_run", "_team")})
+        for group in (self.defaults, *self.param_groups):
+            group.update(LATER_OPTIONS | group)
         if "_saved_run" in state:  # `load_state_dict` comes through here too, without it
             params = self._params
             self._ranks = state["_team"] or Ranks(None, params[0].device)
@@ -242,5 +266,7 @@ def plain(group: dict[str, Any]) -> dict[str, Any]:
     """A group's options, checked and in plain types. A tensor `lr` stays one, for schedulers to write to."""
     checked = vars(read_options(group))
     number("lr", group["lr"])  # only a scheduler may take it below zero
-    rates = {name: group[name] for name in ("lr", "weight_decay")}
+    number("l1_penalty", group["l1_penalty"])
+    rates = {name: group[name] for name in ("lr", "weight_decay", "l1_penalty")}
+    checked |= {"bounds": read_bounds(group["bounds"])}
     return checked | {name: value if isinstance(value, Tensor) else float(value) for name, value in rates.items()}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Subset = str | list[int] | Tensor
+Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
 
 class Default(str):
@@ -118,6 +119,60 @@ def read_correction(value: Any) -> float | tuple[float, ...]:
     return terms
 
 
+def read_bounds(value: Any) -> Bounds | None:
+    """In plain types. A tensor stays the caller's, so that writing to it moves the bound."""
+    if value is None:
+        return None
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        refuse("bounds", "None or a pair (lower, upper)", value)
+    lower, upper = (
+        read_side(name, side, wrong)
+        for name, side, wrong in zip(("lower", "upper"), value, (math.inf, -math.inf), strict=True)
+    )
+    return lower, upper
+
+
+def read_side(name: str, side: Any, wrong: float) -> float | Tensor | None:
+    if side is None:
+        return None
+    if not isinstance(side, Real | Tensor) and hasattr(side, "__array__"):
+        side = torch.tensor(side.__array__().tolist(), dtype=torch.float64)
+    if not isinstance(side, Real | Tensor) or (
+        isinstance(side, Tensor) and (side.is_complex() or side.layout != torch.strided)
+    ):
+        refuse(f"the {name} side of bounds", "None, a real number or a dense real tensor", side)
+    side = (side.detach() if side.requires_grad else side) if isinstance(side, Tensor) else float(side)
+    if torch.as_tensor((side != side) | (side == wrong)).any():
+        refuse(f"the {name} side of bounds", f"free of NaN and of {wrong:+}", side)
+    return side
+
+
+def read_constraints(group: Mapping[str, Any], params: Sequence[Tensor]) -> tuple[Bounds | None, float]:
+    """A group's `bounds` and `l1_penalty`, checked against its parameters. Bounds with no side count as None."""
+    bounds, l1_penalty = read_bounds(group["bounds"]), number("l1_penalty", group["l1_penalty"])
+    sides = [side for side in bounds or () if side is not None]
+    if not (sides or l1_penalty):
+        return None, 0.0
+    name = "bounds" if sides else "l1_penalty"
+    if group["method"] == "paper":
+        raise ValueError(f'{name} cannot be used with method="paper", which is for smooth problems')
+    shapes = [side.shape for side in sides if isinstance(side, Tensor)]
+    for p in params:
+        if p.is_complex():
+            raise ValueError(f"{name} cannot be used with complex parameters: give those a group of their own")
+        for shape in shapes:
+            if len(shape) > p.dim() or any(n not in (1, m) for n, m in zip(shape[::-1], p.shape[::-1], strict=False)):
+                raise ValueError(
+                    f"bounds of shape {tuple(shape)} do not broadcast to a parameter of shape {tuple(p.shape)}"
+                )
+    if len(sides) == 2 and params:
+        lower, upper = (side.cpu() if isinstance(side, Tensor) else side for side in sides)
+        if crossed := int(torch.as_tensor(lower > upper).sum()):
+            where = f"in {crossed} of their entries" if shapes else f"with {sides[0]} > {sides[1]}"
+            raise ValueError(f"bounds must have lower <= upper; got lower > upper {where}")
+    return bounds if sides else None, l1_penalty
+
+
 def read_options(group: Mapping[str, Any]) -> Options:
     """Check one parameter group. The record holds plain values, which `torch.load` accepts."""
     rate(group["lr"])
@@ -142,7 +197,7 @@ def read_options(group: Mapping[str, Any]) -> Options:
         lipschitz=None if lipschitz is None else float(lipschitz),
         subset=read_subset(group["subset"]),
         correction=read_correction(group["correction"]),
-        default_search=choice("default_search", group.get("default_search", False), (False, True)),
+        default_search=choice("default_search", group["default_search"], (False, True)),
     )
     if method == "hybrid":
         for name, default in (("lipschitz", None), ("subset", "adaptive"), ("correction", 0.0)):

@@ -5,10 +5,12 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .curvature.dense import DenseSource
 from .curvature.head.source import HeadSource
+from .curvature.head.working import WorkingSetSource
 from .curvature.kronecker.source import KroneckerSource
 from .curvature.source import Matrix, Progress
 from .memory.greedy import GreedyMemory
@@ -17,6 +19,7 @@ from .memory.initial import HeadMatrix, InitialMatrix
 from .memory.kronecker import KroneckerMatrix
 from .memory.ridge import RidgeMemory
 from .memory.secant import SecantMemory
+from .memory.working_set import WorkingBlocks, WorkingSet
 from .methods.batches import Batches
 from .methods.hybrid import Hybrid
 from .methods.paper import Paper
@@ -26,6 +29,7 @@ from .step.run import Run
 
 FORMAT_VERSION = 2
 State = dict[str, Any]
+LATER_OPTIONS = {"default_search": False, "bounds": None, "l1_penalty": 0.0}  # which format 1 lacks
 
 # For each record, its saved keys and the fields that hold them.
 KEYS: dict[type, dict[str, str]] = {
@@ -44,6 +48,16 @@ KEYS: dict[type, dict[str, str]] = {
     DenseSource: {"open": "is_open", "cost": "cost", "patience": "patience", "nonconvex": "nonconvex"},
     KroneckerSource: {"open": "is_open", "widest": "widest", "interval": "interval", "patience": "patience"},
 }  # fmt: skip
+KEYS[WorkingSetSource] = KEYS[HeadSource]
+WORKING_KEYS = (
+    "index",
+    "gram",
+    "inverse",
+    "penalty",
+    "rho",
+    "shift_gram",
+    "shift_inverse",
+)  # in the order of the fields
 HEAD_KEYS = {"index": "index", "shift_reciprocal": "shift_reciprocal", "mixing": "mixing", "scale": "scale"}
 
 
@@ -65,7 +79,8 @@ def save_run(run: Run) -> State:
     assert isinstance(method, Hybrid | Paper)
     return save_fields(run) | {
         "active": list(run.active),
-        "point": point and {"x": point.x.clone(), "loss": point.loss, "gradient": point.gradient.clone()},
+        "constrained": run.is_constrained,
+        "point": point and save_point(point),
         "memory": save_hybrid(method) if isinstance(method, Hybrid) else save_paper(method),
     }
 
@@ -73,15 +88,27 @@ def save_run(run: Run) -> State:
 def load_run(run: Run, state: State) -> None:
     state = state if "converged" in state else from_format_1(state)
     load_fields(run, state)
-    if point := state["point"]:
-        x, gradient = (run.flat.zeros().copy_(point[key]) for key in ("x", "gradient"))
-        run.point = Point(x, point["loss"], gradient)
+    run.point = state["point"] and load_point(state["point"], run.flat)
     method, memory = run.method, state["memory"]
     if isinstance(method, Paper):
         load_fields(method, memory)
         method.memory = memory["greedy"] and load_greedy(memory["greedy"], run.flat)
     elif isinstance(method, Hybrid):
         load_hybrid(method, memory, run.flat)
+
+
+def save_point(point: Point) -> State:
+    state = {"x": point.x.clone(), "loss": point.loss, "gradient": point.gradient.clone()}
+    if point.subgradient is point.gradient:
+        return state
+    return state | {"subgradient": point.subgradient.clone(), "l1_term": point.l1_term}
+
+
+def load_point(state: State, flat: FlatParameters) -> Point:
+    x, gradient = (flat.zeros().copy_(state[key]) for key in ("x", "gradient"))
+    if "subgradient" not in state:
+        return Point(x, state["loss"], gradient, gradient)
+    return Point(x, state["loss"], gradient, flat.zeros().copy_(state["subgradient"]), state["l1_term"])
 
 
 def save_paper(paper: Paper) -> State:
@@ -126,6 +153,11 @@ def save_initial(matrix: Matrix) -> State:
     if isinstance(matrix, KroneckerMatrix):
         factors = [[factor.clone() for factor in block] for block in matrix.blocks]
         return {"order": matrix.order.clone(), "factors": factors, "stretch": matrix.stretch}
+    if isinstance(matrix, WorkingSet):
+        fields = [(h.index, h.gram, h.inverse, h.penalty, h.rho, h.shift_gram, h.shift_inverse) for h in matrix.heads]
+        heads = [{key: tensor.clone() for key, tensor in zip(WORKING_KEYS, some, strict=True)} for some in fields]
+        tensors = {"others": matrix.others, "rho": matrix.rho, "reciprocal": matrix.reciprocal}
+        return {"working": heads, "steps": matrix.steps} | {key: tensor.clone() for key, tensor in tensors.items()}
     return {"heads": [save_head(head) for head in matrix.heads], "reciprocal": matrix.reciprocal.clone()}
 
 
@@ -133,6 +165,11 @@ def load_initial(state: State, flat: FlatParameters) -> Matrix:
     if "factors" in state:
         factors = [[placed(factor, flat) for factor in block] for block in state["factors"]]
         return KroneckerMatrix(placed(state["order"], flat), factors, state["stretch"])
+    if "working" in state:
+        keeping_float32 = lambda t: t.to(flat.device, copy=True) if t.dtype == torch.float32 else placed(t, flat)
+        heads = [WorkingBlocks(*(keeping_float32(head[key]) for key in WORKING_KEYS)) for head in state["working"]]
+        others, rho, reciprocal = (placed(state[key], flat) for key in ("others", "rho", "reciprocal"))
+        return WorkingSet(heads, others, rho, reciprocal, state["steps"])
     return InitialMatrix([load_head(head, flat) for head in state["heads"]], placed(state["reciprocal"], flat))
 
 

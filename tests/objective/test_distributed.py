@@ -6,7 +6,7 @@ import sys
 import pytest
 import ranks
 import torch
-from cases import Softmax, fit, unequal_classes
+from cases import Softmax, fit, flat, unequal_classes
 
 
 def launch(folder, job, size):
@@ -62,6 +62,15 @@ def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
     torch.nn.utils.vector_to_parameters(outcome["x"], problem.params)
     assert problem.gap() < 1e-7 and outcome["result"]["route"] == route
+
+
+@pytest.mark.parametrize(("name", "route"), [("constrained", "head"), ("constrained, secant", "secant")])
+def test_ranks_find_the_zeros_of_one_process(outcomes, name, route):
+    outcome, problem = agreed(outcomes, name), Softmax(**ranks.PROBLEM)
+    alone = fit(problem.params, problem.loss, max_iter=300, **ranks.CONSTRAINTS).result
+    assert (outcome["result"]["loss"], outcome["result"]["route"]) == (pytest.approx(alone.loss, abs=1e-9), route)
+    assert torch.equal(outcome["x"] == 0, flat(problem.params) == 0)
+    assert "different parameters or options" in agreed(outcomes, "different bounds")["error"]
 
 
 def test_ranks_pool_their_heavy_rows(outcomes):

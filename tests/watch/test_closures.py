@@ -438,7 +438,7 @@ def test_a_kinked_loss_gets_near_its_minimum(kink):
 def test_an_l1_penalty_turns_greedy_pairs_off(l1):
     problem = Softmax()
     result = fit(problem.params, lambda: problem.loss() + 0.01 * l1(problem.head.weight)).result
-    assert (result.route, result.route_reason) == ("secant", "an L1 penalty is not smooth")
+    assert result.route == "secant" and "pass l1_penalty instead" in result.route_reason
 
 
 def test_a_wrong_gradient_is_reported_and_loses_nothing():

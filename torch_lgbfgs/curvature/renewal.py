@@ -1,5 +1,7 @@
 """Which source of curvature is due, and why the hybrid has no initial matrix."""
 
+from collections.abc import Sequence
+
 from .dense import DenseSource
 from .head.source import HeadSource
 from .kronecker.source import KroneckerSource
@@ -10,9 +12,11 @@ SOURCES: tuple[type[Source], ...] = (HeadSource, DenseSource, KroneckerSource)
 
 
 class Renewal:
-    def __init__(self, limits: Limits, reason: str = "", *, enabled: bool = True) -> None:
-        self.sources = {kind.route: kind(limits) for kind in SOURCES}
-        first = self.sources[SOURCES[0].route]
+    def __init__(
+        self, kinds: Sequence[type[Source]], limits: Limits, reason: str = "", *, enabled: bool = True
+    ) -> None:
+        self.sources = {kind.route: kind(limits) for kind in kinds}
+        first = self.sources[kinds[0].route]
         first.is_open = enabled
         self.due: Source | None = first if enabled else None
         self.reason = reason

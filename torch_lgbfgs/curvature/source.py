@@ -9,13 +9,14 @@ from torch import Tensor
 from ..memory.initial import InitialMatrix
 from ..memory.kronecker import KroneckerMatrix
 from ..memory.secant import SecantMemory
+from ..memory.working_set import WorkingSet
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
 from ..result import Route
 from ..watch.calls import first_line
 from ..watch.watcher import GraphSize, Watcher
 
-Matrix = InitialMatrix | KroneckerMatrix
+Matrix = InitialMatrix | KroneckerMatrix | WorkingSet
 DEVICE_ERRORS = (RuntimeError, TypeError)  # torch raises these for an operation, a dtype or memory that is lacking
 BACK_OFF = 4.0  # a failure lengthens the wait by this factor; more wastes less, and recovers later
 

@@ -12,15 +12,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..curvature.renewal import Renewal
+from ..curvature.renewal import SOURCES, Renewal
 from ..curvature.source import DEVICE_ERRORS, Built, Limits, Observation, Progress, Source
 from ..memory.budget import divide_memory
+from ..memory.working_set import WorkingSet
 from ..objective.flat import FlatParameters, max_abs
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
 from ..search.fixed import step_along
 from ..search.line import Line, steepest
+from ..search.paths import path_through
 from ..watch.watcher import Watcher
 from .batches import Batches
 from .method import Change
@@ -34,13 +36,14 @@ WORK_BEFORE_NEW_LOOK = 50  # evaluations; a changed closure may have become a he
 
 class Hybrid:
     extra_calls = 0
+    sources = SOURCES
 
     def __init__(self, flat: FlatParameters, options: Options) -> None:
         budget = divide_memory(flat.size, options.history_size, flat.dtype.itemsize, flat.least_itemsize)
         self.options = options
         self.limits = Limits(budget.greedy_entries, options.greedy_size)
         self.model = Model(flat, budget)
-        self.renewal = Renewal(self.limits, self._why_disabled(), enabled=not self._why_disabled())
+        self.renewal = Renewal(self.sources, self.limits, self._why_disabled(), enabled=not self._why_disabled())
         self.in_use: Source | None = None  # the source of the model's initial matrix
         self.progress = Progress()
         self.batches = Batches()
@@ -52,6 +55,9 @@ class Hybrid:
         retreat = self._renew(objective, point)
         if retreat is not None and (lower := self._try_retreat(objective, point, retreat, last)):
             return lower
+        return self._advance(objective, point, last)
+
+    def _advance(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
         direction = self._direction(objective, point)
         if direction is None:
             return self._search(objective, point, steepest(objective, point), last)
@@ -61,7 +67,10 @@ class Hybrid:
         return self._restart(objective, point, found)
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
-        self.batches.last_curvature = self.model.pairs.add(new.x - old.x, new.gradient - old.gradient)
+        s, y = new.x - old.x, new.gradient - old.gradient
+        if objective.constraints is not None and not isinstance(self.model.initial, WorkingSet):
+            y.mul_(s != 0)  # the pairs describe the Hessian on the face, not that of all coordinates
+        self.batches.last_curvature = self.model.pairs.add(s, y)
         self.progress.record(objective.closure.calls - self._calls_before, old.loss - new.loss)
         return None
 
@@ -110,9 +119,9 @@ class Hybrid:
         if model.is_empty:
             return None
         if source is None:
-            return model.solve(point.gradient)[0].neg_()
+            return model.solve(point.subgradient)[0].neg_()
         try:
-            product, inverse_gamma = model.solve(point.gradient)
+            product, inverse_gamma = model.solve(point.subgradient)
             seen = Observation(objective, point, model.pairs, matrix=model.initial)
             withdrawn = source.review(seen, self.progress, None if model.inherited else inverse_gamma)
         except DEVICE_ERRORS as error:
@@ -126,7 +135,10 @@ class Hybrid:
         return self._direction(objective, point)
 
     def _search(self, objective: Objective, point: Point, direction: Tensor, last: bool) -> Point | StopReason:
-        line = Line.through(objective, point, direction)
+        return self._follow(path_through(objective, point, direction), last)
+
+    def _follow(self, line: Line, last: bool) -> Point | StopReason:
+        objective, point = line.objective, line.start
         if self.in_use is not None:
             line = line.capped_by_loss()
         if not self._overfits():
@@ -157,7 +169,7 @@ class Hybrid:
         """The memory's direction failed. If the gradient's does better, the memory was at fault."""
         if self.drop_inherited_memory():
             failure = StopReason.LINE_SEARCH_FAILED
-        line = Line.through(objective, point, steepest(objective, point))
+        line = path_through(objective, point, steepest(objective, point))
         found = line.search(objective.evaluate, self.options.tolerance_change)
         if not isinstance(found, Point):
             settled = failure is StopReason.PRECISION_LIMIT and found is not StopReason.MAX_EVAL
@@ -200,7 +212,7 @@ class Hybrid:
         self.model.inherited = not self.model.is_empty
         self.renewal.objective_changed()
         if self.renewal.is_closed and self.progress.evaluations > WORK_BEFORE_NEW_LOOK and not self._why_disabled():
-            self.renewal = Renewal(self.limits, self.renewal.reason)
+            self.renewal = Renewal(self.sources, self.limits, self.renewal.reason)
             self.progress = Progress(self.progress.attempts)
 
     def drop_inherited_memory(self) -> bool:
@@ -226,7 +238,7 @@ class FixedSteps(Hybrid):
     def move(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
         self._calls_before = objective.closure.calls
         direction = self._direction(objective, point)
-        if direction is None or not torch.dot(direction, point.gradient) < 0:
+        if direction is None or not torch.dot(direction, point.subgradient) < 0:
             self.model.keep_pairs(0)
-            direction = point.gradient / -point.gradient.abs().sum().clamp_min(1)
+            direction = point.subgradient / -point.subgradient.abs().sum().clamp_min(1)
         return step_along(objective, objective.evaluate, point, direction)

@@ -6,6 +6,7 @@ from ..curvature.source import Built, Matrix
 from ..memory.budget import Budget
 from ..memory.initial import InitialMatrix
 from ..memory.secant import SecantMemory
+from ..memory.working_set import WorkingSet
 from ..objective.flat import FlatParameters
 
 PAIRS_AFTER_RENEWAL = 2  # older pairs describe curvature that B now knows better
@@ -24,6 +25,7 @@ class Model:
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
         """H·gradient and 1 / γ."""
+        assert not isinstance(self.initial, WorkingSet)
         return self.pairs.solve(gradient, self.initial.solve if self.initial else None)
 
     def keep_pairs(self, count: int) -> None:

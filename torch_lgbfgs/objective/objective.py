@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .closure import Closure
+from .constraints import Constraints
 from .flat import FlatParameters, max_abs
 from .ranks import Ranks
 
@@ -18,8 +19,10 @@ SINGLE_EPS = torch.finfo(torch.float32).eps
 
 class Point(NamedTuple):
     x: Tensor
-    loss: float
-    gradient: Tensor
+    loss: float  # with the L1 penalty
+    gradient: Tensor  # of the smooth part
+    subgradient: Tensor  # the smallest of the whole objective; the gradient itself, if there are no constraints
+    l1_term: float = 0.0
 
 
 def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManager[Any] | None) -> float:
@@ -37,7 +40,7 @@ def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManage
 
 
 class Objective:
-    """sign · (the mean of the ranks' losses) + Σ decay/2 · x², where sign is −1 to maximise."""
+    """sign · (the mean of the ranks' losses) + Σ decay/2 · x² + any constraints, where sign is −1 to maximise."""
 
     def __init__(self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool) -> None:
         self.closure = closure
@@ -47,6 +50,7 @@ class Objective:
         self.rate: float | Tensor = 1.0  # lr
         self.largest_rate = 1.0
         self.decay: float | Tensor | None = None
+        self.constraints: Constraints | None = None
         self.eps = flat.eps  # of the coarsest parameter, or of the loss
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
@@ -76,7 +80,7 @@ class Objective:
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
             self._placed = None
-            self.flat.write(x)
+            self.flat.write(x if self.constraints is None else self.constraints.project(x))
             self._placed = x
 
     def call(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> float:
@@ -97,8 +101,13 @@ class Objective:
         loss *= self.sign
         if self.decay is not None:
             loss += self.ranks.broadcast_(torch.dot(self.decay * x, x)).item() / 2
-        point = Point(x, loss, self.adjust(gradient, x))
-        is_lowest = self.eps > SINGLE_EPS and (self.lowest is None or loss <= self.lowest.loss)
+        gradient = self.adjust(gradient, x)
+        if self.constraints is None:
+            point = Point(x, loss, gradient, gradient)
+        else:
+            l1_term = self.l1_rise(None, x)
+            point = Point(x, loss + l1_term, gradient, self.constraints.subgradient(x, gradient), l1_term)
+        is_lowest = self.eps > SINGLE_EPS and (self.lowest is None or point.loss <= self.lowest.loss)
         if is_lowest and math.isfinite(loss + max_abs(x + point.gradient)):
             self.lowest = point
         return point
@@ -108,6 +117,12 @@ class Objective:
         if self.sign < 0:
             derivative = -derivative
         return derivative if self.decay is None else derivative + self.decay * vector
+
+    def l1_rise(self, start: Tensor | None, end: Tensor) -> float:
+        """Of the L1 penalty between two points. None stands for 0."""
+        if self.constraints is None or self.constraints.l1 is None:
+            return 0.0
+        return self.ranks.broadcast_(self.constraints.penalty(end, start)).item()
 
     def slope(self, point: Point, direction: Tensor) -> float:
         return self.ranks.broadcast_(torch.dot(point.gradient, direction)).item()

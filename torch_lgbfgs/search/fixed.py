@@ -9,6 +9,7 @@ from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..result import StopReason
 from .line import MAX_TRIALS
+from .paths import path_through
 
 
 def step_along(
@@ -23,7 +24,9 @@ def step_along(
     if not math.isfinite(max_abs(move)):
         return StopReason.NON_FINITE
     for _ in range(min(objective.calls_left, max_trials)):
-        point = evaluate(start.x + move)
+        point = evaluate(
+            start.x + move if objective.constraints is None else path_through(objective, start, move).at(1)
+        )
         if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
             return point
         move = move / 10

@@ -31,11 +31,13 @@ def strong_wolfe(
     slope: float,
     noise: float,
     max_trials: int,
+    may_extend: bool = True,
 ) -> T | None:
     """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
-    `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1.
+    `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1. Unless the search `may_extend`
+    beyond that, it takes t = 1 on the first condition alone.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
@@ -57,7 +59,7 @@ def strong_wolfe(
             fallback, past_kink = found[2], True
         if not decreased or trial.change >= low.change:
             high = trial
-        elif abs(trial.slope) <= -CURVATURE * slope:
+        elif abs(trial.slope) <= -CURVATURE * slope or (step == 1 and not may_extend):
             return found[2]
         else:
             if trial.slope * (step - low.step) > 0:

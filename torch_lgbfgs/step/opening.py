@@ -2,12 +2,13 @@
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..objective.closure import NO_BACKWARD, Closure
+from ..objective.constraints import Box, Constraints
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point, call_together
 from ..objective.ranks import Ranks
@@ -20,8 +21,10 @@ class Member(NamedTuple):
     """A parameter with its group's settings."""
 
     param: Tensor
-    lr: float
-    weight_decay: float
+    lr: float = 0.0
+    weight_decay: float = 0.0
+    box: Box | None = None
+    l1_penalty: float = 0.0
 
 
 class Opening(NamedTuple):
@@ -33,21 +36,53 @@ class Opening(NamedTuple):
 def open_step(
     closure: Closure, members: Sequence[Member], options: Options, previous: Run | None, ranks: Ranks
 ) -> Opening | None:
-    """Evaluate at the parameters as they are. Returns None if none of them can move."""
+    """Evaluate at the parameters, once they are within their bounds. Returns None if none of them can move."""
+    moved: list[tuple[Tensor, Tensor]] = []
+    try:
+        return evaluate_first(closure, members, options, previous, ranks, moved)
+    except Exception:
+        for p, before in reversed(moved):
+            p.copy_(before)
+        raise
+
+
+def move_into_bounds(members: Iterable[Member], moved: list[tuple[Tensor, Tensor]]) -> bool:
+    """Whether any parameter was outside. Those are added to `moved`, with their former values."""
+    count = len(moved)
+    for p, box in ((member.param, member.box) for member in members if member.box):
+        if ((p < box[0]) | (p > box[1])).any():
+            moved.append((p, p.clone()))
+            p.clamp_(*box)
+    return len(moved) > count
+
+
+def evaluate_first(
+    closure: Closure,
+    members: Sequence[Member],
+    options: Options,
+    previous: Run | None,
+    ranks: Ranks,
+    moved: list[tuple[Tensor, Tensor]],
+) -> Opening | None:
     params = [member.param for member in members]
     free = [number for number, member in enumerate(members) if member.lr > 0 and member.param.numel()]
 
     def run_for(active: list[int], known: Run | None) -> Run:
-        return known if known is not None and known.fits(params, active, options) else Run(params, active, options)
+        is_constrained = any(members[number].box or members[number].l1_penalty for number in active)
+        fits = known is not None and known.is_constrained == is_constrained and known.fits(params, active, options)
+        return known if known is not None and fits else Run(params, active, options, is_constrained)
 
     if ranks.size > 1:
         shared = [params[number] for number in free if params[number].requires_grad]
-        require_agreement(shared, options, previous is None, ranks)
+        require_agreement(shared, members, options, previous is None, ranks)
         for p in shared:  # start from the first rank's values, as DistributedDataParallel does
             p.copy_(ranks.broadcast_(p.detach().contiguous()))
     # A tensor that needs no gradient moves too if the closure sets its .grad, which only the call can show.
     by_hand = set(previous.active) if previous else set()
     expected = [number for number in free if params[number].requires_grad or number in by_hand]
+    # A frozen parameter stays as it is, unless all look frozen: then their gradients are set by hand.
+    trained = [member for number, member in enumerate(members) if member.param.requires_grad or number in by_hand]
+    move_into_bounds(trained or members, moved)
     run = objective = watcher = None
     if expected:
         run = run_for(expected, previous)
@@ -58,7 +93,7 @@ def open_step(
     if wrappers:
         moving = [params[number] for number in free if params[number].grad is not None]
         ranks = Ranks(group_of(moving, wrappers), ranks.device)
-        require_agreement(moving, options, previous is None, ranks)
+        require_agreement(moving, members, options, previous is None, ranks)
 
     used = ranks.maximum([p.grad is not None for p in params])
     active = [number for number in free if params[number].requires_grad or used[number]]
@@ -66,12 +101,17 @@ def open_step(
         return None
     if not any(used):
         raise RuntimeError(NO_BACKWARD)
+    if active != expected and ranks.any(move_into_bounds([members[number] for number in active], moved)):
+        return evaluate_first(closure, members, options, previous, ranks, moved)
     if run is None or objective is None or active != expected:
         run, watcher = run_for(active, previous), None
         objective = Objective(closure, run.flat, ranks, options.maximize)
     objective.ranks = ranks
     # As in the rest of torch.optim, a parameter with no gradient does not decay.
     objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
+    if run.is_constrained:
+        boxes, l1 = [members[n].box for n in active], [members[n].l1_penalty * used[n] for n in active]
+        objective.constraints = Constraints.of(run.flat, boxes, l1)
     if ranks.size == 1 and not closure.left_gradient():
         loss, watcher = closure.confirm_zero_gradient(), None
     point = objective.collect(loss)
@@ -80,9 +120,15 @@ def open_step(
     return Opening(run, objective, point)
 
 
-def require_agreement(params: Sequence[Tensor], options: Options, fresh: bool, ranks: Ranks) -> None:
+def require_agreement(
+    params: Sequence[Tensor], members: Sequence[Member], options: Options, fresh: bool, ranks: Ranks
+) -> None:
     sizes = [(p.numel(), p.element_size()) for p in params]
     settings = [value for value in vars(options).values() if not isinstance(value, Tensor)]
+    numbers = {id(p) for p in params}
+    for member in (member for member in members if id(member.param) in numbers):
+        extremes = [end.item() for side in member.box or () for end in side.aminmax()]
+        settings += [member.l1_penalty, extremes]
     if not ranks.agree([zlib.crc32(repr((sizes, settings, fresh)).encode())]):
         raise ValueError("the ranks have different parameters or options, or only some loaded a checkpoint")
 

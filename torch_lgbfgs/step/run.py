@@ -8,6 +8,7 @@ from torch import Tensor
 from ..methods.hybrid import FixedSteps, Hybrid
 from ..methods.method import Change, Method
 from ..methods.paper import Paper
+from ..methods.proximal import Proximal
 from ..objective.flat import FlatParameters, max_abs
 from ..objective.objective import Objective, Point
 from ..options import Options
@@ -16,11 +17,12 @@ from ..options import Options
 class Run:
     """The optimisation of the parameters numbered `active`."""
 
-    def __init__(self, params: Sequence[Tensor], active: list[int], options: Options) -> None:
-        self.active = active
+    def __init__(self, params: Sequence[Tensor], active: list[int], options: Options, is_constrained: bool) -> None:
+        self.active, self.is_constrained = active, is_constrained
         self.options = options
         self.flat = FlatParameters([params[number] for number in active])
-        kind = Paper if options.method == "paper" else Hybrid if options.line_search_fn else FixedSteps
+        searching = Proximal if is_constrained else Hybrid
+        kind = Paper if options.method == "paper" else searching if options.line_search_fn else FixedSteps
         self.method: Method = kind(self.flat, options)
         self.point: Point | None = None  # the last accepted one
         self.gradient_scale = 0.0  # the largest gradient that a step began with
@@ -36,14 +38,17 @@ class Run:
         )
 
     def change_at(self, objective: Objective, point: Point) -> Change | None:
-        """None unless `point` differs from the last accepted one by more than a reordered sum would."""
+        """None unless `point` differs from the last accepted one by more than a reordered sum would.
+
+        Other constraints alone are no change: all that the memory knows is of the smooth part.
+        """
         last = self.point
         if last is None:
             return None
         slack = 1e-3 * max_abs(point.gradient) + 10 * objective.eps * self.gradient_scale
         changed = (
             not torch.equal(point.x, last.x)
-            or abs(point.loss - last.loss) > objective.noise(last.loss)
+            or abs(point.loss - point.l1_term - (last.loss - last.l1_term)) > objective.noise(last.loss)
             or max_abs(point.gradient - last.gradient) > slack
         )
         return Change(last, self.gain, self.converged) if changed else None
@@ -55,5 +60,5 @@ class Run:
             and self.settled_at is not None
             and self.settled_at <= options.tolerance_change
             and torch.equal(point.x, last.x)
-            and torch.equal(point.gradient, last.gradient)
+            and torch.equal(point.subgradient, last.subgradient)
         )

@@ -13,7 +13,7 @@ class StopRule:
     def __init__(self, objective: Objective, options: Options, start: Point) -> None:
         self.objective = objective
         self.options = options
-        self.gradient_norm = max_abs(start.gradient)
+        self.gradient_norm = max_abs(start.subgradient)
         self._best_loss, self._best_norm = start.loss, self.gradient_norm
         self._idle = 0
 
@@ -23,7 +23,7 @@ class StopRule:
         return StopReason.PRECISION_LIMIT if self.gradient_norm == 0 else None
 
     def after_move(self, old: Point, new: Point) -> StopReason | None:
-        self.gradient_norm = max_abs(new.gradient)
+        self.gradient_norm = max_abs(new.subgradient)
         return self.at_point() or self._small_change(old, new) or self._stalled(new)
 
     def _small_change(self, old: Point, new: Point) -> StopReason | None:
@@ -42,7 +42,8 @@ class StopRule:
         # under the last digit counts as none, unless the gradient is still falling fast.
         if self.gradient_norm > FAST_FALL * self._best_norm:
             tolerance = max(tolerance, digit)
-        gain = abs(self.objective.slope(old, move) + self.objective.slope(new, move)) / 2
+        objective = self.objective
+        gain = abs((objective.slope(old, move) + objective.slope(new, move)) / 2 + objective.l1_rise(old.x, new.x))
         return StopReason.TOLERANCE_CHANGE if gain < tolerance else None
 
     def _stalled(self, new: Point) -> StopReason | None:

@@ -28,6 +28,9 @@ def draw(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Te
         return torch.arange(size, device=floor.device).expand_as(importance), (importance > floor).to(floor)
     uniform = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu").to(floor.device)
     priority, index = (importance / uniform.neg_().add_(1)).topk(count + 1, sorted=False)
+    if len(index) == 1:  # rows are read faster in their order
+        index, order = index.sort()
+        priority = priority.gather(1, order)
     threshold = torch.maximum(priority.amin(1, keepdim=True), floor)
     factor = (threshold / importance.gather(1, index)).clamp_min_(1)
     return index, factor.masked_fill_(priority <= threshold, 0)

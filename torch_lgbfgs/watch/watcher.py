@@ -21,7 +21,8 @@ from .calls import Function, first_line, has_node, run_with, saved_tensors_are_h
 from .hooks import Hooks
 from .modes import EAGER
 
-NOT_SMOOTH = "an L1 penalty is not smooth"  # blocks couple the coordinates, and would pull those at 0 off their kinks
+# Blocks couple the coordinates, and would pull those at 0 off their kinks.
+NOT_SMOOTH = "an L1 term in the closure is not smooth: pass l1_penalty instead, which is faster and gives exact zeros"
 NO_PASS = "the closure does not call backward"
 DIFFERENTIABLE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag"}
 CONTRACTIONS = {"linear", "matmul", "mm", "addmm", "bmm", "einsum", "conv1d", "conv2d", "conv3d"}

@@ -18,6 +18,7 @@ from .survey import Survey
 
 ROWS_PER_DOUBT = 5  # times the effective number of rows that an output is in doubt about; more cost more
 LEVERAGE_COST = 2.3  # evaluations; a dearer renewal adds a pass over the features, which costs about a third of one
+EXACT_PAIRS = 128  # a block of all rows that is no larger is taken as it is, without looking for noise in it
 MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sample missed: it is rare, not absent
 
 
@@ -109,7 +110,7 @@ def denoised_columns(
         concentration = (weights / weights.sum(1, keepdim=True)).square().sum(1).nan_to_num_(1)
         count = min(count, 128 + int(ROWS_PER_DOUBT / concentration.min().item()))
     columns, diagonal, noise = sums.columns(read, weights, count, space[: len(weights)])
-    is_exact = sums.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= gram.PANEL
+    is_exact = sums.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= EXACT_PAIRS
     if not (is_exact or sums.is_wide):
         mean_square = gram.mean_square_correlation(columns, diagonal)
         columns *= 1 - gram.shrinkage(noise, mean_square, plan.pairs)[:, None, None]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...watch.rows import Rows
 
-PANEL = 128  # columns of a symmetric product that are computed together
+PANEL = 96  # columns of a symmetric product that are computed together
 BATCH_ENTRIES = 2**21  # about what stays in the cache
 
 Reader = Callable[[Tensor], Tensor]

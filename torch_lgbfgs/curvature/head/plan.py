@@ -6,12 +6,11 @@ from ..costs import ENTRY, OVERHEAD, SPARSE_ENTRY
 
 # A renewal may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
-FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 4.5, 2.9, 1.3
+FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.25
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
 LEAST_ROWS = 2048  # for all blocks together, for the same reason
-AMPLE_ROWS, SPARE_SHARE = 8, 0.3  # for each pair, and of the allowance left; more rows save few calls
 # Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
 # saves more calls. Beyond the most, they hold little curvature.
 ENOUGH_HEAVY, MOST_HEAVY = 2, 3
@@ -55,18 +54,16 @@ class Plan(NamedTuple):
     mixes: bool = False  # a matrix of outputs × outputs is affordable
 
 
-def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewals: int, spare: float = 0) -> Plan:
-    """Sample enough rows to tell `pairs` coordinates apart, more while they are cheap, and more for `spare` work.
+def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewals: int) -> Plan:
+    """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap.
 
     Later renewals last longer and so get more rows.
     """
     # A row's share of the symmetric product, and of copying it. A block is also factored, and passed over ten times.
     per_row = 1.1 * pairs * (2 * features - pairs) + ENTRY * ((8 * shape.nonzeros or shape.width) + 2 * features)
-    per_evaluation = shape.evaluation / (blocks * per_row)
-    cheap = 0.25 * min(renewals + 1, 3) * per_evaluation
-    needed = (pairs * features) ** 0.5 * (1.1 + 0.35 * renewals) if blocks > 1 else pairs * (2 + renewals / 2)
-    rows = max(cheap, needed, LEAST_ROWS / blocks)
-    rows = max(1, int(min(shape.rows, max(rows, min(rows + spare * per_evaluation, AMPLE_ROWS * pairs)))))
+    cheap = 0.2 * min(renewals + 1, 3) * shape.evaluation / (blocks * per_row)
+    needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * renewals) if blocks > 1 else pairs * (2 + renewals)
+    rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * ENTRY * pairs * features
     return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
 
@@ -102,7 +99,7 @@ def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowan
 
 
 def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowance) -> Plan:
-    """τ is as large as the allowance lets it be. Once the blocks are whole, some of what is left buys rows."""
+    """τ is as large as the allowance lets it be."""
     renewals, most = allowance.renewals, allowance.most(shape)
     if allowance.greedy_size is not None:
         return plan_blocks(shape, features, blocks, min(allowance.greedy_size, features), renewals)
@@ -112,8 +109,6 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
         pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
     while (plan := plan_blocks(shape, features, blocks, pairs, renewals)).cost > most and pairs > LEAST_PAIRS:
         pairs = pairs * 7 // 8
-    if pairs == features and renewals:
-        return plan_blocks(shape, features, blocks, pairs, renewals, SPARE_SHARE * (most - plan.cost))
     return plan
 
 

@@ -25,7 +25,7 @@ from .sums import RowSums
 from .survey import Survey, is_white, survey_of
 
 # Shares of the work to come that a renewal saves. Higher ones renew more often.
-LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.14, 0.5, 0.9
+LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.1, 0.6, 0.9
 WAIT = 60  # evaluations in which L-BFGS solves a well-conditioned head, or separates separable rows
 LEAST_GAMMA = 0.02  # below this γ the blocks have missed curvature; a higher value damps more often
 FLOOR_PER_CURVATURE, FLOOR_GROWTH = 3.0, 10.0  # higher values fail less often, and keep less of Newton's speed
@@ -82,7 +82,7 @@ class HeadSource(Source):
                 self.patience *= BACK_OFF
                 return Declined("the logits were saturated", retreat=retreat)
             every = [RowSums(head, seen.objective.ranks, len(heads.each)) for head in heads.each]
-            return self._build(every, heads, progress)
+            return self._build(every, heads, seen, progress)
         except NotAHead as error:
             self.is_open, graph = False, watcher.graph_size()
             return Declined(str(error), graph)
@@ -90,17 +90,24 @@ class HeadSource(Source):
             self.patience *= BACK_OFF
             return Declined(str(error))
 
-    def _build(self, every: list[RowSums], seen: Heads, progress: Progress) -> Built | Declined:
+    def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
+        """Σ |w|, if the loss is convex enough in the logits for blocks."""
         total, signed = sum(sums.total_row_weight for sums in every), sum(sums.signed_row_weight for sums in every)
-        penalty = seen.penalty
-        if seen.has_others and not self.renewals and not signed > CONVEX_SHARE * total:
+        if heads.has_others and not self.renewals and not signed > CONVEX_SHARE * total:
             raise NotAHead(NOT_LINEAR)  # its outputs are hidden units rather than logits
         if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
-        is_first = not (self.renewals or self.waiting or self.limits.greedy_size)
-        if is_first and signed < CONVEX_SHARE * total:
+        if self._is_first and signed < CONVEX_SHARE * total:
             self.waiting = True  # the path picks the minimum, so it must be torch's until that is settled
             raise NoCurvature("the loss is not convex in the logits")
+        return total
+
+    @property
+    def _is_first(self) -> bool:
+        return not (self.renewals or self.waiting or self.limits.greedy_size)
+
+    def _build(self, every: list[RowSums], heads: Heads, seen: Observation, progress: Progress) -> Built | Declined:
+        is_first, penalty, total = self._is_first, heads.penalty, self._total_weight(every, heads)
         surveys = {
             sums: survey_of(sums, penalty, self.least_damping * sums.total_row_weight, self.renewals, self.damped)
             for sums in every
@@ -108,27 +115,28 @@ class HeadSource(Source):
         }
         self.penalised = all(survey.penalised for survey in surveys.values())
         self.waiting = self.damped = any(survey.damping for survey in surveys.values())
-        heads = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
-        if not heads or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
+        curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
+        if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             raise NoCurvature("the features add no finite curvature to the penalty's")
-        plans = self._plans(heads, progress.evaluations)
-        held = sum(plan.blocks * plan.pairs * len(heads[sums].features) for sums, plan in plans.items())
+        plans = self._plans(curved, progress.evaluations)
+        held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
         if self.limits.greedy_size is None and held > self.limits.entries:
             return self._close("the memory rule leaves no room for greedy pairs")
-        if is_first and all(not sums.is_wide and is_white(sums, survey) for sums, survey in heads.items()):
+        if is_first and all(not sums.is_wide and is_white(sums, survey) for sums, survey in curved.items()):
             self.waiting = True
             raise NoCurvature(WELL_CONDITIONED)
-        built = [self._blocks(sums, heads[sums], plan) for sums, plan in plans.items()]
+        built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
         if not self.damped and every[0].ranks.any(max(blocks.condition_number for blocks in built) < LEAST_CONDITION):
             return self._close(WELL_CONDITIONED)
-
-        self.quadratic = abs(total - self.total_row_weight) < 1e-3 * total
-        self.total_row_weight, self.single_chunk = total, all(sums.has_one_chunk for sums in every)
-        self.patience = 1.0
-        self.renewals += 1
-        work = sum(plan.cost * sums.shape.evaluation for sums, plan in self._plans(heads, None).items())
+        self._note_renewal(every, total)
+        work = sum(plan.cost * sums.shape.evaluation for sums, plan in self._plans(curved, None).items())
         self.cost = work / sum(sums.shape.evaluation for sums in every)
         return Built(assembled([blocks.matrix for blocks in built], surveys, penalty), needs_pairs=self.damped)
+
+    def _note_renewal(self, every: list[RowSums], total: float) -> None:
+        self.quadratic = abs(total - self.total_row_weight) < 1e-3 * total
+        self.total_row_weight, self.single_chunk = total, all(sums.has_one_chunk for sums in every)
+        self.renewals, self.patience = self.renewals + 1, 1.0
 
     def _plans(self, heads: dict[RowSums, Survey], evaluations: float | None) -> dict[RowSums, Plan]:
         """Of this renewal, after so many evaluations; or of the next one, for None."""
@@ -187,6 +195,6 @@ def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
     """
     if not SATURATED_LOGIT < heads.logit_size < math.inf:
         return None
-    index, (x, loss, gradient) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
+    index, (x, loss, gradient, *_) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
     share = seen.objective.ranks.broadcast_(torch.dot(gradient[index], x[index])).item()
     return x.index_copy(0, index, x[index] / heads.logit_size) if share > PROPORTIONAL * loss > 0 else None

@@ -14,7 +14,7 @@ from ..factor import choose_order
 from . import gram
 from .plan import HeadShape, Plan
 
-LEAST_SURVEY = 1024  # rows; a tenth of them all finds rare features at a small cost
+LEAST_SURVEY, SURVEYED = 1024, 0.04  # rows, and of them all; more find rarer features, at a higher cost
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
@@ -45,10 +45,12 @@ class RowSums:
         """This rank's, as (blocks, rows)."""
         return self._shared_weights if blocks == 1 else self._rows.weights.T.contiguous()
 
-    def diagonal_and_spread(self) -> tuple[Tensor, float]:
+    def diagonal_and_spread(self, share: float = SURVEYED) -> tuple[Tensor, float]:
         """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
-        share = self.shape.width / (self.shape.nonzeros or self.shape.width)  # sparse rows are cheaper, and tell less
-        count = int(share * max(LEAST_SURVEY, self.shape.rows // 10))
+        sparsity = self.shape.width / (
+            self.shape.nonzeros or self.shape.width
+        )  # sparse rows are cheaper, and tell less
+        count = int(sparsity * max(LEAST_SURVEY, self.shape.rows * share))
         (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
         weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
         diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]

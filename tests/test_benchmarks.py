@@ -5,6 +5,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import heads
+import kinds
 import labelled
 import measure
 import networks
@@ -77,3 +78,10 @@ def test_each_constrained_solver_has_the_same_objective(name):
         least = problem.objective(sparse.lgbfgs(problem, 1e-11))
         cells.append(sparse.measure(name, problem, least * (1 + sparse.ACCURACY), limit=60))
     assert any(cell != "–" for cell in cells) and not any(cell.startswith(">") for cell in cells)
+
+
+def test_both_optimizers_end_at_one_loss_on_each_kind_of_head():
+    head = heads.generated(100, 8, 10)
+    for name, kind in kinds.kinds(head.x, head.y):
+        ours, theirs = (kinds.run(kind._replace(l2=1e-2), cls)[2] for cls in (LGBFGS, torch.optim.LBFGS))
+        assert ours == pytest.approx(theirs, rel=1e-4), name

@@ -29,8 +29,9 @@ class Result:
 
     Attributes:
         stop_reason: why the step ended; None in the record that a callback receives.
-        loss: the objective at the parameters, with weight decay, averaged over the ranks.
+        loss: the objective at the parameters, with the penalties, averaged over the ranks.
         gradient_norm: the largest absolute entry of its gradient, which `tolerance_grad` bounds.
+            With `bounds` or `l1_penalty`, the gradient is the smallest subgradient, projected.
         iterations: accepted moves.
         closure_calls: calls of the closure, whatever they were for.
         hessian_products: Hessian-vector products, with respect to parameters or to logits.

@@ -1,7 +1,8 @@
 """The proximal quasi-Newton step: the least of gᵀd + ½ dᵀBd + the penalty at x + d, inside the box.
 
 B is σB₀ updated with secant pairs, in Byrd, Nocedal and Schnabel's compact form, B = σB₀ − Wᵀ M⁻¹ W.
-The solver is ADMM with the diagonal step R = σρ, in Douglas and Rachford's form. From w = 0:
+The solver is ADMM with the diagonal step R = σρ, in Douglas and Rachford's form, with Anderson's acceleration.
+From w = 0:
 
     e ← the proximal map of w, which puts coordinates exactly on their kinks
     d ← (B + R)⁻¹ (R (2e − w) − the smallest subgradient)

@@ -69,7 +69,9 @@ class Hybrid:
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         s, y = new.x - old.x, new.gradient - old.gradient
         if objective.constraints is not None and not isinstance(self.model.initial, WorkingSet):
-            y.mul_(s != 0)  # the pairs describe the Hessian on the face, not that of all coordinates
+            y.masked_fill_(
+                s.logical_not(), 0
+            )  # the pairs describe the Hessian on the face, not that of all coordinates
         self.batches.last_curvature = self.model.pairs.add(s, y)
         self.progress.record(objective.closure.calls - self._calls_before, old.loss - new.loss)
         return None

@@ -79,7 +79,7 @@ class Constraints(NamedTuple):
         """The whole objective's smallest one, projected: 0 where a kink holds the coordinate."""
         if self.l1 is not None:
             gradient = gradient + self.pull(x, gradient)
-        return gradient * (x != torch.where(gradient < 0, self.upper, self.lower))
+        return gradient.masked_fill(x == torch.where(gradient.signbit(), self.upper, self.lower), 0)
 
     def on_kink(self, x: Tensor) -> Tensor:
         on_bound = (x == self.lower) | (x == self.upper)

@@ -15,7 +15,9 @@ def path_through(objective: Objective, start: Point, direction: Tensor) -> Line:
         return Line.through(objective, start, direction)
     x, subgradient = start.x, start.subgradient
     lower, upper, l1_slope = constraints.face(x, subgradient)
-    is_still = constraints.pinned(x, start.gradient, subgradient) | (x == torch.where(direction > 0, upper, lower))
+    is_still = constraints.pinned(x, start.gradient, subgradient) | (
+        x == torch.where(direction.signbit(), lower, upper)
+    )
     direction = objective.ranks.broadcast_(direction.masked_fill(is_still, 0))
     slope = objective.ranks.broadcast_(torch.dot(subgradient, direction)).item()
     return BentLine(objective, start, direction, slope, lower, upper, l1_slope)

@@ -39,7 +39,7 @@ class Forward:
             else:
                 self._note_softmax(inputs[0], args[1] if len(args) > 1 else kwargs.get("dim", -1), None)
             return result
-        if name in SIGNS and self.chunks and len(inputs) == 2 and not kwargs:
+        if name in SIGNS and self.chunks and len(inputs) == len(args) == 2 and not kwargs:
             if (result := self._add(func, inputs, SIGNS[name])) is not None:
                 return result
         elif name == "sum" and self._scaled and inputs[0] is self._scaled[0]:

@@ -3,31 +3,22 @@
 Every failure is a DataError that names the file and the cause.
 """
 
-import bz2
-import codecs
 import gzip
 import io
-import lzma
-import pickle
 import tempfile
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import table_files
+import text_files
 import torch
+from data_errors import DataError, reading
 
-DECOMPRESSORS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-
-
-class DataError(Exception):
-    pass
+KEYS = ("X", "y")
+ARRAYS = (".npz", ".npy", ".pt", ".pth", ".safetensors")
 
 
 class Data(NamedTuple):
@@ -35,64 +26,73 @@ class Data(NamedTuple):
     y: np.ndarray  # (rows,), of any type
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except pickle.UnpicklingError:
-        raise DataError(f"{path}: it holds more than tensors and plain values, and pickle is not used") from None
-    except DataError:
-        raise
-    except Exception as error:  # each format's reader has its own kinds for a damaged file
-        cause = str(getattr(error, "strerror", None) or error)
-        if isinstance(error, LookupError) or not cause:
-            cause = "the file is damaged, or is not what its name says"
-        elif "pickle" in cause or "Python objects" in cause:
-            cause = "it is no plain array, and pickle is not used; save text labels with .astype(str)"
-        raise DataError(f"{path}: {cause}") from None
-
-
-def load_array(path: Path, key: str) -> np.ndarray:
-    """The array in an .npy file, or under `key` in an .npz or .pt file. It stays on disk if it can."""
+def load_arrays(
+    path: Path,
+    labels: Path | None = None,
+    keys: tuple[str, str] = KEYS,
+    encoding: str | None = None,
+    labels_flag: str = "--labels",
+) -> Data:
+    """Features from `path`, and labels from `labels` or from `path` too. They stay on disk if they can."""
+    hint = f"give them in a second file, with {labels_flag} FILE"
+    if labels is None and path.suffix.lower() == ".npy":
+        raise DataError(f"{path}: an .npy file holds no labels; {hint}")
     with reading(path):
-        suffix = path.suffix.lower()
-        if suffix in (".pt", ".pth"):
-            found = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-        elif suffix in (".npy", ".npz"):
-            found = np.load(path, mmap_mode="r", allow_pickle=False)
+        if path.suffix.lower() in ARRAYS:
+            entries = open_arrays(path)
+            if labels is None and len(entries) == 1:
+                raise DataError(f"{path}: it holds one array and no labels; {hint}")
+            x, y = entry(entries, keys[0], path), None if labels else entry(entries, keys[1], path)
         else:
-            raise DataError(f"{path}: expected an .npz, .npy or .pt file")
-        if hasattr(found, "keys"):
-            if key not in found:
-                raise DataError(f"{path}: there is no key {key!r}; it has {', '.join(map(repr, found))}")
-            found = found[key]
-        return as_array(found)
+            x, y = table_files.features_and_labels(path, keys, encoding, None if labels else hint)
+    if labels is not None:
+        with reading(labels):
+            if labels.suffix.lower() in ARRAYS:
+                y = entry(open_arrays(labels), keys[1], labels)
+            else:
+                y = table_files.labels_alone(labels, keys[1], encoding, len(x) if x.ndim else 0)
+    return checked(Data(x, y), path, labels or path)
 
 
-def as_array(value: Any) -> np.ndarray:
+def open_arrays(path: Path) -> Mapping[str, Any]:
+    """A pair is features and labels. The parts of a longer tuple are named by their places."""
+    suffix = path.suffix.lower()
+    if suffix == ".safetensors":
+        from safetensors.torch import load_file
+
+        return load_file(path)
+    if suffix in (".npy", ".npz"):
+        found = np.load(path, mmap_mode="r", allow_pickle=False)
+    else:
+        found = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    if isinstance(found, tuple | list) and any(isinstance(part, tuple | dict) for part in found):
+        raise DataError(f"{path}: it holds a list of records; save one tensor of features and one of labels")
+    if isinstance(found, tuple | list) and 0 < len(found) <= 8 and getattr(found[0], "ndim", 0) > 1:
+        return dict(zip(KEYS if len(found) == 2 else map(str, range(len(found))), found, strict=True))
+    return found if isinstance(found, Mapping) else {"": found}
+
+
+def entry(entries: Mapping[str, Any], key: str, path: Path) -> np.ndarray:
+    if key not in entries and len(entries) != 1:
+        names = ", ".join(map(repr, entries)) or "none"
+        raise DataError(f"{path}: there is no key {key!r}; it has {names}. Name the features and labels with --keys")
+    value = entries[key if key in entries else next(iter(entries))]
+    if isinstance(value, tuple | list) and value and all(isinstance(part, torch.Tensor) for part in value):
+        value = torch.cat(value) if value[0].dim() > 1 else torch.stack(value)  # batches, or rows
     if not isinstance(value, torch.Tensor):
         return np.asanyarray(value)
-    return (value.float() if value.dtype == torch.bfloat16 else value).detach().to_dense().numpy()
-
-
-def load_arrays(path: Path, labels: Path | None = None, keys: tuple[str, str] = ("X", "y")) -> Data:
-    if labels is None and path.suffix.lower() == ".npy":
-        raise DataError(f"{path}: an .npy file holds no labels; give them in a second file")
-    x, y = load_array(path, keys[0]), load_array(labels or path, keys[1])
-    if labels is None and x.shape == y.shape and x.ndim == 2 and x.shape[1] > 1 and path.suffix.lower() != ".npz":
-        raise DataError(f"{path}: it holds one tensor and no labels; give them in a second file")
-    return checked(Data(x, y), path, labels or path)
+    is_foreign = value.is_floating_point() and value.element_size() < 4 and value.dtype != torch.float16
+    return (value.float() if is_foreign else value).detach().to_dense().numpy()
 
 
 def checked(data: Data, path: Path, labels: Path) -> Data:
     x, y = data
     if x.size == 0:
         raise DataError(f"{path}: it holds no features")
-    if x.ndim != 2 or x.dtype.kind not in "buif":
-        raise DataError(f"{path}: features must be numbers shaped (rows, features), not {x.dtype} {x.shape}")
-    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
-    if y.ndim != 1 or y.dtype.kind not in "buifUS":
-        raise DataError(f"{labels}: labels must be one number or string per row, not {y.dtype} {y.shape}")
+    if x.ndim < 2 or max(x.shape[1:]) != x[0].size or x.dtype.kind not in "buif":
+        hint = "; pool or flatten them" if x.ndim > 2 else ""
+        raise DataError(f"{path}: features must be numbers shaped (rows, features), not {x.dtype} {x.shape}{hint}")
+    x, y = x.reshape(len(x), -1), one_per_row(y, len(x), labels)
     if len(x) != len(y):
         raise DataError(f"{path}: there are {len(x)} rows of features, but {labels} has {len(y)} labels")
     if y.dtype.kind == "f" and (bad := np.flatnonzero(~np.isfinite(y) | (y != y.round()))).size:
@@ -106,17 +106,28 @@ def checked(data: Data, path: Path, labels: Path) -> Data:
         return Data(x, np.char.decode(y, "utf-8") if y.dtype.kind == "S" else np.array(y))
 
 
+def one_per_row(y: np.ndarray, rows: int, path: Path) -> np.ndarray:
+    """A one-hot row stands for the number of its column."""
+    y = y.reshape(-1) if y.size == rows and rows in y.shape else y
+    problem = f"{path}: labels must be one number or string per row, or one-hot"
+    if y.ndim == 2 and y.shape[1] > 1 and y.dtype.kind in "buif":
+        if (bad := np.flatnonzero(((y != 0).sum(1) != 1) | (y.sum(1) != 1))).size:
+            raise DataError(f"{problem}, but row {bad[0]} is {np.array2string(y[bad[0]], threshold=8)}")
+        return y.argmax(1)
+    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+    if y.ndim != 1 or y.dtype.kind not in "buifUS":
+        raise DataError(f"{problem}, not {y.dtype} {y.shape}")
+    return y
+
+
 def load_libsvm(path: Path) -> Data:
     """A LIBSVM file, plain or compressed with gzip, bzip2 or xz."""
     from sklearn.datasets import load_svmlight_file
 
     with reading(path):
-        raw = path.read_bytes()
-        raw = next((unpack(raw) for magic, unpack in DECOMPRESSORS.items() if raw.startswith(magic)), raw)
-        encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig")
         # Only comments may hold other characters than ASCII, so a wrong guess cannot change a number.
-        text = raw.decode(encoding, "replace").replace("\xa0", " ").replace("\u2212", "-").rstrip("\x1a")
-        lines = [line.encode() for line in io.StringIO(text, newline=None)]
+        text = text_files.read_text(path, errors="replace").replace("\u2212", "-")
+        lines = [line.encode() for line in io.StringIO(text)]
     try:
         x, y = load_svmlight_file(io.BytesIO(b"".join(lines)))
     except (ValueError, OverflowError):

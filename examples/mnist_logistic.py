@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import data_files
+import flags
 import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
+from colours import COLOURS
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -87,8 +89,8 @@ def plot(fits: dict[str, Fit], best: float, path: Path) -> None:
     figure, (by_time, by_calls) = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for name, fit in fits.items():
         gaps = (torch.tensor(fit.losses).cummin(0).values / best - 1).clamp_min(1e-7)  # float32 resolves no less
-        by_time.semilogy(fit.times, gaps, label=name)
-        by_calls.semilogy(range(1, len(gaps) + 1), gaps)
+        by_time.semilogy(fit.times, gaps, color=COLOURS[name], label=name)
+        by_calls.semilogy(range(1, len(gaps) + 1), gaps, color=COLOURS[name])
     by_time.set(xlabel="seconds", ylabel="relative gap to the best loss")
     by_calls.set(xlabel="closure calls")
     by_time.legend()
@@ -101,9 +103,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, metavar="DIR", help="read full MNIST from DIR/MNIST/raw")
     parser.add_argument("--download", action="store_true", help="let torchvision fetch MNIST into DIR (default: data)")
-    parser.add_argument("--l2", type=float, default=1e-4, help="the penalty on the weights")
-    parser.add_argument("--max-iter", type=int, default=500)
-    parser.add_argument("--plot", type=Path, default=Path("results/mnist_logistic.png"))
+    parser.add_argument("--l2", type=flags.not_negative, default=1e-4, help="the penalty on the weights")
+    parser.add_argument("--max-iter", type=flags.count, default=500)
+    parser.add_argument("--plot", type=flags.file, default="results/mnist_logistic.png")
     args = parser.parse_args()
     try:
         train, held_out = load(args.data or (Path("data") if args.download else None), args.download)

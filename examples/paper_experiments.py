@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import data_files
+import flags
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 import torch.nn.functional as F
+from colours import paper_colours
 from paper_methods import Greedy, Logistic, Trace, gradient_descent, greedy_bfgs, lbfgs, trace, with_lgbfgs
 from tqdm.auto import tqdm
 
@@ -46,7 +48,7 @@ def load(path: Path | None, rows: int | None, mu: float | None) -> tuple[str, Lo
         name, (x, y) = "MNIST", data_files.load_mnist(path)
         y = y % 2
     else:
-        reader = data_files.load_arrays if path.suffix.lower() in (".npz", ".pt") else data_files.load_libsvm
+        reader = data_files.load_arrays if path.suffix.lower() in data_files.ARRAYS else data_files.load_libsvm
         name, (x, y) = path.name.split(".")[0], reader(path)
     classes = np.unique(y)
     if len(classes) < 2:
@@ -55,6 +57,18 @@ def load(path: Path | None, rows: int | None, mu: float | None) -> tuple[str, Lo
     kept = np.sort(np.random.default_rng(0).permutation(len(y))[:rows])
     z = F.normalize(torch.tensor(x[kept] * signs[kept, None]), dim=1)
     return name, Logistic(z, mu or (1e-6 if "mnist" in name.lower() else 1e-4))
+
+
+def titles(names: list[str], paths: list[Path | None]) -> list[str]:
+    """One for each panel, all different: the name, or else the file's, or its path, or its place."""
+    fuller = (
+        [path.name if path else "" for path in paths],
+        [*map(str, paths)],
+        [f"{p} ({k})" for k, p in enumerate(paths, 1)],
+    )
+    for others in fuller:
+        names = [name if names.count(name) == 1 else other for name, other in zip(names, others, strict=True)]
+    return names
 
 
 def experiment(name: str, problem: Logistic, iterations: int | None) -> dict[str, Curves]:
@@ -106,6 +120,7 @@ def draw(figure: Figure, results: dict[str, dict[str, Curves]], folder: Path) ->
         1, len(results), figsize=(1 + 4.4 * len(results), 6), squeeze=False, layout="constrained"
     )
     for panel, (name, curves) in zip(panels[0], results.items(), strict=True):
+        colours = paper_colours([*curves[figure.name]])
         for label, found in curves[figure.name].items():
             along = found.seconds if figure.by_time else range(len(found.norms))
             panel.semilogy(
@@ -113,6 +128,7 @@ def draw(figure: Figure, results: dict[str, dict[str, Curves]], folder: Path) ->
                 found.norms,
                 "--" if label.startswith(("L-BFGS", "greedy", "gradient")) else "-",
                 label=label,
+                color=colours[label],
             )
         panel.set(title=name, xlabel="seconds" if figure.by_time else "iterations")
         if figure.by_time:
@@ -123,30 +139,24 @@ def draw(figure: Figure, results: dict[str, dict[str, Curves]], folder: Path) ->
     canvas.savefig(folder / f"paper_{figure.name}.png", dpi=90)
 
 
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be 1 or more")
-    return int(text)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="*", type=Path, metavar="DATA")
-    parser.add_argument("--rows", type=positive, help="use a random sample of at most this many rows")
-    parser.add_argument("--iterations", type=positive, help="default: 3d, and at least 100")
-    parser.add_argument("--mu", type=float, help="default: the paper's, 1e-6 for MNIST and otherwise 1e-4")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the figures")
+    parser.add_argument("--rows", type=flags.count, help="use a random sample of at most this many rows")
+    parser.add_argument("--iterations", type=flags.count, help="default: 3d, and at least 100")
+    parser.add_argument("--mu", type=flags.positive, help="default: the paper's, 1e-6 for MNIST and otherwise 1e-4")
+    parser.add_argument("--out", type=flags.folder, default="results", help="the folder for the figures")
     args = parser.parse_args()
-    if args.mu is not None and not args.mu > 0:
-        parser.error("--mu must be above 0")
+    paths = args.data or [None]
     try:
-        problems = [load(path, args.rows, args.mu) for path in args.data or [None]]
+        names, problems = zip(*(load(path, args.rows, args.mu) for path in paths), strict=True)
     except data_files.DataError as error:
         parser.error(str(error))
     args.out.mkdir(parents=True, exist_ok=True)
 
     torch.optim.SGD([torch.zeros(1)]).step()  # torch's lazy imports, off the clocks
-    results = {name: experiment(name, problem, args.iterations) for name, problem in problems}
+    panels = zip(titles([*names], paths), problems, strict=True)
+    results = {title: experiment(title, problem, args.iterations) for title, problem in panels}
     for figure in FIGURES:
         draw(figure, results, args.out)
     print(f"Figures: {args.out}/paper_*.png")

@@ -1,119 +1,94 @@
-"""A sweep over the L2 penalty of a linear probe, with warm starts, on one process or several."""
+"""A sweep over the L2 penalty with the fit that `LinearProbe` uses, on one process or several, and its report."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
+import matplotlib.pyplot as plt
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
+from colours import COLOURS
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_lgbfgs import LGBFGS
+from torch_lgbfgs import StopReason
+from torch_lgbfgs.probe.head import Head
+from torch_lgbfgs.probe.regression import Fit, Regression
+from torch_lgbfgs.probe.rows import Labelled
+from torch_lgbfgs.probe.setup import Setup
 
-Chunk = tuple[Tensor, Tensor]
-
-
-def ranks() -> tuple[int, int]:
-    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-
-
-def summed(tensor: Tensor) -> Tensor:
-    if dist.is_initialized():
-        dist.all_reduce(tensor)
-    return tensor
+TORCH_TOLERANCE = 1e-6  # about where its loss meets ours
 
 
-class Shard:
-    """This rank's share of some rows, in chunks. They stay in memory if they fit in `memory_mib`."""
-
-    def __init__(self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, memory_mib: float, device: torch.device) -> None:
-        rank, size = ranks()
-        self.x, self.y, self.device = x, y, device
-        self.total = len(rows)  # over all ranks
-        mine, room = np.sort(rows[rank::size]), max(1, int(memory_mib * 2**20 / (4 * x.shape[1])))
-        span = min(room, max(1, 2**26 // x.shape[1]))
-        self._rows = [mine[start : start + span] for start in range(0, len(mine), span)]
-        self._held = [self._read(some) for some in self._rows] if len(mine) <= room else None
-
-    def _read(self, rows: np.ndarray) -> Chunk:
-        x = torch.from_numpy(np.ascontiguousarray(self.x[rows], np.float32))
-        return x.to(self.device), torch.from_numpy(self.y[rows]).to(self.device)
-
-    def __iter__(self) -> Iterator[Chunk]:
-        return map(self._read, self._rows) if self._held is None else iter(self._held)
-
-
-class Fit(NamedTuple):
+class Trial(NamedTuple):
     l2: float
-    loss: float
+    fit: Fit
+    head: Head  # with an output for each class
     accuracy: float
     seconds: float
-    calls: int
-    head: dict[str, Tensor]
 
 
-@torch.no_grad()
-def accuracy(head: torch.nn.Linear, shard: Shard) -> float:
-    correct = sum(((head(x).argmax(1) == y).sum() for x, y in shard), torch.tensor(0, device=shard.device))
-    return summed(correct).item() / shard.total
+def accuracy(head: Head, rows: Labelled) -> float:
+    chunks = (rows[some] for some in rows.features.slices(rows.classes))
+    return sum((head.logits(some.features).argmax(1) == some.labels).sum() for some in chunks) / len(rows)
 
 
-def sweep(
-    ours: bool,
-    train: Shard,
-    validation: Shard,
-    classes: int,
-    penalties: Sequence[float],
-    max_iter: int,
-    tolerance: float,
-) -> list[Fit]:
-    """Fit from the strongest penalty to the weakest, each from the last solution."""
-    rank, size = ranks()
-    head = torch.nn.Linear(train.x.shape[1], classes, device=train.device)
-    params = [torch.nn.init.zeros_(p) for p in head.parameters()]
-    options = {"max_iter": max_iter, "tolerance_grad": tolerance, "line_search_fn": "strong_wolfe"}
-    # One LGBFGS serves the whole sweep: it keeps its curvature until a renewal pays. torch's would
-    # pair gradients of different objectives, so it does better afresh for each penalty.
-    kept = LGBFGS(params, process_group=dist.group.WORLD if size > 1 else None, **options) if ours else None
+def fit_with_torch(regression: Regression, l2: float) -> Fit:
+    """It would pair gradients of different objectives, so it does better afresh for each penalty."""
+    setup, params, weight = regression.setup, regression.params, regression.weight
+    tolerance = setup.tolerance_grad or TORCH_TOLERANCE
+    optimizer = torch.optim.LBFGS(params, 1, setup.max_iter, None, tolerance, line_search_fn="strong_wolfe")
 
-    def objective(l2: float) -> Tensor:
-        head.zero_grad()
-        penalty = l2 / 2 * head.weight.square().sum()
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        penalty = l2 / 2 * weight.square().sum()
         penalty.backward()
-        total = penalty.detach()
-        for x, y in train:  # weighted so that the mean over the ranks is the mean over all rows
-            loss = F.cross_entropy(head(x), y, reduction="sum") * (size / train.total)
-            loss.backward()
-            total = total + loss.detach()
-        return total
+        loss = penalty.detach() + regression.closure()
+        for tensor in (loss, *(p.grad for p in params)) if dist.is_initialized() else ():
+            dist.all_reduce(tensor.div_(dist.get_world_size()))
+        return loss
 
-    def fit(l2: float) -> Fit:
-        def closure() -> Tensor:
-            loss = objective(l2)
-            if not ours and size > 1:  # torch's optimizer needs the ranks combined for it
-                for tensor in (loss, *(p.grad for p in params)):
-                    summed(tensor).div_(size)
-            calls.append(l2)
-            bar.update()
-            return loss
+    optimizer.step(closure)
+    iterations, calls = (optimizer.state[weight][name] for name in ("n_iter", "func_evals"))
+    is_spent = iterations >= setup.max_iter or calls >= optimizer.defaults["max_eval"]
+    return Fit(closure().item(), iterations, calls, StopReason.MAX_ITER if is_spent else StopReason.TOLERANCE_GRAD, 0.0)
 
-        bar.set_postfix_str(f"l2 {l2:.1e}")
+
+SOLVERS: dict[str, Callable[[Regression, float], Fit]] = {"LGBFGS": Regression.fit, "torch.optim.LBFGS": fit_with_torch}
+
+
+def sweep(solver: str, train: Labelled, held_out: Labelled, setup: Setup, penalties: Sequence[float]) -> list[Trial]:
+    """Fit from the strongest penalty to the weakest, each from the last solution.
+
+    Two classes are fitted with one output v. As a softmax they have the outputs ∓v / 2, at half the squared norm.
+    """
+    regression, trials, is_binary = Regression(train, setup), [], train.classes == 2
+    is_quiet = dist.is_initialized() and dist.get_rank() > 0
+    for l2 in tqdm(sorted(set(penalties), reverse=True), solver, unit=" penalties", disable=is_quiet):
         start = time.perf_counter()
-        (kept or torch.optim.LBFGS(params, **options)).step(closure)
-        seconds = time.perf_counter() - start
-        state = {name: tensor.cpu().clone() for name, tensor in head.state_dict().items()}
-        return Fit(
-            l2,
-            summed(objective(l2)).item() / size,
-            accuracy(head, validation),
-            seconds,
-            calls.count(l2),
-            state,
-        )
+        fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
+        seconds, head = time.perf_counter() - start, regression.head()
+        head = Head(*(torch.cat([-part, part]) / 2 for part in head)) if is_binary else head
+        trials.append(Trial(l2, fit, head, accuracy(head, held_out), seconds))
+    return trials
 
-    calls: list[float] = []
-    with tqdm(desc="LGBFGS" if ours else "torch.optim.LBFGS", unit=" calls", disable=rank > 0) as bar:
-        return [fit(l2) for l2 in sorted(set(penalties), reverse=True)]
+
+def report(name: str, trials: list[Trial]) -> None:
+    print(f"\n{name}\n{'l2':>8}{'loss':>12}{'accuracy':>10}{'calls':>7}{'seconds':>9}")
+    for l2, fit, _, right, seconds in trials:
+        note = "" if fit.converged else "  not converged"
+        print(f"{l2:8.1e}{fit.loss:12.7f}{right:10.2%}{fit.calls:7}{seconds:9.2f}{note}")
+    print(f"{'all':>8}{sum(trial.fit.calls for trial in trials):29}{sum(trial.seconds for trial in trials):9.2f}")
+
+
+def plot(sweeps: dict[str, list[Trial]], path: Path) -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for (name, trials), style in zip(sweeps.items(), ("o-", "x--"), strict=False):
+        penalties = [trial.l2 for trial in trials]
+        left.semilogx(penalties, [100 * trial.accuracy for trial in trials], style, color=COLOURS[name], label=name)
+        right.loglog(penalties, [trial.seconds for trial in trials], style, color=COLOURS[name])
+    left.set(xlabel="L2 penalty", ylabel="validation accuracy, %")
+    right.set(xlabel="L2 penalty", ylabel="seconds")
+    left.legend()
+    figure.savefig(path, dpi=100)

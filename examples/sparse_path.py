@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
+import flags
 import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
@@ -61,7 +62,7 @@ def plot(fits: list[Fit], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=12, help="penalties, from 0.05 down to 0.0003")
-    parser.add_argument("--plot", type=Path, default=Path("results/sparse_path.png"))
+    parser.add_argument("--plot", type=flags.file, default="results/sparse_path.png")
     args = parser.parse_args()
     if args.points < 2:
         parser.error("--points must be 2 or more")

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import data_files
 import numpy as np
+import pandas as pd
 import pytest
+import safetensors.torch
 import torch
 from data_files import DataError
 
@@ -54,7 +56,16 @@ def test_each_array_format_gives_the_same_data(tmp_path):
     np.save(tmp_path / "y.npy", Y.astype("f8"))
     torch.save({"X": torch.tensor(X).bfloat16().requires_grad_(), "y": Y.tolist()}, tmp_path / "a.pt")
     torch.save(torch.tensor(X), tmp_path / "x.pt")
-    for source, labels in [("a.npz", None), ("a.pt", None), ("x.npy", "y.npy"), ("x.pt", "a.npz")]:
+    torch.save((torch.tensor(X)[:, :, None, None], torch.tensor(Y)), tmp_path / "pair.pt")
+    safetensors.torch.save_file({"X": torch.tensor(X).bfloat16(), "y": torch.tensor(Y)}, tmp_path / "a.safetensors")
+    safetensors.torch.save_file({"embeddings": torch.tensor(X)}, tmp_path / "x.safetensors")
+    pd.DataFrame(X, index=[9, 5, 6, 1]).add_prefix("x").assign(label=Y).to_parquet(tmp_path / "a.parquet")
+    pd.DataFrame({"text": list("abcd"), "embedding": list(X), "y": Y}).to_parquet(tmp_path / "lists.parquet")
+    np.savetxt(tmp_path / "x.txt.gz", X)
+    np.savetxt(tmp_path / "a.csv", np.c_[X, Y], delimiter=",", header="a,b,y")
+    whole = ["a.npz", "a.pt", "pair.pt", "a.safetensors", "a.parquet", "lists.parquet", "a.csv"]
+    apart = [(name, "y.npy") for name in ("x.npy", "x.safetensors", "x.txt.gz", "a.csv")]
+    for source, labels in [*((name, None) for name in whole), *apart, *(("x.pt", name) for name in whole)]:
         x, y = data_files.load_arrays(tmp_path / source, labels and tmp_path / labels)
         assert (x.tolist(), y.tolist()) == (X.tolist(), Y.tolist())
 
@@ -70,12 +81,30 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.npz", {"X": X[0], "y": Y}, "shaped"),
         ("a.npz", {"X": X, "y": X}, "one number or string per row"),
         ("a.pt", {"X": torch.tensor(X), "y": Path()}, "pickle is not used"),
-        ("a.pt", torch.tensor(X), "no labels"),
-        ("a.npy", b"", "no labels"),
+        ("a.pt", torch.tensor(X), "no labels.*--labels"),
+        ("a.npy", b"", "no labels.*--labels"),
         ("a.npz", b"PK\x03\x04 cut short", "zip"),
         ("a.pt", b"", "damaged"),
         ("a.pt", b"hello", "damaged"),
-        ("a.csv", b"1,2", "expected an .npz"),
+        ("a.xlsx", b"1,2", "expected an .npz"),
+        ("a.npz", {"X": np.ones((4, 2, 2)), "y": Y}, "pool or flatten"),
+        ("a.npz", {"X": X, "y": np.triu(np.ones((4, 4)))}, "one-hot, but row 0 is"),
+        ("a.pt", (torch.tensor(X),) * 3, "it has '0', '1', '2'.*--keys"),
+        ("a.pt", [(torch.ones(2), 1), (torch.ones(2), 0)], "list of records"),
+        ("a.safetensors", b"cut", "header"),
+        ("a.parquet", b"cut", "Parquet"),
+        ("a.csv", b"\n,,\n", "empty"),
+        ("a.csv", b"a,y\n", "no rows"),
+        ("a.csv", b"1.5,2\n2.5,3\n", "it has '1', '2'.*--keys X COLUMN.*--labels"),
+        ("a.csv", b"class,label,a\n1,2,3\n", "'class' or 'label'"),
+        ("a.csv", "a,y\n1,été\n".encode("cp1252"), "line 2 is not utf-8.*--encoding"),
+        ("a.csv", "a,y\n1,0\n".encode("utf-16-le"), "--encoding utf-16-le"),
+        ("a.csv", b"a,b,y\n\n1,2,0\n1,0\n1,2,0\n", "line 4 has 2 cells"),
+        ("a.csv", b"a,b,y\n1,2,0\n\n1,,0\n", "line 4, column 'b' holds ''"),
+        ("a.csv", b"a,b,y\n1,2,0\n1,2,\n", "line 3 has no label"),
+        ("a.csv", b"a,y\n1,0\n1,NA\n1,1\n", "line 3 has the label 'NA' among numbers"),
+        ("a.csv", b"a;y\n1,234;0\n2;1\n", "line 2, column 'a' holds '1,234'; write it with a decimal point"),
+        ("a.csv", b"a;b;y\n1,5;1.234;0\n", "line 2, column 'a' holds '1,5'"),
         ("a.npz", None, "No such file"),
     ],
 )
@@ -87,6 +116,68 @@ def test_a_bad_array_file_is_named_with_the_cause(name, content, cause, tmp_path
         torch.save(content, path) if name.endswith(".pt") else np.savez(path, **content)
     with pytest.raises(DataError, match=f"^{re.escape(str(path))}: .*{cause}"):
         data_files.load_arrays(path)
+
+
+TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        *((TABLE.encode(encoding), {}) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
+        (TABLE.encode("cp1252"), {"encoding": "cp1252"}),
+        *(
+            (TABLE.replace(*change).encode(), {})
+            for change in [(",", ";"), (",", "\t"), (",", " | "), ("\n", "\r"), ("\n", ",\r\n,,,\n\n"), ("-", "−")]
+        ),
+        (("sep=;\n" + TABLE.replace(",", ";").replace(".", ",")).encode(), {}),
+        (TABLE.replace("big cat", '"big cat"').replace(",", "  ").encode(), {}),
+        (TABLE.replace("label", "kind").encode(), {"keys": ("X", "kind")}),
+        (TABLE.split("\n", 1)[1].encode(), {"keys": ("X", "3")}),
+        (",0,1,y\n7,0.5,-20,été\n8,1,4,NA\n9,0.25,0,big cat".encode(), {}),
+    ],
+    ids=lambda value: "",
+)
+def test_a_table_reads_alike_however_it_was_saved(content, options, tmp_path):
+    (tmp_path / "a.csv").write_bytes(content)
+    x, y = data_files.load_arrays(tmp_path / "a.csv", **options)
+    assert (x.tolist(), y.tolist()) == ([[0.5, -20], [1, 4], [0.25, 0]], ["été", "NA", "big cat"])
+
+
+@pytest.mark.parametrize("width", [1, 2, 5])
+@pytest.mark.parametrize("options", [{}, {"index": False}, {"index": False, "header": False}])
+def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
+    x = np.arange(4 * width).reshape(4, -1) / 8
+    pd.DataFrame(x).to_csv(tmp_path / "x.csv", **options)
+    pd.Series(Y).to_csv(tmp_path / "y.csv", **options)
+    found = data_files.load_arrays(tmp_path / "x.csv", tmp_path / "y.csv")
+    assert (found.x.tolist(), found.y.tolist()) == (x.tolist(), Y.tolist())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("y.txt", "3\n7\n\n7\n3", [3, 7, 7, 3]),
+        ("y.txt", "digit\n3.0e+00\n7\n7\n3\n", [3, 7, 7, 3]),
+        ("y.txt", "3 7 7 3\n", [3, 7, 7, 3]),
+        ("y.txt", "1 0\n0 1\n0 1\n1 0\n", [0, 1, 1, 0]),
+        ("y.txt", "big cat\nsmall dog \nsmall dog\nbig cat\n", ["big cat", "small dog", "small dog", "big cat"]),
+        ("y.txt", "tench, fish\nowl, bird\n" * 2, ["tench, fish", "owl, bird"] * 2),
+        ("y.txt", "animal\ncat\ndog\ndog\ncat\n", ["cat", "dog", "dog", "cat"]),
+        ("y.txt", "y\nn\nn\ny\n", ["y", "n", "n", "y"]),
+        ("y.txt", "cat\n1\n2\ncat\n", ["cat", "1", "2", "cat"]),
+        ("y.csv", "file;Label\na;x\nb;z\nc;z\nd;x\n", ["x", "z", "z", "x"]),
+    ],
+)
+def test_labels_are_read_from_text(name, content, expected, tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    (tmp_path / name).write_text(content)
+    assert data_files.load_arrays(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
+
+
+def test_one_hot_labels_become_their_columns_numbers(tmp_path):
+    np.savez(tmp_path / "a.npz", X=X, y=np.eye(8, dtype=bool)[Y])
+    assert data_files.load_arrays(tmp_path / "a.npz").y.tolist() == Y.tolist()
 
 
 def test_packed_mnist_is_read_and_left_as_it_is(tmp_path):

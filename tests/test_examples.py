@@ -36,7 +36,7 @@ def run(monkeypatch, capsys, tmp_path):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [module.__name__, *map(str, arguments)])
         module.main()
-        return capsys.readouterr().out
+        return "".join(capsys.readouterr())
 
     return run
 
@@ -75,6 +75,16 @@ def test_the_paper_experiments_draw_their_figures(run, tmp_path):
         "breast cancer: 100 × 30" in printed and len(re.findall(r"^LG-BFGS, τ = \d+ +12 ", printed, re.MULTILINE)) == 4
     )
     assert len(list((tmp_path / "results").glob("paper_*.png"))) == 4
+
+
+def test_files_with_one_stem_each_get_a_panel(run, tmp_path, monkeypatch):
+    panels = []
+    monkeypatch.setattr(paper_experiments, "draw", lambda figure, results, folder: panels.append([*results]))
+    (tmp_path / "more").mkdir()
+    for name in ("a1a", "a1a.t", "more/a1a.t", "b.txt"):
+        (tmp_path / name).write_text("1 1:1 2:3\n-1 1:2\n1 2:1\n")
+    run(paper_experiments, "a1a", "a1a.t", "more/a1a.t", "b.txt", "--iterations", 2)
+    assert panels[0] == ["a1a", "a1a.t", str(Path("more/a1a.t")), "b"]
 
 
 @pytest.mark.parametrize("size", [2, 5])
@@ -119,6 +129,42 @@ def test_the_probe_picks_and_saves_the_head_that_sklearn_fits(run, probe_data, m
     assert ("torch.optim.LBFGS" in run(linear_probe, *probe_data, *more)) == ("--compare" in more)
     assert_head_equals_sklearns(tmp_path)
     assert (tmp_path / "results" / "sweep.png").exists()
+
+
+def test_the_probes_two_classes_are_a_softmax_and_its_printed_code_gives_its_test_accuracy(run, tmp_path):
+    x, y = classification(500, 6, 2)
+    torch.save((x[:400], y[:400] + 5), tmp_path / "train.pt")
+    torch.save((x[400:], torch.cat([y[400:-1] + 5, torch.tensor([9])])), tmp_path / "test.pt")
+    printed = run(linear_probe, "train.pt", "--test", "test.pt", "--penalties", 0.1)
+    scope = {"torch": torch, "features": x[400:-1]}
+    exec("\n".join(re.findall(r"^    ([a-z]+ = .*)", printed, re.MULTILINE)), scope)
+    right = (torch.tensor(scope["labels"]) == y[400:-1] + 5).sum().item()
+    assert f"Test accuracy: {right:.2f}%" in printed and "1 rows have a label that no training row has" in printed
+    weight, bias = (scope["saved"][name].double().requires_grad_() for name in ("weight", "bias"))
+    train = linear_probe.split(y[:400].numpy(), 0.2)[0]
+    (torch.nn.functional.cross_entropy(x[train] @ weight.T + bias, y[train]) + 0.05 * weight.square().sum()).backward()
+    assert weight.shape == (2, 6) and weight.grad.abs().max() < 1e-5
+
+
+@pytest.mark.parametrize("max_iter", [2, 1000])
+def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
+    printed = run(linear_probe, *probe_data, "--max-iter", max_iter, "--tolerance", 1e-6)
+    assert ("the saved head is among them. Raise --max-iter" in printed) == (max_iter == 2)
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        *((name, "nan") for name in ("--penalties", "--validation", "--tolerance", "--memory", "--max-iter")),
+        *[("--device", "gpu"), ("--device", "cuda:99"), ("--device", "meta"), ("--encoding", "ansi-1")],
+        *[("--out", "x.npy"), ("--out", "x.npy/below"), ("--test-labels", "y.npy"), ("--test", "x.npy")],
+    ],
+    ids=" ".join,
+)
+def test_the_probe_names_a_bad_flag_before_it_starts(run, probe_data, flag, capsys, tmp_path):
+    with pytest.raises(SystemExit):
+        run(linear_probe, *probe_data, *flag)
+    assert flag[0] in capsys.readouterr().err.splitlines()[-1] and not (tmp_path / "results").exists()
 
 
 def test_the_probe_runs_under_torchrun(probe_data, tmp_path):

@@ -1,0 +1,13 @@
+"""`LinearProbe`: logistic regression on frozen features, as a scikit-learn classifier."""
+
+try:
+    from sklearn.utils.validation import validate_data as _  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'LinearProbe needs scikit-learn 1.6 or later, which is the extra "sklearn" of torch-lgbfgs: '
+        'pip install ".[sklearn]" in its clone, or pip install scikit-learn'
+    ) from error
+
+from .estimator import LinearProbe
+
+__all__ = ["LinearProbe"]

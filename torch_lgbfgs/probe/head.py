@@ -1,0 +1,30 @@
+"""A fitted head, and its logits."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .matrix import CPU, Matrix
+
+
+class Head(NamedTuple):
+    """In float64 on the CPU, for the features as they came."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def logits(self, features: Matrix, dtype: np.dtype | type = np.float64) -> np.ndarray:
+        """They are computed in float64, since a column with a large mean cancels against the intercept."""
+        logits = np.empty((len(features), len(self.bias)), dtype)
+        for some in features.slices(len(self.bias)):
+            logits[some] = logits_of(features[some].read(torch.float64, CPU), *self).numpy()
+            if not np.isfinite(logits[some]).all():
+                features[some].largest()  # names the cause, if that is in the features
+        return logits
+
+
+def logits_of(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return torch.sparse.mm(x, weight.T) + bias if x.is_sparse else F.linear(x, weight, bias)

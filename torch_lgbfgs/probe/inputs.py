@@ -1,0 +1,93 @@
+"""From what users pass to a `Matrix`, class numbers and row weights, with scikit-learn's errors."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.utils import assert_all_finite, check_array, check_consistent_length, column_or_1d
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from .matrix import Matrix
+
+
+def plain(values: Any) -> Any:
+    """A tensor as an array. Anything else is left as it is."""
+    if not isinstance(values, Tensor):
+        return values
+    is_narrow = values.is_floating_point() and values.element_size() < 4
+    return (values.float() if is_narrow else values).numpy(force=True)
+
+
+def read_features(estimator: Any, x: Any, *, reset: bool) -> Matrix:
+    """The entries are not looked at yet."""
+    if isinstance(x, Matrix):
+        return x
+    if isinstance(x, Tensor) and x.dim() == 2 and x.layout != torch.strided:
+        x = x.detach().cpu().to_sparse().coalesce()
+        x = scipy.sparse.coo_array((plain(x.values()), tuple(plain(x.indices()))), shape=x.shape)
+    if isinstance(x, Tensor) and x.dim() == 2 and x.numel() and not x.is_complex():
+        return Matrix.of(validate_data(estimator, x.detach(), reset=reset, skip_check_array=True))
+    x = validate_data(estimator, plain(x), reset=reset, accept_sparse="csr", ensure_all_finite=False)
+    if x.dtype.kind not in "buif":
+        x = check_array(x, dtype=np.float64, ensure_all_finite=False, input_name="X")
+    return Matrix.of(x)
+
+
+def read_labels(y: Any, features: Matrix) -> np.ndarray:
+    if y is None:
+        raise ValueError("LinearProbe requires y to be passed, but the target y is None")
+    y = column_or_1d(plain(y), warn=True)
+    check_consistent_length(features.index, y)
+    return y
+
+
+def encode(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes and each row's number among them. Classes that cannot be sorted keep the order in which they come."""
+    if y.dtype.kind in "fc":
+        assert_all_finite(y, input_name="y")
+        check_classification_targets(y)
+    if y.dtype.kind in "OMm" and (row := next((i for i, label in enumerate(y) if is_missing(label)), None)) is not None:
+        raise ValueError(f"Input y contains NaN or another missing value: row {row} has the label {y[row]!r}")
+    try:
+        return np.unique(y, return_inverse=True)
+    except TypeError:
+        numbers: dict[Any, int] = {}
+        labels = np.array([numbers.setdefault(label, len(numbers)) for label in y])
+        return np.fromiter(numbers, object), labels
+
+
+def is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA
+        return True
+
+
+def read_sample_weight(sample_weight: Any, rows: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(rows)
+    weights = np.asarray(plain(sample_weight))
+    weights = np.full(rows, weights) if weights.ndim == 0 else weights
+    weights = check_array(weights, ensure_2d=False, dtype=np.float64, order="C", input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight must have the shape {(rows,)}, not {weights.shape}")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must not be negative, and must not be all zero")
+    return weights
+
+
+def read_class_weight(class_weight: Any, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One for each class."""
+    if class_weight is None:
+        return np.ones(len(classes))
+    if class_weight == "balanced":
+        totals = np.bincount(labels, weights)
+        return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+    found = compute_class_weight(class_weight, classes=classes, y=classes)
+    if not (np.isfinite(found) & (found >= 0)).all():
+        raise ValueError(f"class_weight must hold finite numbers that are not negative, not {class_weight}")
+    return found

@@ -1,0 +1,106 @@
+"""A user's features, read some rows at a time, so that they are never copied or converted whole."""
+
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.utils import assert_all_finite
+from torch import Tensor
+
+CPU = torch.device("cpu")
+CHUNK = 2**22  # entries that are read at a time; more save overhead, and fall out of the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    source: Any  # (rows, features): an array, a dense tensor or a CSR matrix
+    index: np.ndarray  # the rows of `source` that it stands for
+
+    @classmethod
+    def of(cls, source: Any) -> "Matrix":
+        return cls(source, np.arange(source.shape[0]))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Matrix":
+        return replace(self, index=self.index[rows])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.source.shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.source)
+
+    @property
+    def is_mapped(self) -> bool:
+        owner = self.source
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        return isinstance(owner, mmap.mmap)
+
+    @property
+    def stored(self) -> int:
+        """Numbers in a row. A sparse entry has two long indices beside it."""
+        return 1 + 5 * self.source.nnz // self.source.shape[0] if self.is_sparse else self.shape[1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of a model for these features. As in scikit-learn, that is float64 unless they are narrower floats."""
+        dtype = self.source.dtype
+        is_float = dtype.is_floating_point if isinstance(dtype, torch.dtype) else dtype.kind == "f"
+        return torch.float32 if is_float and dtype.itemsize <= 4 else torch.float64
+
+    def slices(self, outputs: int = 1) -> Iterator[slice]:
+        """Chunks in which neither the features nor their logits are large."""
+        return slices(len(self), CHUNK // max(self.stored, outputs))
+
+    def copy(self) -> Any:
+        """The rows, in the kind of container that they came in."""
+        return self.source[self.index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.read(self.dtype, torch.device("cpu")).to_dense(), dtype)
+
+    def read(self, dtype: torch.dtype, device: torch.device, centre: Tensor | None = None) -> Tensor:
+        """A copy of the rows, less any `centre`, which is taken off before they lose digits."""
+        rows = self.copy()
+        if self.is_sparse:
+            rows.sum_duplicates()
+            entries = rows.tocoo()
+            places, values = torch.from_numpy(np.stack([entries.row, entries.col])).long(), as_tensor(entries.data)
+            matrix = torch.sparse_coo_tensor(places, values, rows.shape, is_coalesced=True, check_invariants=False)
+            return matrix.to(device, dtype)
+        rows = as_tensor(rows)
+        if centre is None:
+            return rows.to(device, dtype)
+        rows = rows.to(torch.promote_types(dtype, self.dtype))
+        return rows.sub_(centre.to(rows)).to(device, dtype).contiguous()
+
+    def largest(self) -> float:
+        """The largest absolute entry. NaN and infinity raise scikit-learn's own error."""
+        found = 0.0
+        for some in self.slices():
+            rows = self[some].copy()
+            values = as_tensor(rows.data if self.is_sparse else rows).to(self.dtype)
+            ends = np.array([end.item() for end in values.aminmax()] if values.numel() else [0.0])
+            assert_all_finite(ends, input_name="X")
+            found = max(found, abs(ends).max())
+        return found
+
+
+def slices(count: int, span: int) -> Iterator[slice]:
+    return (slice(start, start + max(span, 1)) for start in range(0, count, max(span, 1)))
+
+
+def as_tensor(rows: np.ndarray | Tensor) -> Tensor:
+    if isinstance(rows, Tensor):
+        return rows
+    dtype = rows.dtype.newbyteorder("=") if rows.dtype.itemsize <= 8 else np.float64
+    return torch.from_numpy(rows.astype(dtype, copy=False))

@@ -1,0 +1,144 @@
+"""Logistic regression on some rows, at one penalty after another.
+
+It minimises the weighted mean loss + l2 / 2 · ‖W‖² + l1 · ‖W‖₁. Two classes have one output, and more have a softmax.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..optimizer import LGBFGS
+from ..result import Result, StopReason
+from .convergence import Convergence
+from .head import Head, logits_of
+from .matrix import CPU
+from .rows import Chunk, Chunks, Labelled
+from .setup import Setup, has_float64
+
+ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
+STALLED = (StopReason.PRECISION_LIMIT, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
+
+
+class Fit(NamedTuple):
+    loss: float
+    iterations: int
+    calls: int
+    stop_reason: StopReason | None
+    change: float  # of the probabilities, at the end
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason in (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.PRECISION_LIMIT)
+
+
+class Regression:
+    """Each fit starts from the last one's weights and curvature."""
+
+    def __init__(
+        self, rows: Labelled, setup: Setup, start: Head | None = None, report: Callable[[Result], None] | None = None
+    ) -> None:
+        shares = rows.class_weights()
+        present = shares > 0
+        if present.sum() < 2:
+            raise ValueError("a fit needs rows of at least 2 classes with a weight above 0, but has only one class")
+        # With an intercept, an absent class has no minimiser: its probability goes to 0. So it is left out.
+        fitted = present | (not setup.fit_intercept)
+        self._outputs = torch.from_numpy(np.flatnonzero(fitted if rows.classes > 2 else [True]))
+        self._all_outputs = rows.classes if rows.classes > 2 else 1
+        rows = rows[rows.weights > 0]
+        self._rows = replace(rows, labels=(fitted.cumsum() - 1)[rows.labels])
+        self._report, self.total_weight = report, float(shares.sum())
+        self._centre = None
+        if setup.fit_intercept and not rows.features.is_sparse:
+            self._centre = rows.sample().read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
+        self._prepare(setup, start)
+
+    def _prepare(self, setup: Setup, start: Head | None) -> None:
+        self.setup, group = setup, setup.process_group
+        rank, self._ranks = (dist.get_rank(group), dist.get_world_size(group)) if group else (0, 1)
+        weight = torch.zeros(len(self._outputs), self._rows.features.shape[1], dtype=torch.float64, device=CPU)
+        bias = weight.new_zeros(len(weight))
+        if start is not None:
+            weight = start.weight[self._outputs]
+            bias = start.bias[self._outputs] + self._shift(weight) if setup.fit_intercept else bias
+            bias = bias.where(start.bias[self._outputs] != ABSENT, 0)
+        self.weight, self.bias = (p.to(setup.device, setup.dtype) for p in (weight, bias))
+        self.params = [p.requires_grad_() for p in (self.weight, self.bias)[: 1 + setup.fit_intercept]]
+        self._chunks: Chunks | tuple[()] = ()  # so that the old ones are freed first
+        self._chunks = Chunks(self._rows[rank :: self._ranks], self.weight.detach(), self._centre, setup.memory)
+        self._sample = self._rows.sample().read(setup.dtype, setup.device, self._centre)
+        self._optimizer = LGBFGS(
+            [{"params": [p]} for p in self.params],
+            tolerance_grad=setup.tolerance_grad,
+            tolerance_change=0,
+            callback=self._has_settled,
+            process_group=group,
+        )
+
+    def fit(self, l2: float, l1: float = 0.0) -> Fit:
+        fit = self._step(l2, l1, self.setup.max_iter)
+        is_cut_short = self.setup.tol > 0 and fit.stop_reason in STALLED and self.setup.dtype != torch.float64
+        if not (is_cut_short and has_float64(self.setup.device)):
+            return fit
+        self._prepare(replace(self.setup, dtype=torch.float64), self.head())
+        rest = self._step(l2, l1, self.setup.max_iter - fit.iterations)
+        return rest._replace(iterations=fit.iterations + rest.iterations, calls=fit.calls + rest.calls)
+
+    def _step(self, l2: float, l1: float, max_iter: int) -> Fit:
+        optimizer = self._optimizer
+        for group in optimizer.param_groups:
+            group.update(max_iter=max_iter, max_eval=25 * (max_iter + 1))
+        optimizer.param_groups[0].update(weight_decay=l2, l1_penalty=l1)
+        with torch.no_grad():
+            self._convergence = Convergence(self._logits(self._sample), l2 > 0 or l1 > 0)
+        optimizer.step(self.closure)
+        result = optimizer.result
+        assert result is not None
+        counts = (result.iterations, result.closure_calls)
+        return Fit(result.loss, *counts, result.stop_reason, self._convergence.change)
+
+    def _has_settled(self, result: Result) -> bool:
+        if self._report:
+            self._report(result)
+        with torch.no_grad():
+            self._convergence.record(self._logits(self._sample))
+        return self._convergence.change < self.setup.tol
+
+    def closure(self) -> float:
+        """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows."""
+        total = 0.0
+        for chunk in self._chunks:
+            loss = self._summed_loss(chunk) * (self._ranks / self.total_weight)
+            loss.backward()
+            total += loss.item()
+        return total
+
+    def _summed_loss(self, chunk: Chunk) -> Tensor:
+        logits, (_, y, weights) = self._logits(chunk.x), chunk
+        if logits.shape[1] == 1:
+            return F.binary_cross_entropy_with_logits(logits[:, 0], y.to(logits), weights, reduction="sum")
+        if weights is None:
+            return F.cross_entropy(logits, y, reduction="sum")
+        return F.cross_entropy(logits, y, reduction="none") @ weights
+
+    def _logits(self, x: Tensor) -> Tensor:
+        return logits_of(x, self.weight, self.bias)
+
+    def _shift(self, weight: Tensor) -> Tensor | float:
+        return 0.0 if self._centre is None else weight @ self._centre
+
+    def head(self) -> Head:
+        """A softmax's intercepts sum to 0, as in scikit-learn."""
+        weight, bias = (p.detach().to(CPU).double() for p in (self.weight, self.bias))
+        bias = bias - self._shift(weight)
+        bias = bias - bias.mean() if len(bias) > 1 else bias
+        return Head(
+            weight.new_zeros(self._all_outputs, weight.shape[1]).index_copy_(0, self._outputs, weight),
+            bias.new_full((self._all_outputs,), ABSENT).index_copy_(0, self._outputs, bias),
+        )

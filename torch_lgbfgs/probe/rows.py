@@ -1,0 +1,74 @@
+"""The labelled rows of one fit, as chunks on a device.
+
+Dense features are centred where there is an intercept to make up for it. That leaves the minimiser as it is,
+and keeps the digits that a column with a large mean would lose in float32.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .matrix import CHUNK, Matrix, slices
+
+HELD_LOGITS = 2**24  # in a chunk that stays in memory; few chunks are faster, and each has several such tensors
+SAMPLE = 1024  # rows that give the centre, and on which convergence is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    features: Matrix
+    labels: np.ndarray  # from 0 to classes − 1
+    weights: np.ndarray  # float64, and not negative
+    classes: int
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Labelled":
+        return replace(self, features=self.features[rows], labels=self.labels[rows], weights=self.weights[rows])
+
+    def class_weights(self) -> np.ndarray:
+        return np.bincount(self.labels, self.weights, self.classes)
+
+    def sample(self) -> Matrix:
+        """In random order, and the same on every call."""
+        count = min(len(self), SAMPLE, max(16, CHUNK // self.features.stored))
+        return self.features[np.random.default_rng(0).choice(len(self), count, replace=False)]
+
+
+class Chunk(NamedTuple):
+    x: Tensor
+    y: Tensor
+    weights: Tensor | None  # None if all are 1
+
+
+class Chunks:
+    """They are held if they take at most `memory` bytes, and otherwise read again on each pass."""
+
+    def __init__(self, rows: Labelled, like: Tensor, centre: Tensor | None, memory: float) -> None:
+        self._rows, self._like, self._centre = rows, like, centre
+        self._is_weighted = bool((rows.weights != 1).any())
+        features, room = rows.features, int(memory / (like.element_size() * rows.features.stored))
+        self._held: list[Chunk] | None = None
+        if len(rows) <= room:
+            self._held = [self._read(some) for some in slices(len(rows), HELD_LOGITS // rows.classes)]
+        self._span = min(room, CHUNK // max(features.stored, rows.classes))
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return map(self._read, slices(len(self._rows), self._span)) if self._held is None else iter(self._held)
+
+    def _read(self, some: slice) -> Chunk:
+        rows, like = self._rows[some], self._like
+        features = rows.features
+        if features.is_sparse or len(rows) * features.stored <= CHUNK:
+            x = features.read(like.dtype, like.device, self._centre)
+        else:
+            x = like.new_empty(features.shape)
+            for part in features.slices():
+                x[part] = features[part].read(like.dtype, like.device, self._centre)
+        weights = torch.from_numpy(rows.weights).to(like) if self._is_weighted else None
+        return Chunk(x, torch.from_numpy(rows.labels).to(like.device, torch.long), weights)

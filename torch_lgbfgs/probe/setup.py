@@ -1,0 +1,52 @@
+"""Where a probe is fitted, in which precision, and when it stops."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from sklearn import get_config
+
+from .matrix import CPU
+from .rows import Labelled
+
+USUAL_TOL = 1e-4
+# Up to this many multiplications, a call's time is all overhead. So float64 is free, and full precision is cheap.
+TINY, TINY_TOL = 2**14, 1e-11
+FLOAT32_TOL, FLOAT32_RANGE = 1e-5, 1e10  # float32 is twice as fast, and resolves no finer tolerance or wider features
+MAPPED_MEMORY = 2**26  # bytes; a larger memory map is not copied, whatever room there is
+
+
+@dataclass(frozen=True)
+class Setup:
+    device: torch.device
+    dtype: torch.dtype
+    memory: float  # bytes of features to hold
+    max_iter: int
+    tol: float  # on the change of the probabilities
+    fit_intercept: bool
+    tolerance_grad: float = 0.0
+    process_group: "dist.ProcessGroup | None" = None  # each of its ranks takes a share of the rows
+
+
+def setup_for(
+    rows: Labelled, device: torch.device | None, max_iter: int, tol: float | None = None, fit_intercept: bool = True
+) -> Setup:
+    """This takes one pass over the features, and raises if one is not finite."""
+    features, largest = rows.features, rows.features.largest()
+    device = device or (features.source.device if isinstance(features.source, torch.Tensor) else CPU)
+    is_tiny = len(rows) * features.stored * rows.classes <= TINY
+    tol = tol if tol is not None else TINY_TOL if is_tiny else USUAL_TOL
+    keeps_digits = (fit_intercept and not features.is_sparse) or features.dtype == torch.float32  # by being centred
+    is_narrow = keeps_digits and tol >= FLOAT32_TOL and 1 / FLOAT32_RANGE < largest < FLOAT32_RANGE and not is_tiny
+    dtype = torch.float32 if is_narrow or not has_float64(device) else torch.float64
+    memory = min(get_config()["working_memory"] * 2**20, MAPPED_MEMORY if features.is_mapped else math.inf)
+    return Setup(device, dtype, memory, max_iter, tol, fit_intercept)
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True

@@ -1,5 +1,6 @@
 """Every kind of features and labels gives the fit of the plain array."""
 
+import dataclasses
 import enum
 import math
 
@@ -12,7 +13,7 @@ import torch
 from cases import classification
 from numpy.testing import assert_allclose
 
-from torch_lgbfgs.probe import LinearProbe, matrix, rows, setup
+from torch_lgbfgs.probe import LinearProbe, matrix, regression, rows, setup
 
 X, Y = (tensor.numpy() for tensor in classification(600, 12))
 X = (X * 4).round().clip(0, 100)  # every dtype holds these
@@ -76,6 +77,16 @@ def test_sparse_features_too_large_to_be_dense_are_fitted():
     columns = np.stack([y, generator.integers(2, shape[1], size=count)], 1).ravel()
     x = scipy.sparse.csr_array((np.ones(2 * count), columns, np.arange(0, 2 * count + 1, 2)), shape=shape)
     assert LinearProbe(tol=1e-2).fit(x, y).score(x, y) == 1
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("memory", [2**30, 2**14])
+def test_the_fit_takes_the_head_route(convert, classes, memory):
+    data = rows.Labelled(matrix.Matrix.of(convert(X)), Y % classes, 1.0 + Y, classes)
+    results, usual = [], setup.setup_for(data, None, 100)
+    regression.Regression(data, dataclasses.replace(usual, memory=memory), report=results.append).fit(1e-3)
+    assert results[-1].route == "head"
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .matrix import CPU, Matrix
+from .sparse import SparsePair
 
 
 class Head(NamedTuple):
@@ -26,5 +27,7 @@ class Head(NamedTuple):
         return logits
 
 
-def logits_of(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    return torch.sparse.mm(x, weight.T) + bias if x.is_sparse else F.linear(x, weight, bias)
+def logits_of(x: Tensor | SparsePair, weight: Tensor, bias: Tensor) -> Tensor:
+    if isinstance(x, SparsePair):
+        return x.times(weight.T) + bias
+    return F.linear(x, weight, bias) if x.layout == torch.strided else x @ weight.T.contiguous() + bias

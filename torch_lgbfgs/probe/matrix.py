@@ -11,6 +11,8 @@ import torch
 from sklearn.utils import assert_all_finite
 from torch import Tensor
 
+from .sparse import as_csr
+
 CPU = torch.device("cpu")
 CHUNK = 2**22  # entries that are read at a time; more save overhead, and fall out of the cache
 
@@ -47,8 +49,8 @@ class Matrix:
 
     @property
     def stored(self) -> int:
-        """Numbers in a row. A sparse entry has two long indices beside it."""
-        return 1 + 5 * self.source.nnz // self.source.shape[0] if self.is_sparse else self.shape[1]
+        """Numbers in a row. A sparse entry has an index beside it, and a copy of both in the transpose."""
+        return 1 + 4 * self.source.nnz // self.source.shape[0] if self.is_sparse else self.shape[1]
 
     @property
     def dtype(self) -> torch.dtype:
@@ -72,11 +74,7 @@ class Matrix:
         """A copy of the rows, less any `centre`, which is taken off before they lose digits."""
         rows = self.copy()
         if self.is_sparse:
-            rows.sum_duplicates()
-            entries = rows.tocoo()
-            places, values = torch.from_numpy(np.stack([entries.row, entries.col])).long(), as_tensor(entries.data)
-            matrix = torch.sparse_coo_tensor(places, values, rows.shape, is_coalesced=True, check_invariants=False)
-            return matrix.to(device, dtype)
+            return as_csr(rows, dtype, device)
         rows = as_tensor(rows)
         if centre is None:
             return rows.to(device, dtype)

@@ -20,6 +20,7 @@ from .head import Head, logits_of
 from .matrix import CPU
 from .rows import Chunk, Chunks, Labelled
 from .setup import Setup, has_float64
+from .sparse import SparsePair
 
 ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
 STALLED = (StopReason.PRECISION_LIMIT, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
@@ -127,7 +128,7 @@ class Regression:
             return F.cross_entropy(logits, y, reduction="sum")
         return F.cross_entropy(logits, y, reduction="none") @ weights
 
-    def _logits(self, x: Tensor) -> Tensor:
+    def _logits(self, x: Tensor | SparsePair) -> Tensor:
         return logits_of(x, self.weight, self.bias)
 
     def _shift(self, weight: Tensor) -> Tensor | float:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .matrix import CHUNK, Matrix, slices
+from .sparse import SparsePair, as_csr
 
 HELD_LOGITS = 2**24  # in a chunk that stays in memory; few chunks are faster, and each has several such tensors
 SAMPLE = 1024  # rows that give the centre, and on which convergence is judged
@@ -41,7 +42,7 @@ class Labelled:
 
 
 class Chunk(NamedTuple):
-    x: Tensor
+    x: Tensor | SparsePair
     y: Tensor
     weights: Tensor | None  # None if all are 1
 
@@ -55,7 +56,7 @@ class Chunks:
         features, room = rows.features, int(memory / (like.element_size() * rows.features.stored))
         self._held: list[Chunk] | None = None
         if len(rows) <= room:
-            self._held = [self._read(some) for some in slices(len(rows), HELD_LOGITS // rows.classes)]
+            self._held = [self._read(some) for some in slices(max(len(rows), 1), HELD_LOGITS // rows.classes)]
         self._span = min(room, CHUNK // max(features.stored, rows.classes))
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -63,12 +64,18 @@ class Chunks:
 
     def _read(self, some: slice) -> Chunk:
         rows, like = self._rows[some], self._like
-        features = rows.features
-        if features.is_sparse or len(rows) * features.stored <= CHUNK:
-            x = features.read(like.dtype, like.device, self._centre)
-        else:
-            x = like.new_empty(features.shape)
-            for part in features.slices():
-                x[part] = features[part].read(like.dtype, like.device, self._centre)
         weights = torch.from_numpy(rows.weights).to(like) if self._is_weighted else None
-        return Chunk(x, torch.from_numpy(rows.labels).to(like.device, torch.long), weights)
+        labels = torch.from_numpy(rows.labels).to(like.device, torch.long)
+        return Chunk(self._read_features(rows.features), labels, weights)
+
+    def _read_features(self, features: Matrix) -> Tensor | SparsePair:
+        dtype, device = self._like.dtype, self._like.device
+        if features.is_sparse:
+            copy = features.copy()
+            return SparsePair(as_csr(copy, dtype, device), as_csr(copy.T, dtype, device))
+        if len(features) * features.stored <= CHUNK:
+            return features.read(dtype, device, self._centre)
+        x = self._like.new_empty(features.shape)
+        for some in features.slices():
+            x[some] = features[some].read(dtype, device, self._centre)
+        return x

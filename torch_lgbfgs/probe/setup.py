@@ -35,7 +35,7 @@ def setup_for(
     """This takes one pass over the features, and raises if one is not finite."""
     features, largest = rows.features, rows.features.largest()
     device = device or (features.source.device if isinstance(features.source, torch.Tensor) else CPU)
-    is_tiny = len(rows) * features.stored * rows.classes <= TINY
+    is_tiny = math.prod(features.shape) * rows.classes <= TINY
     tol = tol if tol is not None else TINY_TOL if is_tiny else USUAL_TOL
     keeps_digits = (fit_intercept and not features.is_sparse) or features.dtype == torch.float32  # by being centred
     is_narrow = keeps_digits and tol >= FLOAT32_TOL and 1 / FLOAT32_RANGE < largest < FLOAT32_RANGE and not is_tiny

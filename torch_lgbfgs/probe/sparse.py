@@ -1,0 +1,44 @@
+"""Products with sparse features.
+
+torch multiplies by compressed rows quickly, but the backward pass sorts the whole matrix, which takes about
+twenty times as long. So the transpose is kept beside the matrix.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class SparsePair(NamedTuple):
+    matrix: Tensor  # CSR
+    transpose: Tensor  # CSR
+
+    def times(self, dense: Tensor) -> Tensor:
+        if torch.overrides.has_torch_function((dense,)):  # a watched call must see the plain operation
+            return torch.sparse.mm(self.matrix, dense)
+        return Product.apply(dense, self)
+
+
+class Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, dense: Tensor, pair: SparsePair) -> Tensor:
+        ctx.pair = pair
+        return pair.matrix @ dense.contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return ctx.pair.transpose @ gradient.contiguous(), None
+
+
+def as_csr(rows: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """From a SciPy matrix, whose duplicates it sums."""
+    rows = rows.tocsr().astype(float, copy=False)
+    rows.sum_duplicates()
+    starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts, columns, values, rows.shape, dtype=dtype, device=device, check_invariants=False
+        )

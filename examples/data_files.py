@@ -26,13 +26,25 @@ class Data(NamedTuple):
     y: np.ndarray  # (rows,), of any type
 
 
+class Table(Data):
+    columns: list[str]  # the names of the features
+
+    def in_order_of(self, other: Data) -> Data:
+        """With its columns as `other` has them, where both name the same ones."""
+        names = other.columns if isinstance(other, Table) else []
+        if sorted(names) != sorted(self.columns) or len(set(names)) != self.x.shape[1]:
+            return self
+        places = {name: place for place, name in enumerate(self.columns)}
+        return Data(self.x[:, [places[name] for name in names]], self.y)
+
+
 def load_arrays(
     path: Path,
     labels: Path | None = None,
     keys: tuple[str, str] = KEYS,
     encoding: str | None = None,
     labels_flag: str = "--labels",
-) -> Data:
+) -> Table:
     """Features from `path`, and labels from `labels` or from `path` too. They stay on disk if they can."""
     hint = f"give them in a second file, with {labels_flag} FILE"
     if labels is None and path.suffix.lower() == ".npy":
@@ -43,15 +55,18 @@ def load_arrays(
             if labels is None and len(entries) == 1:
                 raise DataError(f"{path}: it holds one array and no labels; {hint}")
             x, y = entry(entries, keys[0], path), None if labels else entry(entries, keys[1], path)
+            columns = []
         else:
-            x, y = table_files.features_and_labels(path, keys, encoding, None if labels else hint)
+            x, y, columns = table_files.features_and_labels(path, keys, encoding, None if labels else hint)
     if labels is not None:
         with reading(labels):
             if labels.suffix.lower() in ARRAYS:
                 y = entry(open_arrays(labels), keys[1], labels)
             else:
                 y = table_files.labels_alone(labels, keys[1], encoding, len(x) if x.ndim else 0)
-    return checked(Data(x, y), path, labels or path)
+    table = Table(*checked(Data(x, y), path, labels or path))
+    table.columns = columns
+    return table
 
 
 def open_arrays(path: Path) -> Mapping[str, Any]:

@@ -77,7 +77,8 @@ def load_in_turn(args: argparse.Namespace) -> tuple[Data, Data | None]:
         dist.barrier()
     try:
         test = args.test and load(args, args.test, args.test_labels, "--test-labels")
-        return load(args, args.source, args.labels, "--labels"), test
+        data = load(args, args.source, args.labels, "--labels")
+        return data, test.in_order_of(data) if isinstance(test, data_files.Table) else test
     finally:
         if dist.is_initialized() and is_leading():
             dist.barrier()
@@ -168,6 +169,9 @@ def main() -> None:
         parser.error("--test-labels needs --test")
     if args.labels and not args.source:
         parser.error("--labels needs a SOURCE of features")
+    for name in ("source", "labels", "test", "test_labels", "weights"):
+        if (path := getattr(args, name)) and not path.exists():
+            parser.error(f"{'SOURCE' if name == 'source' else '--' + name.replace('_', '-')} {path}: No such file")
     if taken := [name for name in (HEAD, PLOT) if (args.out / name).is_dir()]:
         parser.error(f"argument --out: {args.out / taken[0]} is a folder")
     if "WORLD_SIZE" in os.environ:  # torchrun sets it

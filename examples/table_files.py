@@ -43,8 +43,8 @@ def without_row_names(table: pd.DataFrame, key: str) -> pd.DataFrame:
 
 def features_and_labels(
     path: Path, keys: tuple[str, str], encoding: str | None, hint: str | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Labels are needed if there is a `hint` on where else they may be. Their column is never a feature."""
+) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    """Also the names of the features. Labels are needed if there is a `hint` on where else they may be."""
     if path.suffix.lower() in PARQUET:
         table = read_parquet(path)
     elif path.suffix.lower() in TEXT:
@@ -57,7 +57,8 @@ def features_and_labels(
     if hint and name is None:
         raise DataError(f"{no_labels(table, keys[1], path)}, or {hint}")
     y = labels_in(table[name], path) if hint else None
-    return features_in(table if name is None else table.drop(columns=name), keys[0], path), y
+    table = table if name is None else table.drop(columns=name)
+    return features_in(table, keys[0], path), y, [*table.columns]
 
 
 def labels_alone(path: Path, key: str, encoding: str | None, rows: int) -> np.ndarray:
@@ -139,6 +140,7 @@ def numbers_in(column: pd.Series, decimal: str, path: Path) -> np.ndarray:
     if (wrong := numbers.isna()).any():
         value = str(column[wrong].iloc[0])
         hint = "; write it with a decimal point and no other separator" if "," in value else ""
+        hint = hint or ("; remove the column, or name it with --keys if it holds the labels" if wrong.all() else "")
         place = f"{place_of(column, wrong)}, column {column.name!r}"
         raise DataError(f"{path}: features must be numbers, but {place} holds {value[:40]!r}{hint}")
     return numbers.to_numpy()

@@ -98,6 +98,12 @@ def has_header(rows: list[list[str]], names: Collection[str]) -> bool:
     return False
 
 
+def is_late_header(rows: list[list[str]], place: int, names: Collection[str]) -> bool:
+    """Whether this row, unlike those below, has one of `names` and no number."""
+    row, below = rows[place], rows[place + 1]
+    return any(cell.lower() in names for cell in row) and not any(map(is_number, row)) and any(map(is_number, below))
+
+
 def read_table(path: Path, lines: Lines, separator: str, names: Collection[str]) -> pd.DataFrame:
     """Its index is the line numbers. Without a header, the columns are named 1, 2, 3…
 
@@ -111,8 +117,11 @@ def read_table(path: Path, lines: Lines, separator: str, names: Collection[str])
         if (count := line.count(separator) + 1 if is_plain else len(cells_of(line, separator))) != width:
             raise DataError(f"{path}: line {number} has {count} cells, but most have {width}: {line[:60]!r}")
     header = [str(place + 1) for place in range(width)]
+    is_named = [False] * width
     if has_header(rows, names):
-        header, numbers = rows[0], numbers[1:]
+        header, numbers, is_named = rows[0], numbers[1:], [*map(bool, rows[0])]
+    elif late := next((k for k in range(1, min(len(rows) - 1, 6)) if is_late_header(rows, k, names)), 0):
+        raise DataError(f"{path}: the header seems to be line {numbers[late]}; remove the lines above it")
     if not numbers:
         raise DataError(f"{path}: it has a header and no rows")
     table = pd.read_csv(
@@ -125,4 +134,4 @@ def read_table(path: Path, lines: Lines, separator: str, names: Collection[str])
         low_memory=False,
     )
     table = table.set_axis(header, axis=1).set_axis(numbers)
-    return table.loc[:, ~(table.iloc[:SAMPLE] == "").all().to_numpy() | ~(table.iloc[-1] == "").to_numpy()]
+    return table.loc[:, (table != "").any().to_numpy() | is_named]  # a trailing separator makes no column

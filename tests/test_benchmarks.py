@@ -9,6 +9,7 @@ import kinds
 import labelled
 import measure
 import networks
+import probe
 import pytest
 import scripts
 import sparse
@@ -85,3 +86,10 @@ def test_both_optimizers_end_at_one_loss_on_each_kind_of_head():
     for name, kind in kinds.kinds(head.x, head.y):
         ours, theirs = (kinds.run(kind._replace(l2=1e-2), cls)[2] for cls in (LGBFGS, torch.optim.LBFGS))
         assert ours == pytest.approx(theirs, rel=1e-4), name
+
+
+def test_the_probe_and_its_peers_are_given_one_objective():
+    head = heads.generated(300, 6, 3)
+    _, *lines = probe.one_fit(labelled.Data(head.x.numpy(), head.y.numpy()), repeats=1)
+    ours, *theirs = (float(line.split("|")[3]) for line in lines)
+    assert theirs == pytest.approx([ours, ours], abs=1e-5) and ours < math.log(3)

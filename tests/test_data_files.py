@@ -95,6 +95,9 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.parquet", b"cut", "Parquet"),
         ("a.csv", b"\n,,\n", "empty"),
         ("a.csv", b"a,y\n", "no rows"),
+        ("a.csv", b"Report,\n\na,y\nx,0\n1,0\n", "header seems to be line 3"),
+        ("a.csv", b"a,y\n1,\n2,\n", "line 2 has no label"),
+        ("a.csv", b"a,file,y\n1,cat.png,0\n", "column 'file' holds 'cat.png'; remove the column"),
         ("a.csv", b"1.5,2\n2.5,3\n", "it has '1', '2'.*--keys X COLUMN.*--labels"),
         ("a.csv", b"class,label,a\n1,2,3\n", "'class' or 'label'"),
         ("a.csv", "a,y\n1,été\n".encode("cp1252"), "line 2 is not utf-8.*--encoding"),
@@ -173,6 +176,13 @@ def test_labels_are_read_from_text(name, content, expected, tmp_path):
     np.save(tmp_path / "x.npy", X)
     (tmp_path / name).write_text(content)
     assert data_files.load_arrays(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
+
+
+def test_a_second_tables_columns_are_matched_by_name(tmp_path):
+    (tmp_path / "a.csv").write_text("a,b,c,y\n1,2,3,0\n")
+    (tmp_path / "b.csv").write_text("y,c,a,b\n0,30,10,20\n")
+    first, second = (data_files.load_arrays(tmp_path / name) for name in ("a.csv", "b.csv"))
+    assert second.in_order_of(first).x.tolist() == [[10, 20, 30]]
 
 
 def test_one_hot_labels_become_their_columns_numbers(tmp_path):

@@ -157,7 +157,13 @@ def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
     [
         *((name, "nan") for name in ("--penalties", "--validation", "--tolerance", "--memory", "--max-iter")),
         *[("--device", "gpu"), ("--device", "cuda:99"), ("--device", "meta"), ("--encoding", "ansi-1")],
-        *[("--out", "x.npy"), ("--out", "x.npy/below"), ("--test-labels", "y.npy"), ("--test", "x.npy")],
+        *[
+            ("--out", "x.npy"),
+            ("--out", "x.npy/below"),
+            ("--test-labels", "y.npy"),
+            ("--test", "x.npy"),
+            ("--labels", "z"),
+        ],
     ],
     ids=" ".join,
 )

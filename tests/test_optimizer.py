@@ -52,6 +52,26 @@ def test_importing_the_package_imports_no_extra():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_a_fit_does_not_import_the_compiler_and_a_closure_may_do_so_itself():
+    code = """
+import sys, torch
+from torch_lgbfgs import LGBFGS
+torch.manual_seed(0)
+x, y = torch.rand(300, 8) + 1, torch.randint(3, (300,))
+def fit(wrap):
+    w = torch.zeros(8, 3, requires_grad=True)
+    loss = lambda: torch.nn.functional.cross_entropy(x @ w, y) + 1e-3 * w.square().sum()
+    optimizer = LGBFGS([w], max_iter=100)
+    optimizer.step(lambda: ((value := wrap(loss)()).backward(), value)[1])
+    return optimizer.result
+least = fit(lambda loss: loss).loss
+assert not {"torch._dynamo", "sympy"} & set(sys.modules)
+result = fit(lambda loss: torch.compile(loss, backend="aot_eager"))
+assert abs(result.loss - least) < 1e-6 and result.route == "head", result
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
 def test_maximize_mirrors_minimize(method):
     down, up = Softmax(), Softmax()

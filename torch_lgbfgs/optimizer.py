@@ -1,5 +1,6 @@
 """The `torch.optim` contract: arguments, groups, `step` and `state_dict`."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -32,6 +33,7 @@ from .step.opening import Member, open_step
 from .step.reporting import Callback, reporting
 from .step.run import Run
 from .step.totals import Totals
+from .watch.modes import uncompiled
 
 
 class LGBFGS(Optimizer):
@@ -144,7 +146,8 @@ class LGBFGS(Optimizer):
         if self.param_groups and isinstance(param_group, dict):
             first = self.param_groups[0]
             param_group = {name: first[name] for name in SHARED} | param_group
-        super().add_param_group(param_group)
+        # torch wraps this method to keep the compiler out, and imports the compiler to do so.
+        uncompiled(inspect.unwrap(Optimizer.add_param_group))(self, param_group)
         group = self.param_groups.pop()  # until it has passed
         group.update(plain(group))
         for name in SHARED if self.param_groups else ():
@@ -170,7 +173,7 @@ class LGBFGS(Optimizer):
         if not callable(closure):
             refuse("closure", "a function that computes the loss, calls backward and returns the loss", closure)
         # A compiler has nothing to gain here. Code that the closure has compiled still runs compiled.
-        return torch.compiler.disable(self._step)(closure)
+        return uncompiled(self._step)(closure)
 
     def _step(self, closure: Callable[[], Any]) -> Any:
         options, params, grad_mode = read_options(self.param_groups[0]), self._params, torch.is_grad_enabled()

@@ -187,7 +187,8 @@ def test_a_path_over_the_penalty_starts_warm_and_may_end_at_none():
         step(other, fresh.loss)
         assert optimizer.result.loss == pytest.approx(other.result.loss, abs=1e-12)
         assert torch.equal(problem.head.weight == 0, fresh.head.weight == 0)
-        warm, cold = warm + optimizer.result.closure_calls, cold + other.result.closure_calls
+        if l1:  # the minimiser with no penalty is far from all the others
+            warm, cold = warm + optimizer.result.closure_calls, cold + other.result.closure_calls
     assert warm < cold
 
 

@@ -158,8 +158,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.coef_, self.intercept_ = (part.to(dtype).numpy() for part in head)
         dtype = dtype if has_float64(device) else torch.float32
         outputs, width = self.coef_.shape
-        self.head_ = torch.nn.utils.skip_init(torch.nn.Linear, width, outputs, device=device, dtype=dtype)
-        self.head_.load_state_dict({name: part.to(dtype) for name, part in head._asdict().items()})
+        self.head_ = torch.nn.Linear(width, outputs, device="meta")  # which draws no random numbers
+        self.head_.weight, self.head_.bias = (torch.nn.Parameter(part.to(device, dtype, copy=True)) for part in head)
 
     def _head(self) -> Head:
         return Head(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))

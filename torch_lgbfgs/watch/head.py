@@ -71,6 +71,7 @@ class HeadWatcher(Watcher):
     def heads(self, point: Point) -> Heads:
         """Raises on all ranks unless all saw the same heads, and their loss has the gradient at `point`."""
         ranks, decay = self.objective.ranks, self.objective.decay
+        self.require_eager()
         missing = NO_PASS if not self.passes else self._not_a_head or ("" if self._rows else NOT_LINEAR)
         self.require_consent(self.unwatchable or missing, NotAHead)
         if not ranks.agree([hash((*self._reducers, *map(self._views_of, self._reducers))) % 2**62]):

@@ -1,5 +1,6 @@
 """torch's process-wide modes, set aside for a moment and always put back, however many threads fit at once."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -26,6 +27,15 @@ class Shared:
             self._users -= 1
             if self._users == 0:
                 self._entered.close()
+
+
+def may_compile() -> bool:
+    """Nothing is compiled before the compiler is imported. Importing it would cost a script a second or two."""
+    return "torch._dynamo" in sys.modules
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compiler.disable(function) if may_compile() else function
 
 
 @contextmanager

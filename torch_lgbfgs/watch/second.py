@@ -21,8 +21,9 @@ def differentiate_again(
     curved = [(g, v) for g, v in zip(gradients, vectors, strict=True) if g.requires_grad]
     if not curved:
         return [None] * len(inputs)
-    outputs, weights = zip(*curved, strict=True)
-    return torch.autograd.grad(outputs, inputs, weights, retain_graph=True, allow_unused=True)
+    with torch.enable_grad():  # given vectors to weigh its outputs, autograd would import SymPy, for half a second
+        outputs = [(g * v).sum() for g, v in curved]
+    return torch.autograd.grad(outputs, inputs, retain_graph=True, allow_unused=True)
 
 
 def logit_curvature(

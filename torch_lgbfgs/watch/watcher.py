@@ -19,7 +19,7 @@ from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
 from .hooks import Hooks
-from .modes import EAGER
+from .modes import EAGER, may_compile
 
 # Blocks couple the coordinates, and would pull those at 0 off their kinks.
 NOT_SMOOTH = "an L1 term in the closure is not smooth: pass l1_penalty instead, which is faster and gives exact zeros"
@@ -72,7 +72,7 @@ class Watcher(TorchFunctionMode):
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
         self.hooks = Hooks()
-        self._in_backward = False
+        self._in_backward = self._is_eager = False
         self._cleanup = ExitStack()
 
     def stand_in(self, number: int) -> Tensor:
@@ -89,7 +89,9 @@ class Watcher(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def __enter__(self) -> "Watcher":
-        self._cleanup.enter_context(EAGER)
+        self._is_eager = self.may_rerun_hooks or may_compile()  # the paper's method gets no second look
+        if self._is_eager:
+            self._cleanup.enter_context(EAGER)
         return super().__enter__()
 
     def __exit__(self, *exception: Any) -> None:
@@ -97,6 +99,11 @@ class Watcher(TorchFunctionMode):
             super().__exit__(*exception)
         finally:
             self._cleanup.close()
+
+    def require_eager(self) -> None:
+        """Raises on all ranks if a closure imported the compiler, which may have hidden some of this one call."""
+        if self.objective.ranks.any(may_compile() and not self._is_eager):
+            raise NoCurvature("the closure began to use the compiler while it was watched")
 
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None

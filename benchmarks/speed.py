@@ -5,6 +5,7 @@ optimum, and that point is checked in float64. Without --data, the heads need no
 """
 
 import argparse
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from measure import Measurement, bench, optimum
 from solvers import SOLVERS
 
 Results = dict[str, dict[str, Measurement | None]]
+COLOURS = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "colours.py"))["COLOURS"]
+TORCH = "torch, history 100"
 OURS = [name for name in SOLVERS if name.startswith("LGBFGS")]
 
 
@@ -26,14 +29,25 @@ def table(results: Results, title: str, cell: Callable[[Measurement], str]) -> s
 
 
 def summary(results: Results) -> str:
-    lines = ["| head | over torch | over no greedy pairs | best peer | over it | outside the closure |"]
-    lines.append("| --- " * 6 + "|")
+    titles = (
+        "head",
+        "seconds",
+        "over torch",
+        "calls",
+        "torch's",
+        "peak MiB",
+        "torch's",
+        "best other solver",
+        "over it",
+    )
+    lines = [f"| {' | '.join(titles)} |", "| --- " * len(titles) + "|"]
     for name, row in results.items():
-        ours = row[OURS[0]]
-        peers = {solver: m for solver, m in row.items() if m and solver not in OURS}
+        ours, torchs = row[OURS[0]], row[TORCH]
+        peers = {solver: m for solver, m in row.items() if m and solver not in (*OURS, TORCH)}
         best = min(peers, key=lambda solver: (not peers[solver].reached, peers[solver].seconds))
-        ratios = [ratio(row[other], ours) for other in ("torch, history 100", OURS[1], best)]
-        lines.append(f"| {name} | {ratios[0]} | {ratios[1]} | {best} | {ratios[2]} | {ours.outside:.0%} |")
+        cells = (name, f"{ours.seconds:.2g}", ratio(torchs, ours), ours.calls, torchs.calls)
+        cells += (round(ours.peak_mib), round(torchs.peak_mib), best, ratio(peers[best], ours))
+        lines.append(f"| {' | '.join(map(str, cells))} |")
     return "\n".join(lines)
 
 
@@ -43,14 +57,15 @@ def ratio(theirs: Measurement, ours: Measurement) -> str:
 
 def plot(results: Results, path: Path) -> None:
     figure, axes = plt.subplots(figsize=(10, 2 + 0.35 * len(results)), layout="constrained")
-    for number, (solver, marker) in enumerate(zip(SOLVERS, "*Xo^sDvP<>", strict=True)):
-        axes.plot([], [], marker, color=f"C{number}", label=solver)
+    for solver, marker in zip(SOLVERS, "*Xo^sDvP<>", strict=True):
+        axes.plot([], [], marker, color=COLOURS[solver], label=solver)
         for place, row in enumerate(results.values()):
             if m := row[solver]:
                 fill = "full" if m.reached else "none"
-                axes.plot(m.seconds / row[OURS[0]].seconds, place, marker, color=f"C{number}", fillstyle=fill)
+                axes.plot(m.seconds / row[OURS[0]].seconds, place, marker, color=COLOURS[solver], fillstyle=fill)
     axes.set(xscale="log", xlabel="time relative to LGBFGS (hollow: stopped short of the target)")
     axes.set_yticks(range(len(results)), list(results))
+    axes.xaxis.set_major_formatter("{x:g}×")
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
@@ -82,6 +97,7 @@ def main() -> None:
     timing = lambda m: f"{'' if m.reached else '> '}{m.seconds:.3g} ({m.calls})"
     print("", summary(results), table(results, "seconds (calls)", timing), sep="\n\n")
     print("", table(results, "peak MiB", lambda m: f"{m.peak_mib:.0f}"), sep="\n")
+    print("", table(results, "outside the closure", lambda m: f"{m.outside:.0%}"), sep="\n")
     plot(results, args.plot)
 
 

@@ -144,7 +144,8 @@ SOLVERS = {
 def measure(name: str, problem: Problem, target: float, limit: float) -> str:
     """Seconds. ">" marks a solver that took longer than `limit`, or ran out of settings, short of the target."""
     solve = SOLVERS[name]
-    if solve(problem, 1.0) is None:  # this run also compiles skglm
+    small = problem._replace(x=problem.x[:200, ::10].contiguous(), y=problem.y[:200], l1=problem.l1 / 10)
+    if solve(small, 1e-4) is None:  # this run also compiles skglm
         return "–"
     for level in range(2, LEVELS):
         start = time.perf_counter()

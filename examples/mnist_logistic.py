@@ -49,9 +49,7 @@ def fit(optimizer_class: type, train: Split, held_out: Split, l2: float, max_ite
 
     with tqdm(desc=optimizer_class.__name__, unit=" calls") as bar:
         start = time.perf_counter()
-        optimizer = optimizer_class(
-            head.parameters(), max_iter=max_iter, tolerance_grad=1e-5, line_search_fn="strong_wolfe"
-        )
+        optimizer = optimizer_class(head.parameters(), max_iter=max_iter, line_search_fn="strong_wolfe")
         optimizer.step(closure)
         seconds = time.perf_counter() - start
     return Fit(times, losses, seconds, (head(held_out[0]).argmax(1) == held_out[1]).float().mean().item())

@@ -111,6 +111,12 @@ def test_probabilities_on_new_rows_agree_to_1e_3_on_unscaled_columns(name, dtype
     assert probe.coef_.dtype == probe.predict_proba(x).dtype == dtype
 
 
+def test_the_rows_of_a_rare_class_converge_too():
+    x, y = data(60_000, 4, 2)
+    x[:4], y = x[:4] + 6 * x.std(0), np.arange(len(y)) < 4
+    assert_allclose(fitted(x, y).predict_proba(x[:9]), converged(x, y).predict_proba(x[:9]), atol=1e-3, rtol=0)
+
+
 def test_a_tighter_tolerance_goes_beyond_float32():
     x, y = data(3000, 20)
     x = x.astype("f4").astype("f8")
@@ -189,7 +195,8 @@ def test_only_verbose_shows_a_bar(options, shown, capsys):
     [
         *(("C", value) for value in (0, math.nan, "1", [], [1, -1], [[1]], None)),
         *[("l1_ratio", 1.5), ("l1_ratio", math.nan), ("tol", -1), ("max_iter", 2.5), ("fit_intercept", "no")],
-        *[("class_weight", "even"), ("class_weight", {0: -1}), ("device", "gpu"), ("device", "meta"), ("verbose", -1)],
+        *[("class_weight", "even"), ("class_weight", {0: -1}), ("class_weight", {"0": 2})],
+        *[("device", "gpu"), ("device", "meta"), ("verbose", -1)],
     ],
 )
 def test_a_bad_argument_is_named_and_the_last_fit_is_kept(name, value):

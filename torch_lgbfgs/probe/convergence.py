@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
-LEAST_WINDOW, WINDOW_SHARE, LONGEST_WINDOW = 2, 0.2, 40
+LEAST_WINDOW, WINDOW_SHARE = 2, 0.2
+KEPT = 4  # earlier probabilities in a window; more take memory, and let it end a little sooner
 
 
 class Convergence:
@@ -21,18 +22,20 @@ class Convergence:
 
     def __init__(self, logits: Tensor, is_penalised: bool) -> None:
         self._is_penalised = is_penalised
-        self._past = deque([self._probabilities(logits)], LONGEST_WINDOW)
+        self._past = deque([(0, self._probabilities(logits))])  # each with its iteration
         self._iterations = 0
         self.change = 1.0  # the largest of any probability, over the window
 
     def record(self, logits: Tensor) -> None:
         self._iterations += 1
-        while len(self._past) > max(LEAST_WINDOW, WINDOW_SHARE * self._iterations):
-            self._past.popleft()
-        now = self._probabilities(logits)
+        now, past = self._probabilities(logits), self._past
+        window = max(LEAST_WINDOW, int(WINDOW_SHARE * self._iterations))
+        while len(past) > 1 and past[1][0] <= self._iterations - window:
+            past.popleft()
         if self._iterations >= LEAST_WINDOW:
-            self.change = (now - self._past[0]).abs_().max().item()
-        self._past.append(now)
+            self.change = (now - past[0][1]).abs_().max().item()
+        if self._iterations - past[-1][0] >= window // KEPT:
+            past.append((self._iterations, now))
 
     def _probabilities(self, logits: Tensor) -> Tensor:
         if self._is_penalised:

@@ -1,8 +1,10 @@
 """The scikit-learn contract: arguments, fitted attributes and predictions."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,7 +128,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                     yield regression.head()
 
             if sweep is not None:
-                self.scores_, heads = sweep.run(arguments.values, path, start, setup.memory)
+                holding = partial(self._candidate, dtype=features.dtype, device=setup.device)
+                self.scores_, heads = sweep.run(arguments.values, path, start, holding, setup.memory)
                 self.C_ = best_of(arguments.values, self.scores_)
                 start = heads[self.C_]
             (head,) = path(rows, [self.C_], start)
@@ -160,6 +163,13 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         outputs, width = self.coef_.shape
         self.head_ = torch.nn.Linear(width, outputs, device="meta")  # which draws no random numbers
         self.head_.weight, self.head_.bias = (torch.nn.Parameter(part.to(device, dtype, copy=True)) for part in head)
+
+    def _candidate(self, head: Head, dtype: torch.dtype, device: torch.device) -> "LinearProbe":
+        """For a scorer, which passes it rows without their columns' names."""
+        candidate = copy.copy(self)
+        candidate.__dict__.pop("feature_names_in_", None)
+        candidate._adopt(head, dtype, device)
+        return candidate
 
     def _head(self) -> Head:
         return Head(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))

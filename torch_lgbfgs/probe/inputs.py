@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse
 import torch
 from sklearn.utils import assert_all_finite, check_array, check_consistent_length, column_or_1d
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 from torch import Tensor
@@ -87,7 +86,10 @@ def read_class_weight(class_weight: Any, classes: np.ndarray, labels: np.ndarray
     if class_weight == "balanced":
         totals = np.bincount(labels, weights)
         return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
-    found = compute_class_weight(class_weight, classes=classes, y=classes)
+    unnamed = [label for label in classes if label not in class_weight]
+    if unnamed and len(classes) - len(unnamed) < len(class_weight):
+        raise ValueError(f"class_weight names labels that y lacks, and not the class {unnamed[0]}")
+    found = np.array([class_weight.get(label, 1.0) for label in classes], float)
     if not (np.isfinite(found) & (found >= 0)).all():
         raise ValueError(f"class_weight must hold finite numbers that are not negative, not {class_weight}")
     return found

@@ -55,9 +55,9 @@ class Regression:
         rows = rows[rows.weights > 0]
         self._rows = replace(rows, labels=(fitted.cumsum() - 1)[rows.labels])
         self._report, self.total_weight = report, float(shares.sum())
-        self._centre = None
+        self._sampled, self._centre = rows.sample(), None
         if setup.fit_intercept and not rows.features.is_sparse:
-            self._centre = rows.sample().read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
+            self._centre = self._sampled.read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
         self._prepare(setup, start)
 
     def _prepare(self, setup: Setup, start: Head | None) -> None:
@@ -73,7 +73,7 @@ class Regression:
         self.params = [p.requires_grad_() for p in (self.weight, self.bias)[: 1 + setup.fit_intercept]]
         self._chunks: Chunks | tuple[()] = ()  # so that the old ones are freed first
         self._chunks = Chunks(self._rows[rank :: self._ranks], self.weight.detach(), self._centre, setup.memory)
-        self._sample = self._rows.sample().read(setup.dtype, setup.device, self._centre)
+        self._sample = self._sampled.read(setup.dtype, setup.device, self._centre)
         self._optimizer = LGBFGS(
             [{"params": [p]} for p in self.params],
             tolerance_grad=setup.tolerance_grad,

@@ -36,9 +36,12 @@ class Labelled:
         return np.bincount(self.labels, self.weights, self.classes)
 
     def sample(self) -> Matrix:
-        """In random order, and the same on every call."""
-        count = min(len(self), SAMPLE, max(16, CHUNK // self.features.stored))
-        return self.features[np.random.default_rng(0).choice(len(self), count, replace=False)]
+        """As many rows of a rare class as of a common one, in random order, and the same on every call."""
+        count, generator = min(SAMPLE, max(16, CHUNK // self.features.stored)), np.random.default_rng(0)
+        rows = generator.permutation(len(self))
+        rows = rows[self.labels[rows].argsort(kind="stable")]
+        places = np.arange(len(rows)) - np.searchsorted(self.labels[rows], self.labels[rows])  # within the class
+        return self.features[generator.permutation(rows[places.argsort(kind="stable")[:count]])]
 
 
 class Chunk(NamedTuple):

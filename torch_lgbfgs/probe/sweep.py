@@ -1,6 +1,5 @@
 """Choosing C by cross-validation. Each fold goes from the strongest penalty to the weakest, with warm starts."""
 
-import copy
 import inspect
 import math
 import warnings
@@ -35,31 +34,24 @@ class Sweep:
         return len(self._folds) * len(set(values))
 
     def run(
-        self, values: list[float], path: Path, start: Head | None, memory: float
+        self, values: list[float], path: Path, start: Head | None, holding: Callable[[Head], Any], memory: float
     ) -> tuple[np.ndarray, dict[float, Head]]:
-        """The scores as (folds, values), and the last fold's heads."""
+        """The scores as (folds, values), and the last fold's heads. `holding` makes an estimator of a head."""
         ascending, scores = sorted(set(values)), []
         heads: dict[float, Head] = {}
         for train, test in self._folds:
             first = heads.get(ascending[0], start)
             heads = dict(zip(ascending, path(self._rows[train], ascending, first), strict=True))
             score = self._scorer_on(test, memory)
-            scores.append([score(heads[C]) for C in values])
+            scores.append([score(holding(heads[C])) for C in values])
         return np.array(scores, float), heads
 
-    def _scorer_on(self, test: np.ndarray, memory: float) -> Callable[[Head], float]:
+    def _scorer_on(self, test: np.ndarray, memory: float) -> Callable[[Any], float]:
         """Rows that are too many to copy reach the scorer as a `Matrix`, which the probe reads in chunks."""
         features, y = self._rows.features[test], self._probe.classes_[self._rows.labels[test]]
         x = features.copy() if 8 * len(features) * features.stored <= memory else features
         weights = {} if self._sample_weight is None else {"sample_weight": self._sample_weight[test]}
-        candidate = copy.copy(self._probe)
-        vars(candidate).pop("feature_names_in_", None)
-
-        def score(head: Head) -> float:
-            candidate.coef_, candidate.intercept_ = (part.numpy() for part in head)
-            return float(self._scorer(candidate, x, y, **weights))
-
-        return score
+        return lambda candidate: float(self._scorer(candidate, x, y, **weights))
 
 
 def best_of(values: list[float], scores: np.ndarray) -> float:

@@ -29,14 +29,15 @@ def objective(model: Any, data: labelled.Data, C: float) -> float:
     return losses.mean() + np.square(weight).sum() / (2 * C * len(data.y))
 
 
-def timed(make: Callable[[], Any], data: labelled.Data, repeats: int) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
+def timed(models: dict[str, Callable[[], Any]], data: labelled.Data, repeats: int) -> Iterator[tuple[str, float, Any]]:
+    """Each name, with its median seconds and its fitted model. They take turns, since a machine's speed may drift."""
+    times, fitted = {name: [] for name in models}, {}
+    for name in [*models] * repeats:
         time.sleep(0.2)  # until the other library's threads have stopped spinning
         start = time.perf_counter()
-        model = make().fit(*data)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), model
+        fitted[name] = models[name]().fit(*data)
+        times[name].append(time.perf_counter() - start)
+    return ((name, statistics.median(times[name]), fitted[name]) for name in models)
 
 
 def one_fit(data: labelled.Data, repeats: int) -> Iterator[str]:
@@ -45,8 +46,7 @@ def one_fit(data: labelled.Data, repeats: int) -> Iterator[str]:
         models[f"LogisticRegression, {solver}"] = lambda s=solver: LogisticRegression(solver=s, max_iter=MAX_ITER)
     converged = LinearProbe(tol=1e-8).fit(*data).predict_proba(data.x)
     yield "| one fit, C = 1 | seconds | objective | largest error of a probability |\n" + "| --- " * 4 + "|"
-    for name, make in models.items():
-        seconds, model = timed(make, data, repeats)
+    for name, seconds, model in timed(models, data, repeats):
         error = abs(model.predict_proba(data.x) - converged).max()
         yield f"| {name} | {seconds:.2f} | {objective(model, data, 1):.6f} | {error:.0e} |"
 
@@ -58,8 +58,7 @@ def sweep(data: labelled.Data) -> Iterator[str]:
     for solver in SOLVERS:
         models[f"LogisticRegressionCV, {solver}"] = lambda s=solver: LogisticRegressionCV(solver=s, **options)
     yield f"| {len(GRID)} values of C, {FOLDS} folds | seconds | best C | its accuracy |\n" + "| --- " * 4 + "|"
-    for name, make in models.items():
-        seconds, model = timed(make, data, 1)
+    for name, seconds, model in timed(models, data, 1):
         yield f"| {name} | {seconds:.1f} | {model.C_:g} | {model.scores_.mean(0).max():.2%} |"
 
 

@@ -49,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--penalties", nargs="+", type=flags.positive, default=penalties, metavar="L2", help="to try")
     add("--validation", type=flags.share, default=0.2, help="the share of each class that is held out")
     add("--max-iter", type=flags.count, default=1000, help="for each penalty")
-    add("--tolerance", type=flags.not_negative, help="on the gradient's largest entry, in place of LinearProbe's rule")
+    add("--tolerance", type=flags.not_negative, default=1e-6, help="on the gradient's largest entry")
     add("--memory", type=flags.positive, default=4096, help="MiB of features to hold; more are read on each pass")
     add("--device", type=flags.device, default="cpu", help="under torchrun, cuda means each rank's own")
     add("--compare", action="store_true", help="run torch.optim.LBFGS on the same sweep")
@@ -145,8 +145,7 @@ def run(args: argparse.Namespace) -> None:
 
     setup = setup_for(train, args.device, args.max_iter)
     setup = replace(setup, memory=args.memory * 2**20, process_group=dist.group.WORLD)
-    if args.tolerance is not None:
-        setup = replace(setup, tol=0.0, tolerance_grad=args.tolerance)
+    setup = replace(setup, tol=0.0, tolerance_grad=args.tolerance, tolerance_change=1e-9)  # as --compare stops torch
     torch.optim.SGD([torch.zeros(1)]).step()  # torch's lazy imports, off the clocks
     sweeps = {"LGBFGS": probe_sweep.sweep("LGBFGS", train, held_out, setup, args.penalties)}
     best = max(sweeps["LGBFGS"], key=lambda trial: trial.accuracy)  # of equals, the strongest penalty

@@ -18,8 +18,6 @@ from torch_lgbfgs.probe.regression import Fit, Regression
 from torch_lgbfgs.probe.rows import Labelled
 from torch_lgbfgs.probe.setup import Setup
 
-TORCH_TOLERANCE = 1e-6  # about where its loss meets ours
-
 
 class Trial(NamedTuple):
     l2: float
@@ -37,8 +35,8 @@ def accuracy(head: Head, rows: Labelled) -> float:
 def fit_with_torch(regression: Regression, l2: float) -> Fit:
     """It would pair gradients of different objectives, so it does better afresh for each penalty."""
     setup, params, weight = regression.setup, regression.params, regression.weight
-    tolerance = setup.tolerance_grad or TORCH_TOLERANCE
-    optimizer = torch.optim.LBFGS(params, 1, setup.max_iter, None, tolerance, line_search_fn="strong_wolfe")
+    tolerances = (setup.tolerance_grad, setup.tolerance_change)
+    optimizer = torch.optim.LBFGS(params, 1, setup.max_iter, None, *tolerances, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:
         optimizer.zero_grad()

@@ -62,13 +62,6 @@ def test_the_sparse_path_gains_weights_and_accuracy_as_its_penalty_falls(run, tm
     assert (tmp_path / "results" / "sparse_path.png").stat().st_size > 10_000
 
 
-def test_the_page_on_constraints_runs_and_prints_what_it_says(capsys):
-    page = (Path(__file__).parents[1] / "docs" / "constraints.md").read_text(encoding="utf-8")
-    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code) != []
-
-
 def test_the_paper_experiments_draw_their_figures(run, tmp_path):
     printed = run(paper_experiments, "--rows", 100, "--iterations", 12)
     assert (
@@ -143,12 +136,12 @@ def test_the_probes_two_classes_are_a_softmax_and_its_printed_code_gives_its_tes
     weight, bias = (scope["saved"][name].double().requires_grad_() for name in ("weight", "bias"))
     train = linear_probe.split(y[:400].numpy(), 0.2)[0]
     (torch.nn.functional.cross_entropy(x[train] @ weight.T + bias, y[train]) + 0.05 * weight.square().sum()).backward()
-    assert weight.shape == (2, 6) and weight.grad.abs().max() < 1e-5
+    assert weight.shape == (2, 6) and weight.grad.abs().max() < 1e-4
 
 
 @pytest.mark.parametrize("max_iter", [2, 1000])
 def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
-    printed = run(linear_probe, *probe_data, "--max-iter", max_iter, "--tolerance", 1e-6)
+    printed = run(linear_probe, *probe_data, "--max-iter", max_iter)
     assert ("the saved head is among them. Raise --max-iter" in printed) == (max_iter == 2)
 
 

@@ -111,6 +111,13 @@ def test_probabilities_on_new_rows_agree_to_1e_3_on_unscaled_columns(name, dtype
     assert probe.coef_.dtype == probe.predict_proba(x).dtype == dtype
 
 
+@pytest.mark.parametrize("rows", [1000, 1437])
+def test_a_long_fit_does_not_end_early_once_it_goes_on_in_float64(rows):
+    x, y = load_digits(return_X_y=True)
+    probe, expected = (fit(x[:rows], y[:rows], C=100) for fit in (fitted, converged))
+    assert_allclose(probe.predict_proba(x), expected.predict_proba(x), atol=3e-4, rtol=0)
+
+
 def test_the_rows_of_a_rare_class_converge_too():
     x, y = data(60_000, 4, 2)
     x[:4], y = x[:4] + 6 * x.std(0), np.arange(len(y)) < 4

@@ -1,7 +1,8 @@
 """When a probe has converged: its probabilities have stopped moving.
 
 A bound on the gradient would depend on the columns' units and on the penalty. So the test compares the
-probabilities of some rows with those of a fifth of the iterations ago, which allows for slow progress.
+probabilities of some rows with those of a few iterations ago. A fit that takes many iterations gains little in each,
+so it looks further back.
 """
 
 from collections import deque
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
-LEAST_WINDOW, WINDOW_SHARE = 2, 0.2
+LEAST_WINDOW, WINDOW_SHARE, QUICK = 2, 0.25, 25  # the share is of the iterations beyond those of a quick fit
 KEPT = 4  # earlier probabilities in a window; more take memory, and let it end a little sooner
 
 
@@ -29,7 +30,7 @@ class Convergence:
     def record(self, logits: Tensor) -> None:
         self._iterations += 1
         now, past = self._probabilities(logits), self._past
-        window = max(LEAST_WINDOW, int(WINDOW_SHARE * self._iterations))
+        window = max(LEAST_WINDOW, int(WINDOW_SHARE * (self._iterations - QUICK)))
         while len(past) > 1 and past[1][0] <= self._iterations - window:
             past.popleft()
         if self._iterations >= LEAST_WINDOW:

@@ -46,7 +46,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         fit_intercept: fit an intercept, which has no penalty.
         class_weight: None, "balanced", or a dict from labels to weights.
         max_iter: iterations for each fit.
-        tol: stop once the last fifth of the iterations has moved no probability by this much, on a sample of rows.
+        tol: stop once the last few iterations have moved no probability by this much, on a sample of rows.
             None means 1e-4, or full precision for a tiny problem.
         warm_start: start from the last `coef_` and `intercept_`.
         cv: for a sweep, the number of stratified folds, a splitter, or pairs of training and test rows.

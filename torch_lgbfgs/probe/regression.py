@@ -23,6 +23,7 @@ from .setup import Setup, has_float64
 from .sparse import SparsePair
 
 ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
+CONVERGED = (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
 STALLED = (StopReason.PRECISION_LIMIT, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 
 
@@ -35,7 +36,7 @@ class Fit(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.stop_reason in (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.PRECISION_LIMIT)
+        return self.stop_reason in CONVERGED
 
 
 class Regression:
@@ -77,12 +78,14 @@ class Regression:
         self._optimizer = LGBFGS(
             [{"params": [p]} for p in self.params],
             tolerance_grad=setup.tolerance_grad,
-            tolerance_change=0,
+            tolerance_change=setup.tolerance_change,
             callback=self._has_settled,
             process_group=group,
         )
 
     def fit(self, l2: float, l1: float = 0.0) -> Fit:
+        with torch.no_grad():  # one for both precisions: a long fit's first steps in float64 gain little too
+            self._convergence = Convergence(self._logits(self._sample), l2 > 0 or l1 > 0)
         fit = self._step(l2, l1, self.setup.max_iter)
         is_cut_short = self.setup.tol > 0 and fit.stop_reason in STALLED and self.setup.dtype != torch.float64
         if not (is_cut_short and has_float64(self.setup.device)):
@@ -96,8 +99,6 @@ class Regression:
         for group in optimizer.param_groups:
             group.update(max_iter=max_iter, max_eval=25 * (max_iter + 1))
         optimizer.param_groups[0].update(weight_decay=l2, l1_penalty=l1)
-        with torch.no_grad():
-            self._convergence = Convergence(self._logits(self._sample), l2 > 0 or l1 > 0)
         optimizer.step(self.closure)
         result = optimizer.result
         assert result is not None

@@ -25,7 +25,8 @@ class Setup:
     max_iter: int
     tol: float  # on the change of the probabilities
     fit_intercept: bool
-    tolerance_grad: float = 0.0
+    tolerance_grad: float = 0.0  # the optimizer's own two
+    tolerance_change: float = 0.0
     process_group: "dist.ProcessGroup | None" = None  # each of its ranks takes a share of the rows
 
 

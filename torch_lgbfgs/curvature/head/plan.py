@@ -7,6 +7,7 @@ from ..costs import ENTRY, OVERHEAD, SPARSE_ENTRY
 # A renewal may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
 FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.25
+CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
@@ -61,7 +62,7 @@ def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewa
     """
     # A row's share of the symmetric product, and of copying it. A block is also factored, and passed over ten times.
     per_row = 1.1 * pairs * (2 * features - pairs) + ENTRY * ((8 * shape.nonzeros or shape.width) + 2 * features)
-    cheap = 0.2 * min(renewals + 1, 3) * shape.evaluation / (blocks * per_row)
+    cheap = CHEAP_ROWS * min(renewals + 1, 3) * shape.evaluation / (blocks * per_row)
     needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * renewals) if blocks > 1 else pairs * (2 + renewals)
     rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * ENTRY * pairs * features

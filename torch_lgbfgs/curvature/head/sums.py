@@ -14,7 +14,7 @@ from ..factor import choose_order
 from . import gram
 from .plan import HeadShape, Plan
 
-LEAST_SURVEY, SURVEYED = 1024, 0.04  # rows, and of them all; more find rarer features, at a higher cost
+LEAST_SURVEY, SURVEYED = 1024, 0.1  # rows, and of them all; fewer miss rare features, which a weak penalty lets run off
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
@@ -47,9 +47,8 @@ class RowSums:
 
     def diagonal_and_spread(self, share: float = SURVEYED) -> tuple[Tensor, float]:
         """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
-        sparsity = self.shape.width / (
-            self.shape.nonzeros or self.shape.width
-        )  # sparse rows are cheaper, and tell less
+        # Sparse rows are cheaper, and tell less.
+        sparsity = self.shape.width / (self.shape.nonzeros or self.shape.width)
         count = int(sparsity * max(LEAST_SURVEY, self.shape.rows * share))
         (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
         weights = self._rows.weights.index_select(0, drawn) * factor[:, None]

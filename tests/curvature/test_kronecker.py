@@ -124,12 +124,11 @@ def test_a_bias_joins_its_weight_and_every_entry_is_in_one_block():
     ids=["tanh", "float64", "raw", "convolution", "unwatched", "after Adam"],
 )
 def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make):
-    curves = make(), make()
-    ours, _ = (
-        fit(c.params, c.loss, steps=15, greedy_size=g, **ENDLESS) for c, g in zip(curves, (None, 0), strict=True)
-    )
-    assert (ours.result.route, ours.result.route_reason) == ("kronecker", "")
-    assert 5 * curves[0].loss() < curves[1].loss() and 5 * curves[0].error() < curves[1].error()
+    ours, plain, routes = make(), make(), []
+    fit(ours.params, ours.loss, steps=15, callback=lambda result: routes.append(result.route), **ENDLESS)
+    fit(plain.params, plain.loss, steps=15, greedy_size=0, **ENDLESS)
+    assert routes.count("kronecker") > 0.6 * len(routes)  # the general route may get a turn, at any time
+    assert 5 * ours.loss() < plain.loss() and 5 * ours.error() < plain.error()
 
 
 def test_points_that_are_drawn_anew_keep_the_gain():

@@ -75,3 +75,10 @@ def test_progress_shows_a_bar(capsys):
     u = rosenbrock_start()
     fit([u], lambda: rosenbrock(u), max_iter=5, max_eval=50, progress=True)
     assert "5/5" in capsys.readouterr().err
+
+
+def test_a_leap_across_the_valley_to_the_same_height_is_not_convergence():
+    w = torch.tensor([0.25], dtype=torch.float64, requires_grad=True)
+    optimizer = LGBFGS([w], line_search_fn=None)  # the first step is the gradient, and ends at -0.25
+    optimizer.step(closure_for(optimizer, lambda: w.square().sum()))
+    assert w.item() == 0

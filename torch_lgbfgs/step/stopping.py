@@ -42,8 +42,11 @@ class StopRule:
         # under the last digit counts as none, unless the gradient is still falling fast.
         if self.gradient_norm > FAST_FALL * self._best_norm:
             tolerance = max(tolerance, digit)
-        objective = self.objective
-        gain = abs((objective.slope(old, move) + objective.slope(new, move)) / 2 + objective.l1_rise(old.x, new.x))
+        l1_rise = self.objective.l1_rise(old.x, new.x)
+        first, last = (self.objective.slope(point, move) + l1_rise for point in (old, new))
+        gain = abs(first + last) / 2
+        if first < 0 < last:  # the move leapt across a valley, and the gain down to its floor is still to be had
+            gain = max(gain, first * (first / (last - first)) / 2)
         return StopReason.TOLERANCE_CHANGE if gain < tolerance else None
 
     def _stalled(self, new: Point) -> StopReason | None:

@@ -50,7 +50,7 @@ def fit_with_torch(regression: Regression, l2: float) -> Fit:
     optimizer.step(closure)
     iterations, calls = (optimizer.state[weight][name] for name in ("n_iter", "func_evals"))
     is_spent = iterations >= setup.max_iter or calls >= optimizer.defaults["max_eval"]
-    return Fit(closure().item(), iterations, calls, StopReason.MAX_ITER if is_spent else StopReason.TOLERANCE_GRAD, 0.0)
+    return Fit(closure().item(), iterations, calls, StopReason.MAX_ITER if is_spent else StopReason.TOLERANCE_GRAD)
 
 
 SOLVERS: dict[str, Callable[[Regression, float], Fit]] = {"LGBFGS": Regression.fit, "torch.optim.LBFGS": fit_with_torch}

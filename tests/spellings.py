@@ -8,6 +8,7 @@ from oracles import hessian
 from torch_lgbfgs.curvature.source import Observation, Progress
 from torch_lgbfgs.objective.closure import Closure
 from torch_lgbfgs.objective.flat import FlatParameters
+from torch_lgbfgs.objective.noise import Noise
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.objective.ranks import Ranks
 
@@ -109,7 +110,9 @@ def watch(function, params, make_watcher):
             *(piece.view_as(p) for piece, p in zip(v.split([p.numel() for p in params]), params, strict=True))
         )
 
-    objective = Objective(Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False)
+    objective = Objective(
+        Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False, Noise()
+    )
     with torch.no_grad():
         watcher = make_watcher(objective)
         point = objective.evaluate(flat(params), watcher)

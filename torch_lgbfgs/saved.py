@@ -24,6 +24,7 @@ from .methods.batches import Batches
 from .methods.hybrid import Hybrid
 from .methods.paper import Paper
 from .objective.flat import FlatParameters
+from .objective.noise import Noise
 from .objective.objective import Point
 from .step.run import Run
 
@@ -33,7 +34,8 @@ LATER_OPTIONS = {"default_search": False, "bounds": None, "l1_penalty": 0.0}  # 
 
 # For each record, its saved keys and the fields that hold them.
 KEYS: dict[type, dict[str, str]] = {
-    Run: {"gradient_scale": "gradient_scale", "settled_at": "settled_at", "gain": "gain", "converged": "converged"},
+    Noise: {"gradient_scale": "gradient_scale", "noise": "size", "noisy_loss": "loss"},
+    Run: {"settled_at": "settled_at", "gain": "gain", "converged": "converged"},
     Paper: {"updates": "updates", "is_head": "is_head"},
     Progress: {
         "attempts": "attempts", "work": "evaluations", "fall": "fall", "last_fall": "last_fall",
@@ -77,17 +79,22 @@ def placed(tensor: Tensor, flat: FlatParameters) -> Tensor:
 def save_run(run: Run) -> State:
     point, method = run.point, run.method
     assert isinstance(method, Hybrid | Paper)
-    return save_fields(run) | {
-        "active": list(run.active),
-        "constrained": run.is_constrained,
-        "point": point and save_point(point),
-        "memory": save_hybrid(method) if isinstance(method, Hybrid) else save_paper(method),
-    }
+    return (
+        save_fields(run)
+        | save_fields(run.noise)
+        | {
+            "active": list(run.active),
+            "constrained": run.is_constrained,
+            "point": point and save_point(point),
+            "memory": save_hybrid(method) if isinstance(method, Hybrid) else save_paper(method),
+        }
+    )
 
 
 def load_run(run: Run, state: State) -> None:
     state = state if "converged" in state else from_format_1(state)
     load_fields(run, state)
+    load_fields(run.noise, {"noise": 0.0, "noisy_loss": 0.0} | state)
     run.point = state["point"] and load_point(state["point"], run.flat)
     method, memory = run.method, state["memory"]
     if isinstance(method, Paper):

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from cases import classification
 from numpy.testing import assert_allclose
@@ -122,6 +123,34 @@ def test_the_rows_of_a_rare_class_converge_too():
     x, y = data(60_000, 4, 2)
     x[:4], y = x[:4] + 6 * x.std(0), np.arange(len(y)) < 4
     assert_allclose(fitted(x, y).predict_proba(x[:9]), converged(x, y).predict_proba(x[:9]), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_that_few_rows_use_converge_too(seed, container):
+    (x, y), generator = data(12_000, 4), np.random.default_rng(seed)
+    rare = np.zeros((len(y), 6))
+    for column in rare.T:
+        column[generator.choice(len(y), 3)] = 10 ** generator.uniform(0, 3, 3)
+    x = np.c_[x, rare]
+    probe, expected = fitted(container(x), y), converged(x, y)
+    assert_allclose(probe.predict_proba(x), expected.predict_proba(x), atol=1e-3, rtol=0)
+    assert_allclose(probe.coef_, expected.coef_, atol=0.01 * abs(expected.coef_).max(), rtol=0)
+
+
+@pytest.mark.parametrize("C", [1, math.inf])
+def test_the_weights_of_rare_events_converge(C):
+    x, y = data(3000, 5, 2)
+    weights = np.where(y, 1, 1e6)
+    assert_allclose(LinearProbe(C=C).fit(x, y, weights).coef_, converged(x, y, weights, C=C).coef_, rtol=0.01)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_a_warm_start_with_saturated_logits_converges(classes):
+    x, y = data(1500, 10, classes)
+    x = x + 4 * np.eye(10)[y] * x.std(0)
+    probe, expected = fitted(x, y, warm_start=True).fit(500 * x, y), converged(500 * x, y)
+    assert_allclose(probe.coef_, expected.coef_, atol=0.01 * abs(expected.coef_).max(), rtol=0)
 
 
 def test_a_tighter_tolerance_goes_beyond_float32():

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .growing import GrowingRows
 
+FEW = 5  # pairs; a point on a wall spoils two, and more would reach further into the past
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -86,6 +87,10 @@ class SecantMemory:
         start, stop = int(index.min()), int(index.max()) + 1
         spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
         return spans.index_select(1, index - start).view(2, len(slots), -1)
+
+    def curvatures(self) -> Tensor:
+        """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its median over the newest few pairs."""
+        return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values.square_()
 
     def solve(self, gradient: Tensor, initial: Solver | None = None) -> tuple[Tensor, Tensor | None]:
         """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.

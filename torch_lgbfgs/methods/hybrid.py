@@ -30,6 +30,7 @@ from .model import Model
 
 PAIRS_AFTER_CHANGE = 10  # on a head, whose curvature moves with its logits; others keep all, as torch does
 BATCH_STEP = 0.6  # of a head's quasi-Newton step; shorter overfits a batch less, and solves it more slowly
+KEPT_PROMISE = 1e-3  # a parabola keeps half; a higher share drops more pairs, and good ones among them
 MISLEADING = 20  # an inherited memory goes if its step is too long or too short by this factor
 WORK_BEFORE_NEW_LOOK = 50  # evaluations; a changed closure may have become a head, and looking costs about one
 
@@ -72,7 +73,7 @@ class Hybrid:
             y.masked_fill_(
                 s.logical_not(), 0
             )  # the pairs describe the Hessian on the face, not that of all coordinates
-        self.batches.last_curvature = self.model.pairs.add(s, y)
+        self.batches.last_curvature = 0.0 if left_a_wall(objective, old, new) else self.model.pairs.add(s, y)
         self.progress.record(objective.closure.calls - self._calls_before, old.loss - new.loss)
         return None
 
@@ -181,6 +182,13 @@ class Hybrid:
             self._drop_initial("the initial matrix gave a bad direction")
         return found
 
+    def curvatures(self) -> Tensor | None:
+        return self.model.pairs.curvatures() if self.model.pairs.count else None
+
+    def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
+        self._calls_before = objective.closure.calls
+        return path_through(objective, point, direction).search(objective.evaluate, self.options.tolerance_change)
+
     # From step to step.
 
     def _overfits(self) -> bool:
@@ -231,6 +239,14 @@ class Hybrid:
         return (self.in_use.route, "") if self.in_use else ("secant", self.renewal.reason or "no iteration has run")
 
 
+def left_a_wall(objective: Objective, old: Point, new: Point) -> bool:
+    """Then the loss fell by next to nothing of what the first slope promised, and the pair describes only the wall."""
+    if objective.constraints is None:
+        return False
+    fall = old.loss - old.l1_term - (new.loss - new.l1_term) + objective.noise(old.loss)
+    return 0 < fall < -KEPT_PROMISE * objective.slope(old, new.x - old.x)
+
+
 class FixedSteps(Hybrid):
     """`line_search_fn=None`: torch.optim.LBFGS's own steps, by secant pairs alone."""
 
@@ -244,3 +260,6 @@ class FixedSteps(Hybrid):
             self.model.keep_pairs(0)
             direction = point.subgradient / -point.subgradient.abs().sum().clamp_min(1)
         return step_along(objective, objective.evaluate, point, direction)
+
+    def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
+        self.model.keep_pairs(0)

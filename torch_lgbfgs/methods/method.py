@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from torch import Tensor
+
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
@@ -32,6 +34,12 @@ class Method(Protocol):
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         """Update the memory with an accepted move."""
+
+    def curvatures(self) -> Tensor | None:
+        """A low estimate of the Hessian's diagonal, which one bad pair cannot spoil."""
+
+    def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
+        """The last move missed a descent along `direction`: search there, or return None to just go on."""
 
     def drop_inherited_memory(self) -> bool:
         """Forget what was learned on an earlier objective. Returns whether there was any."""

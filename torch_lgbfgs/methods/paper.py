@@ -156,6 +156,12 @@ class Paper:
         except NoCurvature as error:
             raise no_second_derivatives(error) from None
 
+    def curvatures(self) -> None:
+        return None
+
+    def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
+        return None
+
     def drop_inherited_memory(self) -> bool:
         return False
 

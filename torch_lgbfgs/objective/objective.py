@@ -12,9 +12,12 @@ from torch import Tensor
 from .closure import Closure
 from .constraints import Constraints
 from .flat import FlatParameters, max_abs
+from .noise import Noise
 from .ranks import Ranks
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
+RESOLVED = 0.1  # of the noise: slopes still show such gains, which add up; less spends more calls on the floor
+NOISE_MARGIN = 4.0  # over one sample of the noise; less measures it more often, and more trusts the slopes sooner
 
 
 class Point(NamedTuple):
@@ -42,7 +45,7 @@ def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManage
 class Objective:
     """sign · (the mean of the ranks' losses) + Σ decay/2 · x² + any constraints, where sign is −1 to maximise."""
 
-    def __init__(self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool) -> None:
+    def __init__(self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool, measured: Noise) -> None:
         self.closure = closure
         self.flat = flat
         self.ranks = ranks
@@ -52,6 +55,8 @@ class Objective:
         self.decay: float | Tensor | None = None
         self.constraints: Constraints | None = None
         self.eps = flat.eps  # of the coarsest parameter, or of the loss
+        self.measured = measured
+        self.is_random = False  # two calls at one point have differed, as under dropout
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
         self.lowest: Point | None = None  # in half precision, the latest of the lowest points so far
@@ -70,12 +75,24 @@ class Objective:
         return self.call_limit - self.closure.calls
 
     def noise(self, loss: float) -> float:
-        """A generous bound on the rounding error of a loss, which sums many terms."""
-        return self.eps ** (2 / 3) * abs(loss)
+        """A generous bound on the rounding error of a loss: that of a sum of many terms, or of what was measured."""
+        return max(self.eps ** (2 / 3) * abs(loss), NOISE_MARGIN * self.measured.at(loss))
+
+    def differ(self, point: Point, earlier: Point) -> bool:
+        """Whether the smooth parts of two evaluations differ by more than a reordered sum would."""
+        slack = 1e-3 * max_abs(point.gradient) + 10 * self.eps * self.measured.gradient_scale
+        return (
+            abs(point.loss - point.l1_term - (earlier.loss - earlier.l1_term)) > self.noise(earlier.loss)
+            or max_abs(point.gradient - earlier.gradient) > slack
+        )
 
     def last_digit(self, loss: float) -> float:
         """Half precision counts as single here: its last digit is too coarse to stop at."""
         return min(self.eps, SINGLE_EPS) * abs(loss)
+
+    def resolution(self, loss: float) -> float:
+        """The least gain that counts."""
+        return max(self.last_digit(loss), RESOLVED * self.measured.at(loss))
 
     def place(self, x: Tensor) -> None:
         if x is not self._placed:

@@ -1,18 +1,34 @@
-"""When a probe has converged: its probabilities have stopped moving.
+"""When a probe has converged: its probabilities, its logits and its weights have stopped moving.
 
-A bound on the gradient would depend on the columns' units and on the penalty. So the test compares the
-probabilities of some rows with those of a few iterations ago. A fit that takes many iterations gains little in each,
-so it looks further back.
+A bound on the gradient would depend on the columns' units and on the penalty. So the test compares the head with that
+of a few iterations ago: on a sample of rows, and once those stand still, on all. A fit that takes many iterations
+gains little in each, so it looks further back.
 """
 
+import math
 from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .head import logits_of
+from .rows import Chunk
+
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
 LEAST_WINDOW, WINDOW_SHARE, QUICK = 2, 0.25, 25  # the share is of the iterations beyond those of a quick fit
-KEPT = 4  # earlier probabilities in a window; more take memory, and let it end a little sooner
+KEPT = 4  # earlier heads in a window; more take memory, and let it end a little sooner
+# Probabilities stand still near 0 and 1, wherever the logits go. So those, and the weights, may move by so many
+# tolerances of their size. They settle far later than the probabilities do, so fewer cost iterations.
+LOOSER = 30.0
+SURE = 9.0  # a logit this far under that of the row's label may fall for ever, if there is no penalty
+
+
+class Past(NamedTuple):
+    iteration: int
+    weight: Tensor
+    bias: Tensor
 
 
 class Convergence:
@@ -21,24 +37,41 @@ class Convergence:
     With no penalty those may never settle, since separable classes have no minimiser.
     """
 
-    def __init__(self, logits: Tensor, is_penalised: bool) -> None:
+    def __init__(self, weight: Tensor, bias: Tensor, is_penalised: bool) -> None:
         self._is_penalised = is_penalised
-        self._past = deque([(0, self._probabilities(logits))])  # each with its iteration
-        self._iterations = 0
-        self.change = 1.0  # the largest of any probability, over the window
+        self._now = Past(0, weight.detach().clone(), bias.detach().clone())
+        self._past = deque([self._now])
 
-    def record(self, logits: Tensor) -> None:
-        self._iterations += 1
-        now, past = self._probabilities(logits), self._past
-        window = max(LEAST_WINDOW, int(WINDOW_SHARE * (self._iterations - QUICK)))
-        while len(past) > 1 and past[1][0] <= self._iterations - window:
+    def record(self, weight: Tensor, bias: Tensor) -> None:
+        now = self._now = Past(self._now.iteration + 1, weight.detach().clone(), bias.detach().clone())
+        past, window = self._past, max(LEAST_WINDOW, int(WINDOW_SHARE * (now.iteration - QUICK)))
+        while len(past) > 1 and past[1].iteration <= now.iteration - window:
             past.popleft()
-        if self._iterations >= LEAST_WINDOW:
-            self.change = (now - past[0][1]).abs_().max().item()
-        if self._iterations - past[-1][0] >= window // KEPT:
-            past.append((self._iterations, now))
+        if now.iteration - past[-1].iteration >= window // KEPT:
+            past.append(now)
 
-    def _probabilities(self, logits: Tensor) -> Tensor:
-        if self._is_penalised:
+    def is_within(self, tol: float, sample: Chunk, chunks: Iterable[Chunk], still_to_go: Callable[[], Tensor]) -> bool:
+        """The cheapest tests come first. `still_to_go` bounds each weight's own Newton step."""
+        now, then = self._now, self._past[0]
+        if now.iteration < LEAST_WINDOW:
+            return False
+        allowed = LOOSER * tol * now.weight.abs().max() if self._is_penalised else math.inf
+        return (
+            bool((now.weight - then.weight).abs_().max() <= allowed)
+            and self._on_rows(sample, self._is_penalised) < tol
+            and bool(still_to_go().max() <= allowed)
+            and all(self._on_rows(chunk, False) < tol for chunk in chunks)
+        )
+
+    def _on_rows(self, rows: Chunk, with_midpoints: bool) -> float:
+        now, then = self._now, self._past[0]
+        weight, bias = (torch.cat([a, b.to(a)]) for a, b in zip(now[1:], then[1:], strict=True))
+        logits = logits_of(rows.x, weight, bias).unflatten(1, (2, -1))
+        if logits.shape[2] == 1:
+            logits = torch.cat([torch.zeros_like(logits), logits], 2)
+        margins = logits - logits.gather(2, rows.y[:, None, None].expand(-1, 2, 1))
+        new, old = (margins if self._is_penalised else margins.clamp_min_(-SURE)).unbind(1)
+        of_logits = ((new - old).abs_() / new.abs().clamp_min_(1)).max() / LOOSER
+        if with_midpoints:
             logits = torch.cat([logits, (logits + logits.roll(1, 0)) / 2])
-        return logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
+        return torch.maximum(of_logits, logits.softmax(2).diff(dim=1).abs_().max()).item()

@@ -46,8 +46,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         fit_intercept: fit an intercept, which has no penalty.
         class_weight: None, "balanced", or a dict from labels to weights.
         max_iter: iterations for each fit.
-        tol: stop once the last few iterations have moved no probability by this much, on a sample of rows.
-            None means 1e-4, or full precision for a tiny problem.
+        tol: stop once the last few iterations have moved no row's probability by this much, and logits and
+            weights have settled too. None means 1e-4, or full precision for a tiny problem.
         warm_start: start from the last `coef_` and `intercept_`.
         cv: for a sweep, the number of stratified folds, a splitter, or pairs of training and test rows.
         scoring: for a sweep, a scorer or its name. None is accuracy.
@@ -114,7 +114,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.classes_, self.C_ = classes, float(arguments.values[0])
         self.__dict__.pop("scores_", None)
         sweep = Sweep(self, rows, None if sample_weight is None else weights) if arguments.is_sweep else None
-        fits: list[tuple[float, Fit]] = []
+        fits: list[Fit] = []
+        failed: dict[float, StopReason | None] = {}
         total = sweep.fits(arguments.values) + 1 if sweep else None
 
         with torch.autocast(setup.device.type, enabled=False), self._progress(total) as (report, advance):
@@ -123,7 +124,9 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 regression = Regression(some, setup, start, report)
                 for C in values:
                     strength = 1 / (C * regression.total_weight)
-                    fits.append((C, regression.fit(strength * (1 - self.l1_ratio), strength * self.l1_ratio)))
+                    fits.append(regression.fit(strength * (1 - self.l1_ratio), strength * self.l1_ratio))
+                    if not (fits[-1].converged or regression.is_within(USUAL_TOL if self.tol is None else self.tol)):
+                        failed[C] = fits[-1].stop_reason
                     advance()
                     yield regression.head()
 
@@ -134,8 +137,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 start = heads[self.C_]
             (head,) = path(rows, [self.C_], start)
         self._adopt(head, features.dtype, setup.device)
-        self.n_iter_ = np.array([fits[-1][1].iterations], np.int32)
-        self._warn_unless_converged(fits)
+        self.n_iter_ = np.array([fits[-1].iterations], np.int32)
+        self._warn_of(failed)
 
     def _warm_start(self, rows: Labelled) -> Head | None:
         if not (self.warm_start and hasattr(self, "coef_")):
@@ -174,9 +177,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def _head(self) -> Head:
         return Head(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))
 
-    def _warn_unless_converged(self, fits: list[tuple[float, Fit]]) -> None:
-        enough = USUAL_TOL if self.tol is None else self.tol
-        failed = {C: fit.stop_reason for C, fit in fits if not (fit.converged or fit.change < enough)}
+    def _warn_of(self, failed: dict[float, StopReason | None]) -> None:
         for reason in set(failed.values()):
             assert reason is not None
             values = ", ".join(f"{C:g}" for C in failed if failed[C] is reason)

@@ -32,7 +32,6 @@ class Fit(NamedTuple):
     iterations: int
     calls: int
     stop_reason: StopReason | None
-    change: float  # of the probabilities, at the end
 
     @property
     def converged(self) -> bool:
@@ -56,9 +55,10 @@ class Regression:
         rows = rows[rows.weights > 0]
         self._rows = replace(rows, labels=(fitted.cumsum() - 1)[rows.labels])
         self._report, self.total_weight = report, float(shares.sum())
-        self._sampled, self._centre = rows.sample(), None
+        self._sampled, self._centre = self._rows.sample(), None
         if setup.fit_intercept and not rows.features.is_sparse:
-            self._centre = self._sampled.read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
+            self._centre = self._sampled.features.read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
+        self._penalties = (0.0, 0.0)
         self._prepare(setup, start)
 
     def _prepare(self, setup: Setup, start: Head | None) -> None:
@@ -74,7 +74,9 @@ class Regression:
         self.params = [p.requires_grad_() for p in (self.weight, self.bias)[: 1 + setup.fit_intercept]]
         self._chunks: Chunks | tuple[()] = ()  # so that the old ones are freed first
         self._chunks = Chunks(self._rows[rank :: self._ranks], self.weight.detach(), self._centre, setup.memory)
-        self._sample = self._sampled.read(setup.dtype, setup.device, self._centre)
+        labels = torch.from_numpy(self._sampled.labels).to(setup.device, torch.long)
+        shares = torch.from_numpy(self._sampled.weights / self.total_weight).to(self.weight)
+        self._sample = Chunk(self._sampled.features.read(setup.dtype, setup.device, self._centre), labels, shares)
         self._optimizer = LGBFGS(
             [{"params": [p]} for p in self.params],
             tolerance_grad=setup.tolerance_grad,
@@ -84,8 +86,9 @@ class Regression:
         )
 
     def fit(self, l2: float, l1: float = 0.0) -> Fit:
-        with torch.no_grad():  # one for both precisions: a long fit's first steps in float64 gain little too
-            self._convergence = Convergence(self._logits(self._sample), l2 > 0 or l1 > 0)
+        self._penalties = (l2, l1)
+        # One for both precisions: a long fit's first steps in float64 gain little too.
+        self._convergence = Convergence(self.weight, self.bias, l2 > 0 or l1 > 0)
         fit = self._step(l2, l1, self.setup.max_iter)
         is_cut_short = self.setup.tol > 0 and fit.stop_reason in STALLED and self.setup.dtype != torch.float64
         if not (is_cut_short and has_float64(self.setup.device)):
@@ -103,14 +106,31 @@ class Regression:
         result = optimizer.result
         assert result is not None
         counts = (result.iterations, result.closure_calls)
-        return Fit(result.loss, *counts, result.stop_reason, self._convergence.change)
+        return Fit(result.loss, *counts, result.stop_reason)
 
     def _has_settled(self, result: Result) -> bool:
         if self._report:
             self._report(result)
+        self._convergence.record(self.weight, self.bias)
+        return self.is_within(self.setup.tol)
+
+    def is_within(self, tol: float) -> bool:
+        """Whether the last iterations have moved the head by less than this, on this rank's rows."""
+        others = self._chunks if len(self._sampled) < len(self._rows) else ()
         with torch.no_grad():
-            self._convergence.record(self._logits(self._sample))
-        return self._convergence.change < self.setup.tol
+            return tol > 0 and self._convergence.is_within(tol, self._sample, others, self._still_to_go)
+
+    def _still_to_go(self) -> Tensor:
+        """A weight whose rows are saturated may creep, far from its end. The sample's curvature is a lower bound."""
+        (l2, l1), weight, (x, _, weights) = self._penalties, self.weight, self._sample
+        assert isinstance(x, Tensor) and weights is not None
+        if not l2 or weight.grad is None:
+            return weight.new_zeros(1)
+        gradient, logits = weight.grad + l2 * weight, self._logits(x)
+        gradient = gradient + torch.where(weight == 0, -gradient.clamp(-l1, l1), l1 * weight.sign())
+        p = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
+        curvature = (x * x).t() @ (p * (1 - p) * weights[:, None])
+        return gradient.abs_() / (curvature.T + l2)
 
     def closure(self) -> float:
         """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows."""
@@ -136,8 +156,10 @@ class Regression:
         return 0.0 if self._centre is None else weight @ self._centre
 
     def head(self) -> Head:
-        """A softmax's intercepts sum to 0, as in scikit-learn."""
+        """A softmax's intercepts sum to 0, as in scikit-learn. So do its weights, where an L2 penalty is least."""
         weight, bias = (p.detach().to(CPU).double() for p in (self.weight, self.bias))
+        if len(weight) > 1 and self._penalties[0] and not self._penalties[1]:
+            weight = weight - weight.mean(0)
         bias = bias - self._shift(weight)
         bias = bias - bias.mean() if len(bias) > 1 else bias
         return Head(

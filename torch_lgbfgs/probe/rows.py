@@ -16,7 +16,7 @@ from .matrix import CHUNK, Matrix, slices
 from .sparse import SparsePair, as_csr
 
 HELD_LOGITS = 2**24  # in a chunk that stays in memory; few chunks are faster, and each has several such tensors
-SAMPLE = 1024  # rows that give the centre, and on which convergence is judged
+SAMPLE = 1024  # rows that give the centre, and on which convergence is judged first
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +35,13 @@ class Labelled:
     def class_weights(self) -> np.ndarray:
         return np.bincount(self.labels, self.weights, self.classes)
 
-    def sample(self) -> Matrix:
+    def sample(self) -> "Labelled":
         """As many rows of a rare class as of a common one, in random order, and the same on every call."""
         count, generator = min(SAMPLE, max(16, CHUNK // self.features.stored)), np.random.default_rng(0)
         rows = generator.permutation(len(self))
         rows = rows[self.labels[rows].argsort(kind="stable")]
         places = np.arange(len(rows)) - np.searchsorted(self.labels[rows], self.labels[rows])  # within the class
-        return self.features[generator.permutation(rows[places.argsort(kind="stable")[:count]])]
+        return self[generator.permutation(rows[places.argsort(kind="stable")[:count]])]
 
 
 class Chunk(NamedTuple):

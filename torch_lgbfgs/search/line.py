@@ -11,6 +11,7 @@ from torch import Tensor
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..result import StopReason
+from .noise import SHORTER, measure_noise
 from .wolfe import strong_wolfe
 
 MAX_TRIALS = 25
@@ -53,6 +54,15 @@ class Line:
         """The value and the slope that the search goes by, given the evaluation at `step`."""
         return point.loss, self.objective.slope(point, self.direction)
 
+    @property
+    def most_promise(self) -> float:
+        """Of the fall that a trial is held to."""
+        return math.inf
+
+    def visit(self, step: float, x: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
+        """Evaluate the trial at `step`, which `at` has just placed at `x`."""
+        return evaluate(x)
+
     def search(self, evaluate: Callable[[Tensor], Point], tolerance: float = 0) -> Point | StopReason:
         """Find a Wolfe point, trying the whole of the direction first.
 
@@ -61,30 +71,38 @@ class Line:
         objective, start, slope = self.objective, self.start, self.slope
         if not -math.inf < slope < 0:
             return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
-        noise = objective.noise(start.loss)
         least_gain = min(tolerance, objective.last_digit(start.loss))
-        calls, max_calls, finite = 0, objective.calls_left, False
+        finite: list[bool] = []
+        gains: list[float] = []  # down to the floor of the parabola through each trial that climbs
+        checked = math.inf  # the last step at which the noise was looked for
 
         def phi(step: float) -> tuple[float, float, Point] | None:
-            nonlocal calls, finite
+            nonlocal checked
             x = self.at(step)
-            if step < 1 and (-step * slope < least_gain or torch.equal(x, start.x)):
+            is_idle = step < 1 and (-step * slope < least_gain or torch.equal(x, start.x))
+            if is_idle or objective.calls_left <= 0 or objective.noise(start.loss) > noise:
                 return None
-            calls += 1
-            point = evaluate(x)
+            point = self.visit(step, x, evaluate)
             value, end_slope = self.measure(step, point)
             if step > 1 and not math.isfinite(max_abs(point.x)):  # a saturating loss is finite even there
                 end_slope = math.nan
-            finite = finite or math.isfinite(point.loss + end_slope)
+            finite.append(math.isfinite(point.loss + end_slope))
+            if finite[-1] and end_slope > 0:
+                gains.append(step * slope * (slope / (end_slope - slope)) / 2)
+            is_suspect = finite[-1] and value >= start.loss and max(value - start.loss, -step * slope) > noise
+            if is_suspect and step < checked and measure_noise(objective, start, point):
+                checked = SHORTER * step
             return value, end_slope, point
 
-        if found := strong_wolfe(phi, start.loss, slope, noise, min(max_calls, MAX_TRIALS), self.may_extend):
-            return found
-        if calls >= max_calls:
+        noise = -1.0
+        while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
+            if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_promise):
+                return found
+        if objective.calls_left <= 0:
             return StopReason.MAX_EVAL
-        if not finite:
+        if not any(finite):
             return StopReason.NON_FINITE
-        return StopReason.PRECISION_LIMIT if -slope <= noise else StopReason.LINE_SEARCH_FAILED
+        return StopReason.PRECISION_LIMIT if max(gains, default=-slope) <= noise else StopReason.LINE_SEARCH_FAILED
 
 
 def steepest(objective: Objective, point: Point) -> Tensor:

@@ -1,5 +1,7 @@
 """Lines through an objective that has kinks. Both end exactly on them."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,6 +9,11 @@ from torch import Tensor
 
 from ..objective.objective import Objective, Point
 from .line import Line
+
+# A bound is a wall, such as a log's pole, if the way back from it is this many times as steep as the line was.
+# A lower value takes more ordinary bounds for walls, at a call each.
+WALL = 10.0
+TO_WALL = 0.9  # of the way; more reaches a minimum that is near the wall sooner, and overshoots others further
 
 
 def path_through(objective: Objective, start: Point, direction: Tensor) -> Line:
@@ -36,9 +43,31 @@ class BentLine(Line):
         self._moving = self.direction if torch.equal(x, straight) else self.direction * (x == straight)
         return x
 
+    @property
+    def most_promise(self) -> float:
+        """From a wall, the slope promises far more than any step can keep."""
+        return abs(self.start.loss) or math.inf
+
+    def visit(self, step: float, x: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
+        """Coordinates that meet a wall go only most of the way. Shortening the step would hold back all the others."""
+        point, start = evaluate(x), self.start.x
+        if self._moving is self.direction or self.objective.calls_left <= 0:
+            return point
+        move = x - start
+        is_gentle = self._gradient_at(point) * move <= -WALL * step * self.slope
+        is_wall = ~is_gentle & (self._moving != self.direction) & (move != 0)
+        if not self.objective.ranks.any(bool(is_wall.any())):
+            return point
+        near = start.add(move, alpha=TO_WALL)
+        self.lower = torch.where(is_wall & (move < 0), near, self.lower)
+        self.upper = torch.where(is_wall & (move > 0), near, self.upper)
+        return evaluate(self.at(step))
+
     def measure(self, step: float, point: Point) -> tuple[float, float]:
-        gradient = point.gradient if self.l1_slope is None else point.gradient + self.l1_slope
-        return point.loss, self.objective.ranks.broadcast_(torch.dot(gradient, self._moving)).item()
+        return point.loss, self.objective.ranks.broadcast_(torch.dot(self._gradient_at(point), self._moving)).item()
+
+    def _gradient_at(self, point: Point) -> Tensor:
+        return point.gradient if self.l1_slope is None else point.gradient + self.l1_slope
 
 
 @dataclass
@@ -63,4 +92,5 @@ class Segment(Line):
 
     def measure(self, step: float, point: Point) -> tuple[float, float]:
         value = point.loss - point.l1_term + self.start.l1_term + step * self.l1_rise
-        return value, self.objective.slope(point, self.direction) + self.l1_rise
+        slope = self.objective.slope(point, self.direction) + self.l1_rise
+        return value, math.nan if step == 1 and value < self.start.loss and slope > -WALL * self.slope else slope

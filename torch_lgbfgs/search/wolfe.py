@@ -32,12 +32,13 @@ def strong_wolfe(
     noise: float,
     max_trials: int,
     may_extend: bool = True,
+    most_promise: float = math.inf,
 ) -> T | None:
     """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
     `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1. Unless the search `may_extend`
-    beyond that, it takes t = 1 on the first condition alone.
+    beyond that, it takes t = 1 on the first condition alone. There, −t φ'(0) counts up to `most_promise`.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
@@ -51,10 +52,10 @@ def strong_wolfe(
         trial = Trial(step, found[0] - value, found[1])
         if not math.isfinite(trial.change + trial.slope):
             trial = Trial(step, math.inf, math.nan)
-        elif -step * slope <= noise and abs(trial.change) <= noise:
+        elif max(-step * slope, abs(trial.change)) <= noise:
             trial = Trial(step, step * (slope + trial.slope) / 2, trial.slope)
 
-        decreased = trial.change <= DECREASE * step * slope
+        decreased = trial.change <= DECREASE * max(step * slope, -most_promise)
         if decreased and trial.slope > 0 and found[0] < value and not past_kink:
             fallback, past_kink = found[2], True
         if not decreased or trial.change >= low.change:

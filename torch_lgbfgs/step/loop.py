@@ -4,21 +4,24 @@ until the point has converged, or the budget is spent:
     x₊ ← the method's move from x
     test x₊ for convergence
     the method learns from the move
+    if it seems to have converged, and the gradient is large: look for a descent that the method missed
     report
 """
 
 import math
 from collections.abc import Callable
 
+from torch import Tensor
+
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Result, StopReason
+from .doubt import missed_descent
 from .run import Run
 from .stopping import StopRule
 from .totals import Totals
 
 SETTLED = (StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
-STEEP = 1e-3  # a gradient above this share of the first one casts doubt on those reasons, which costs a call
 
 
 class Step:
@@ -44,7 +47,7 @@ class Step:
             stop = self._begin()
             while stop is None:
                 stop = self._out_of_budget() or self._iterate()
-            self.stop = self._confirm(stop)
+            self.stop = stop
             self._return_to_lowest()
         except BaseException:
             self.stop = StopReason.INTERRUPTED
@@ -53,19 +56,38 @@ class Step:
             self._end()
 
     def _iterate(self) -> StopReason | None:
-        method, objective, old = self.run.method, self.objective, self.point
+        method, done = self.run.method, self.iterations
         self.totals.begin_iteration()
-        new = method.move(objective, old, last=self.iterations + 1 == self.options.max_iter)
+        stop = self._accept(method.move(self.objective, self.point, last=done + 1 == self.options.max_iter), done + 1)
+        if stop in SETTLED:
+            stop = self._earn(stop, done + 1)
+        asked = self._report() if self.iterations > done else None
+        return stop or asked
+
+    def _accept(self, new: Point | StopReason, iteration: int) -> StopReason | None:
         if isinstance(new, StopReason):
             return new
+        method, old = self.run.method, self.point
         self.run.point = self.point = new
-        self.iterations += 1
+        self.iterations = iteration
         stop = self.rule.after_move(old, new)
         if stop in SETTLED and method.drop_inherited_memory():  # that memory may be what shortened the move
-            stop, self.rule = None, StopRule(objective, self.options, new)
-        trouble = method.learn(objective, old, new)
-        asked = self._report()
-        return stop or trouble or asked
+            stop, self.rule = None, StopRule(self.objective, self.options, new)
+        trouble = method.learn(self.objective, old, new)
+        return stop or trouble
+
+    def _earn(self, claim: StopReason, iteration: int) -> StopReason | None:
+        """The claim, if it stands. Otherwise the iteration goes on along the descent that it missed."""
+        method, objective = self.run.method, self.objective
+        if objective.is_random:
+            return StopReason.LINE_SEARCH_FAILED
+        missed = missed_descent(objective, self.point, self.options.tolerance_change, method.curvatures())
+        if not isinstance(missed, Tensor):
+            return missed or claim
+        self.rule = StopRule(objective, self.options, self.point)
+        lower = method.retry(objective, self.point, missed)
+        stop = lower and self._accept(lower, iteration)
+        return None if isinstance(lower, Point) and stop in SETTLED else stop
 
     def result(self) -> Result:
         objective = self.objective
@@ -81,7 +103,7 @@ class Step:
             run.settled_at = None
         if stop is not None and self.options.max_iter:
             self.totals.skip_step(stop, self.options)
-        run.point, run.gradient_scale = self.start, max(run.gradient_scale, self.rule.gradient_norm)
+        run.point, run.noise.gradient_scale = self.start, max(run.noise.gradient_scale, self.rule.gradient_norm)
         return stop
 
     def _out_of_budget(self) -> StopReason | None:
@@ -97,15 +119,6 @@ class Step:
             return None
         self.objective.place(self.point.x)
         return StopReason.CALLBACK if self.report(self.result()) else None
-
-    def _confirm(self, stop: StopReason) -> StopReason:
-        """Noise also shrinks the moves to nothing. Only a closure that repeats itself has settled."""
-        run, objective = self.run, self.objective
-        if stop not in SETTLED or run.settled_at is not None or self.rule.gradient_norm <= STEEP * run.gradient_scale:
-            return stop
-        if objective.closure.calls >= self.options.max_eval:
-            return StopReason.MAX_EVAL
-        return StopReason.LINE_SEARCH_FAILED if run.change_at(objective, objective.evaluate(self.point.x)) else stop
 
     def _return_to_lowest(self) -> None:
         """Slopes may have led uphill, and in half precision that shows in the loss."""

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..objective.closure import NO_BACKWARD, Closure
@@ -15,6 +16,8 @@ from ..objective.ranks import Ranks
 from ..objective.replicas import group_of, synchronising_wrappers
 from ..options import Options
 from .run import Run
+
+INSIDE = 0.01  # of a box, or of a bound's size; less stays nearer to the start, where a pole is steeper
 
 
 class Member(NamedTuple):
@@ -56,6 +59,17 @@ def move_into_bounds(members: Iterable[Member], moved: list[tuple[Tensor, Tensor
     return len(moved) > count
 
 
+def move_off_bounds(members: Iterable[Member], moved: list[tuple[Tensor, Tensor]]) -> bool:
+    """As `move_into_bounds`, for a start at or near a bound that may be a pole."""
+    count = len(moved)
+    for p, (lower, upper) in ((member.param, member.box) for member in members if member.box):
+        margin = INSIDE * torch.minimum(p.abs().clamp_min(1), upper - lower)
+        if ((p < lower + margin) | (p > upper - margin)).any():
+            moved.append((p, p.clone()))
+            p.clamp_(lower + margin, upper - margin)
+    return len(moved) > count
+
+
 def evaluate_first(
     closure: Closure,
     members: Sequence[Member],
@@ -63,6 +77,7 @@ def evaluate_first(
     previous: Run | None,
     ranks: Ranks,
     moved: list[tuple[Tensor, Tensor]],
+    is_inside: bool = False,
 ) -> Opening | None:
     params = [member.param for member in members]
     free = [number for number, member in enumerate(members) if member.lr > 0 and member.param.numel()]
@@ -86,7 +101,7 @@ def evaluate_first(
     run = objective = watcher = None
     if expected:
         run = run_for(expected, previous)
-        objective = Objective(closure, run.flat, ranks, options.maximize)
+        objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
         watcher = run.method.opening_watcher(objective)
     with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
         loss = call_together(closure, ranks, watcher)
@@ -105,7 +120,7 @@ def evaluate_first(
         return evaluate_first(closure, members, options, previous, ranks, moved)
     if run is None or objective is None or active != expected:
         run, watcher = run_for(active, previous), None
-        objective = Objective(closure, run.flat, ranks, options.maximize)
+        objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
     objective.ranks = ranks
     # As in the rest of torch.optim, a parameter with no gradient does not decay.
     objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
@@ -115,8 +130,18 @@ def evaluate_first(
     if ranks.size == 1 and not closure.left_gradient():
         loss, watcher = closure.confirm_zero_gradient(), None
     point = objective.collect(loss)
-    require_finite(point)
-    run.method.open(objective, point, watcher, options, run.change_at(objective, point))
+    norm = max_abs(point.gradient)
+    if not (math.isfinite(point.loss) and math.isfinite(norm)):
+        may_be_a_pole = not is_inside and point.loss != -math.inf
+        if may_be_a_pole and move_off_bounds([members[number] for number in active], moved):
+            return evaluate_first(closure, members, options, previous, ranks, moved, is_inside=True)
+        raise ValueError(
+            f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
+            f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
+        )
+    if change := run.change_at(objective, point):
+        run.noise.size = 0.0
+    run.method.open(objective, point, watcher, options, change)
     return Opening(run, objective, point)
 
 
@@ -131,12 +156,3 @@ def require_agreement(
         settings += [member.l1_penalty, extremes]
     if not ranks.agree([zlib.crc32(repr((sizes, settings, fresh)).encode())]):
         raise ValueError("the ranks have different parameters or options, or only some loaded a checkpoint")
-
-
-def require_finite(point: Point) -> None:
-    norm = max_abs(point.gradient)
-    if not (math.isfinite(point.loss) and math.isfinite(norm)):
-        raise ValueError(
-            f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
-            f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
-        )

@@ -9,7 +9,8 @@ from ..methods.hybrid import FixedSteps, Hybrid
 from ..methods.method import Change, Method
 from ..methods.paper import Paper
 from ..methods.proximal import Proximal
-from ..objective.flat import FlatParameters, max_abs
+from ..objective.flat import FlatParameters
+from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
 from ..options import Options
 
@@ -25,7 +26,7 @@ class Run:
         kind = Paper if options.method == "paper" else searching if options.line_search_fn else FixedSteps
         self.method: Method = kind(self.flat, options)
         self.point: Point | None = None  # the last accepted one
-        self.gradient_scale = 0.0  # the largest gradient that a step began with
+        self.noise = Noise()
         self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work
         self.gain = 0.0  # the fall of the loss over the last step
         self.converged = True  # the last step ended by itself, and not by its budget
@@ -43,15 +44,9 @@ class Run:
         Other constraints alone are no change: all that the memory knows is of the smooth part.
         """
         last = self.point
-        if last is None:
+        if last is None or (torch.equal(point.x, last.x) and not objective.differ(point, last)):
             return None
-        slack = 1e-3 * max_abs(point.gradient) + 10 * objective.eps * self.gradient_scale
-        changed = (
-            not torch.equal(point.x, last.x)
-            or abs(point.loss - point.l1_term - (last.loss - last.l1_term)) > objective.noise(last.loss)
-            or max_abs(point.gradient - last.gradient) > slack
-        )
-        return Change(last, self.gain, self.converged) if changed else None
+        return Change(last, self.gain, self.converged)
 
     def is_settled(self, point: Point, options: Options) -> bool:
         last = self.point

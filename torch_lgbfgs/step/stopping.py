@@ -35,19 +35,22 @@ class StopRule:
         # In huge units every move is short, so a short move counts only if the loss has settled too.
         if change <= tolerance * abs(old.loss) and max_abs(move) <= tolerance:
             return StopReason.TOLERANCE_CHANGE
-        digit = self.objective.last_digit(old.loss)
-        if change >= max(tolerance, 2 * digit):
+        digit, noise = self.objective.last_digit(old.loss), self.objective.measured.at(old.loss)
+        if change >= max(tolerance, 2 * digit, 2 * noise):
             return None
         # The losses may differ by rounding alone. The slopes still tell how much was gained, and a gain
-        # under the last digit counts as none, unless the gradient is still falling fast.
-        if self.gradient_norm > FAST_FALL * self._best_norm:
-            tolerance = max(tolerance, digit)
+        # under the last digit or the noise counts as none, unless the gradient is still falling fast.
+        resolution = self.objective.resolution(old.loss)
+        if self.gradient_norm <= FAST_FALL * self._best_norm:
+            digit = resolution = 0.0
         l1_rise = self.objective.l1_rise(old.x, new.x)
         first, last = (self.objective.slope(point, move) + l1_rise for point in (old, new))
         gain = abs(first + last) / 2
         if first < 0 < last:  # the move leapt across a valley, and the gain down to its floor is still to be had
             gain = max(gain, first * (first / (last - first)) / 2)
-        return StopReason.TOLERANCE_CHANGE if gain < tolerance else None
+        if gain < max(tolerance, digit):
+            return StopReason.TOLERANCE_CHANGE
+        return StopReason.PRECISION_LIMIT if gain < resolution else None
 
     def _stalled(self, new: Point) -> StopReason | None:
         if self.options.line_search_fn is None:  # fixed steps may climb for a long time

@@ -119,6 +119,10 @@ class SparseFeatures:
             total.scatter_add_(1, columns.expand_as(terms), terms)
         return total
 
+    def squared_norms(self, index: Tensor, scales: Tensor) -> Tensor:
+        rows, columns, values = self._entries(index, scales)
+        return scales.new_zeros(len(index)).index_add_(0, rows, values.square_().mul_(scales.index_select(0, columns)))
+
 
 Features = DenseFeatures | SparseFeatures
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...objective.ranks import Ranks
-from ...watch.features import DenseFeatures, SparseFeatures
+from ...watch.features import SparseFeatures
 from ...watch.head import Head
 from ...watch.rows import RowSample, draw
 from ..factor import choose_order
@@ -47,9 +47,8 @@ class RowSums:
 
     def diagonal_and_spread(self, share: float = SURVEYED) -> tuple[Tensor, float]:
         """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
-        # Sparse rows are cheaper, and tell less.
-        sparsity = self.shape.width / (self.shape.nonzeros or self.shape.width)
-        count = int(sparsity * max(LEAST_SURVEY, self.shape.rows * share))
+        # Sparse rows are cheaper, and rare features are the rule there.
+        count = self.shape.rows if self.shape.nonzeros else int(max(LEAST_SURVEY, self.shape.rows * share))
         (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
         weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
         diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]
@@ -64,12 +63,12 @@ class RowSums:
         A long row can hold most of a direction's curvature, whatever its weight.
         """
         features, diagonal = self._rows.features, diagonal[: self.feature_count]
-        if isinstance(features, DenseFeatures):
-            scales = (diagonal + RARE * diagonal.mean()).reciprocal_()
-            every = torch.arange(len(self._rows.bias), device=scales.device)
-            some = features.squared_norms(every[:: len(every) // LEVERAGE_ROWS + 1], scales)
-            if some.square().mean() > (1 + UNEVEN**2) * some.mean().square():
-                self._leverage = features.squared_norms(every, scales).add_(RARE * some.mean())
+        scales = (diagonal + RARE * diagonal.mean()).reciprocal_()
+        every = torch.arange(len(self._rows.bias), device=scales.device)
+        stride = 1 if isinstance(features, SparseFeatures) else len(every) // LEVERAGE_ROWS + 1
+        some = features.squared_norms(every[::stride], scales)
+        if some.square().mean() > (1 + UNEVEN**2) * some.mean().square():
+            self._leverage = (some if stride == 1 else features.squared_norms(every, scales)) + RARE * some.mean()
 
     def _drawn(self, features: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Rows times the roots of their weights, and those weights."""

@@ -1,0 +1,57 @@
+"""A small gain may mean a small gradient, or a memory that has shrunk the moves. A call or two tell them apart.
+
+A gradient is large if a step along it might gain far more than the tolerance. That is judged in two metrics,
+neither of which goes through the memory's solve: each coordinate's own units, and plain ones.
+"""
+
+import torch
+from torch import Tensor
+
+from ..objective.flat import max_abs
+from ..objective.objective import Objective, Point
+from ..result import StopReason
+from ..search.line import steepest
+from ..search.paths import path_through
+
+# Both are in tolerances: the gain that one coordinate must promise for a doubt, and the one that a call looks for.
+# Lower values spend more calls on fits that have converged, and higher ones let a larger gap pass.
+DOUBT, GAIN = 1e3, 30.0
+ROUNDS = 3  # calls in the coordinates' own units; a false alarm in one coordinate hides the others for a round
+REACH = 1e3  # times a coordinate's size, or 1: how far it may go if the pairs show no curvature in it
+
+
+def missed_descent(
+    objective: Objective, point: Point, tolerance: float, curvatures: Tensor | None
+) -> Tensor | StopReason | None:
+    """A direction along which the loss still falls by far more than `tolerance`; None if there is none."""
+    gradient, ranks = point.subgradient, objective.ranks
+    rounding = objective.flat.eps * ranks.broadcast_(torch.dot(gradient.abs(), point.x.abs())).item()
+    least = max(tolerance, objective.resolution(point.loss), rounding)
+
+    def is_missed(direction: Tensor) -> tuple[bool, Point]:
+        line = path_through(objective, point, direction)
+        if not line.slope < 0:
+            return False, point
+        trial = objective.evaluate(line.at(step := GAIN * least / -line.slope))
+        return line.measure(step, trial)[1] < 0, trial
+
+    for _ in range(ROUNDS):
+        if curvatures is None:
+            break
+        reach = REACH * point.x.abs().clamp_min_(1)
+        direction = (gradient / -curvatures).nan_to_num_(0).clamp_(-reach, reach)
+        if not ranks.any(max_abs(direction * gradient) > DOUBT * least):
+            break
+        if objective.calls_left <= 0:
+            return StopReason.MAX_EVAL
+        falls, trial = is_missed(direction)
+        if falls:
+            return direction
+        y = trial.gradient - point.gradient
+        curvatures = curvatures.fmax(y * (y / torch.dot(y, trial.x - point.x)))
+    if not max_abs(gradient) > (DOUBT * least) ** 0.5:
+        return None
+    if objective.calls_left <= 0:
+        return StopReason.MAX_EVAL
+    direction = steepest(objective, point)
+    return direction if is_missed(direction)[0] else None

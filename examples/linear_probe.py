@@ -21,7 +21,7 @@ import torch.distributed as dist
 from data_files import Data, DataError
 from probe_sweep import Trial
 
-from torch_lgbfgs.probe.matrix import Matrix
+from torch_lgbfgs.probe.matrix import FeatureMatrix
 from torch_lgbfgs.probe.rows import Labelled
 from torch_lgbfgs.probe.setup import setup_for
 
@@ -96,7 +96,7 @@ def labelled(data: Data, classes: np.ndarray) -> Labelled:
     """A label that is not among the `classes` gets the number −1, and so counts as an error."""
     numbers = {label: number for number, label in enumerate(classes.tolist())}
     labels = np.array([numbers.get(label, -1) for label in data.y.tolist()])
-    return Labelled(Matrix.of(data.x), labels, np.ones(len(labels)), len(classes))
+    return Labelled(FeatureMatrix.of(data.x), labels, np.ones(len(labels)), len(classes))
 
 
 def checked_test(args: argparse.Namespace, test: Data, width: int, classes: np.ndarray) -> Labelled:

@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_lgbfgs import StopReason
-from torch_lgbfgs.probe.head import Head
+from torch_lgbfgs.probe.head import Coefficients
 from torch_lgbfgs.probe.regression import Fit, Regression
 from torch_lgbfgs.probe.rows import Labelled
 from torch_lgbfgs.probe.setup import Setup
@@ -22,12 +22,12 @@ from torch_lgbfgs.probe.setup import Setup
 class Trial(NamedTuple):
     l2: float
     fit: Fit
-    head: Head  # with an output for each class
+    head: Coefficients  # with an output for each class
     accuracy: float
     seconds: float
 
 
-def accuracy(head: Head, rows: Labelled) -> float:
+def accuracy(head: Coefficients, rows: Labelled) -> float:
     chunks = (rows[some] for some in rows.features.slices(rows.classes))
     return sum((head.logits(some.features).argmax(1) == some.labels).sum() for some in chunks) / len(rows)
 
@@ -67,7 +67,7 @@ def sweep(solver: str, train: Labelled, held_out: Labelled, setup: Setup, penalt
         start = time.perf_counter()
         fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
         seconds, head = time.perf_counter() - start, regression.head()
-        head = Head(*(torch.cat([-part, part]) / 2 for part in head)) if is_binary else head
+        head = Coefficients(*(torch.cat([-part, part]) / 2 for part in head)) if is_binary else head
         trials.append(Trial(l2, fit, head, accuracy(head, held_out), seconds))
     return trials
 

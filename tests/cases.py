@@ -39,6 +39,12 @@ def fit(params, loss_fn, steps=1, **options):
     return optimizer
 
 
+def saved_matrix(optimizer):
+    """The state of the initial matrix, if there is one."""
+    scheduler = optimizer.state_dict()["state"][0]["run"]["memory"]["scheduler"]
+    return scheduler["in_use"] and scheduler["sources"][scheduler["in_use"]]["matrix"]
+
+
 def flat(params):
     return torch.cat([p.detach().flatten() for p in params])
 

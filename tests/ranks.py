@@ -78,7 +78,7 @@ def scenarios():
     shard = Shard(None)
     yield (
         "heavy rows",
-        shard.step() | {"is_heavy": shard.optimizer._run.method.model.initial.heads[0].heavy is not None},
+        shard.step() | {"is_heavy": shard.optimizer._run.method.scheduler.in_use.matrix.heads[0].heavy is not None},
     )
     for name, greedy_size in (("constrained", None), ("constrained, secant", 0)):
         yield name, Shard(greedy_size=greedy_size, **CONSTRAINTS).step()

@@ -1,16 +1,21 @@
 """One small head, with the ways in which people write its logits and its loss."""
 
+from unittest import mock
+
 import torch
 import torch.nn.functional as F
 from cases import classification, flat, randn
 from oracles import hessian
 
-from torch_lgbfgs.curvature.source import Observation, Progress
+from torch_lgbfgs.curvature.head.source import HeadSource
+from torch_lgbfgs.curvature.head.sums import RowSums
+from torch_lgbfgs.curvature.source import Observation, Setting, Stretch
 from torch_lgbfgs.objective.closure import Closure
 from torch_lgbfgs.objective.flat import FlatParameters
 from torch_lgbfgs.objective.noise import Noise
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.objective.ranks import Ranks
+from torch_lgbfgs.work import rates_for
 
 X, Y = classification(60, 5, 3)
 TARGET = randn(60, 3, seed=5)
@@ -119,10 +124,22 @@ def watch(function, params, make_watcher):
     return watcher, point, hessian(of_vector, flat(params))
 
 
-def built(source, function, params):
-    watcher, point, expected = watch(function, params, lambda objective: source.watcher(objective, Progress()))
+def source_for(kind, params, greedy_size=None, **state):
+    flat = FlatParameters(params)
+    return kind(Setting(flat, 10**6, greedy_size, rates_for(flat.device, flat.dtype)), **state)
+
+
+def matrix_from(source, watcher, point):
     with torch.no_grad():
-        return source.build(Observation(watcher.objective, point, None, watcher), Progress()).matrix, point, expected
+        return source.build(Observation(watcher.objective, point, None, watcher, Stretch(), 1, lambda _: None)).matrix
+
+
+def built(function, params, greedy_size=None, **state):
+    """The head route's matrix, in the features' own coordinates; the point; and the dense Hessian."""
+    source = source_for(HeadSource, params, greedy_size, **state)
+    watcher, point, expected = watch(function, params, lambda objective: source.watcher(objective, 0))
+    with mock.patch.object(RowSums, "centre", return_value=None):
+        return matrix_from(source, watcher, point), point, expected
 
 
 def head_params():

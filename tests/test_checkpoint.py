@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import TIGHT, Softmax, closure_for, fit, flat, randn, unequal_classes
+from cases import TIGHT, Softmax, closure_for, fit, flat, randn, saved_matrix, unequal_classes
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
@@ -83,6 +83,21 @@ def assert_holds(whole, part):
         assert_same(whole, part)
 
 
+def assert_loaded_whole(optimizer, saved):
+    """Before format 3 the matrix stood beside the pairs, and one clock stood for the scheduler's accounts."""
+    loaded, saved = optimizer.state_dict(), copy.deepcopy(saved)
+    run = saved["state"][0]["run"]
+    if saved["format_version"] < 3:
+        run["noise"], memory = {"gradient_scale": run.pop("gradient_scale")}, run["memory"]
+        if "secant" in memory:
+            matrix = memory["initial"]
+            if saved["format_version"] == 1:
+                matrix = {"reciprocal": matrix.pop("reciprocal"), "heads": [matrix]}
+            assert_holds(saved_matrix(optimizer), matrix)
+            run["memory"] = {key: memory[key] for key in ("secant", "batches") if key in memory}
+    assert_holds(loaded, saved | {"format_version": FORMAT_VERSION})
+
+
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -140,15 +155,7 @@ def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     problem.head.load_state_dict(saved["head"])
     optimizer = LGBFGS(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
-    loaded = optimizer.state_dict()
-    if version == 1 and name != "paper":
-        memory = loaded["state"][0]["run"]["memory"]
-        route = memory["in_use"]
-        memory["initial"] |= memory["initial"]["heads"][0]
-        others = {"route": route, "due": memory["due"] == route, "reason": memory["reason"]}
-        memory["schedule"] = memory["sources"]["general"] | memory["sources"]["head"] | memory["sources"][route]
-        memory["schedule"] |= memory["progress"] | others
-    assert_holds(loaded, saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, loss_of(problem, name), 100)
     assert problem.gap() < 1e-7
 
@@ -159,7 +166,7 @@ def test_a_file_with_kronecker_factors_loads_whole_and_goes_on(version):
     params = [p.requires_grad_() for p in saved["params"]]
     optimizer, before = LGBFGS(params), two_layers(*params).item()
     optimizer.load_state_dict(saved["optimizer"])
-    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, lambda: two_layers(*params), 1)
     assert optimizer.result.route == "kronecker" and optimizer.result.loss < before
 
@@ -172,7 +179,7 @@ def test_a_file_with_heavy_rows_or_a_working_set_loads_whole_and_goes_on(version
     problem.head.load_state_dict(saved["head"])
     optimizer = LGBFGS(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
-    assert_holds(optimizer.state_dict(), saved["optimizer"] | {"format_version": FORMAT_VERSION})
+    assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, problem.loss, 40)
     assert optimizer.result.route == "head" and optimizer.result.gradient_norm < 1e-4
 
@@ -185,12 +192,13 @@ def test_a_file_of_format_1_keeps_the_bounds_of_the_optimizer_that_loads_it():
     assert flat(problem.params).min() == 0
 
 
-def test_an_optimizer_pickled_in_format_1_loads_and_goes_on():
-    saved, problem = pickle.loads((DATA / "format_1.pickle").read_bytes()), Softmax()
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_pickled_optimizer_of_each_format_loads_and_goes_on(version):
+    saved, problem = pickle.loads((DATA / f"format_{version}.pickle").read_bytes()), Softmax()
     problem.x, problem.y, problem.head = saved["x"], saved["y"], saved["head"]
     problem.params, optimizer = list(problem.head.parameters()), saved["optimizer"]
     assert optimizer.result.iterations == 4
-    assert optimizer.state_dict()["state"][0]["run"]["memory"]["in_use"] == "head"
+    assert optimizer.state_dict()["state"][0]["run"]["memory"]["scheduler"]["in_use"] == "head"
     advance(optimizer, problem.loss, 20)
     assert problem.gap() < 1e-7
 
@@ -303,7 +311,7 @@ def write_sample():
         problem = Softmax(rows=40)
         optimizer = fit(problem.params, problem.loss, max_iter=3, **options)
         if name == "heavy":  # a head that gets them by itself would make a large file
-            (head,) = optimizer._run.method.model.initial.heads
+            (head,) = optimizer._run.method.scheduler.in_use.matrix.heads
             head.scale, head.heavy = (
                 torch.ones(head.index.shape).double(),
                 HeavyRows(randn(3, 2, head.index.shape[1]), randn(3, 2, 2)),
@@ -316,6 +324,10 @@ def write_sample():
             "optimizer": optimizer.state_dict(),
         }
     torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
+    problem = Softmax(rows=40)
+    whole = {"x": problem.x, "y": problem.y, "head": problem.head}
+    whole["optimizer"] = fit(problem.params, problem.loss, max_iter=4)
+    (DATA / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(whole))
 
 
 if __name__ == "__main__":

@@ -98,5 +98,5 @@ def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options
 
     for s, y in zip(state.get("old_stps") or (), state.get("old_dirs") or (), strict=True):
         run.method.model.pairs.add(active_part(s), active_part(y))
-    run.method.model.inherited = True
+    run.method.model.from_earlier_objective = True
     return run

@@ -3,14 +3,12 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import TIGHT, Softmax, classification, fit, flat, randn, unequal_classes
+from cases import TIGHT, Softmax, classification, fit, flat, randn, saved_matrix, unequal_classes
 from oracles import scipy_minimum
 from spellings import SPARSE, TARGET, X, Y, built
 from torch.testing import assert_close
 
 from torch_lgbfgs.curvature.head import plan
-from torch_lgbfgs.curvature.head.source import HeadSource
-from torch_lgbfgs.curvature.source import Limits
 from torch_lgbfgs.watch import rows
 
 bce, ce = F.binary_cross_entropy_with_logits, F.cross_entropy
@@ -90,7 +88,7 @@ def problem_of(kind):
 def test_each_output_of_each_head_gets_its_block_of_the_hessian(kind, monkeypatch):
     monkeypatch.setattr(plan, "MAX_SPREAD", -1)
     monkeypatch.setattr("torch_lgbfgs.curvature.head.survey.NEGLIGIBLE", 1e-9)
-    matrix, _, expected = built(HeadSource(Limits(10**6, None), renewals=1), *problem_of(kind))
+    matrix, _, expected = built(*problem_of(kind), renewals=1)
     assert [head.index.shape for head in matrix.heads] == KINDS[kind][2]
     for head in matrix.heads:
         factor, _ = head.greedy.factor()
@@ -113,7 +111,7 @@ def test_each_kind_reaches_scipys_minimum_by_the_head_route(kind):
 
 def test_logits_that_are_also_read_apart_are_not_taken_for_their_difference():
     function = lambda w: (lambda a, b: 1e-3 * (a - b).square().mean() + bce(a, EVEN) + bce(b, EVEN))(X @ w, OTHER @ w)
-    matrix, point, expected = built(HeadSource(Limits(10**6, None)), function, [(0.1 * randn(5)).requires_grad_()])
+    matrix, point, expected = built(function, [(0.1 * randn(5)).requires_grad_()])
     assert_close(matrix.solve(point.gradient[None])[0], torch.linalg.solve(expected, point.gradient), rtol=0.1, atol=0)
 
 
@@ -164,7 +162,7 @@ def test_sparse_features_too_large_to_be_dense_take_the_head_route(layout, chunk
 def test_a_temperature_gets_a_diagonal_beside_the_blocks():
     problem, scale = Softmax(), torch.zeros((), dtype=torch.float64, requires_grad=True)
     function = lambda w, s: ce(problem.x @ w.T * s.exp(), problem.y) + 1e-2 * w.square().sum() + s.square()
-    matrix, _, expected = built(HeadSource(Limits(10**6, None)), function, [problem.head.weight, scale])
+    matrix, _, expected = built(function, [problem.head.weight, scale])
     assert_close(1 / matrix.reciprocal[-1], expected[-1, -1])
 
 
@@ -191,6 +189,6 @@ def test_heavy_rows_halve_the_calls_on_many_small_classes():
     problem, plain = unequal_classes(), unequal_classes()
     optimizer = fit(problem.params, problem.loss, max_iter=500)
     secant = fit(plain.params, plain.loss, max_iter=500, greedy_size=0).result
-    assert "heavy" in optimizer.state_dict()["state"][0]["run"]["memory"]["initial"]["heads"][0]
+    assert "heavy" in saved_matrix(optimizer)["heads"][0]
     assert optimizer.result.loss <= secant.loss + 1e-8
     assert 2 * optimizer.result.closure_calls < secant.closure_calls

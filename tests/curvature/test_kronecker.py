@@ -4,7 +4,7 @@ from functools import reduce
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import Softmax, closure_for, fit, flat, randn
+from cases import Softmax, closure_for, fit, flat, randn, saved_matrix
 from torch import nn
 from torch.testing import assert_close
 
@@ -208,9 +208,8 @@ def test_a_tall_tensor_gets_a_diagonal_factor_and_the_state_keeps_to_the_memory_
     problem, hidden = Softmax(rows=1500, width=400, dtype=torch.float32), nn.Linear(400, 8)
     last = nn.Linear(8, 3)
     loss = lambda: F.cross_entropy(last(hidden(problem.x).tanh()), problem.y) + 1e-4 * hidden.weight.square().sum()
-    memory = fit([*hidden.parameters(), *last.parameters()], loss, max_iter=70).state_dict()["state"][0]["run"][
-        "memory"
-    ]
-    factors = [factor for block in memory["initial"]["factors"] for factor in block]
+    optimizer = fit([*hidden.parameters(), *last.parameters()], loss, max_iter=70)
+    memory = optimizer.state_dict()["state"][0]["run"]["memory"]
+    factors = [factor for block in saved_matrix(optimizer)["factors"] for factor in block]
     assert [tuple(factor.shape) for factor in factors] == [(8, 8), (401,), (3, 3), (9, 9)]
     assert sum(tensor.nbytes for tensor in [*factors, memory["secant"]["pairs"]]) < FLOOR_BYTES

@@ -7,14 +7,12 @@ from spellings import FORMS, LOSSES, VECTOR_FORMS, Y, built, head_function, head
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.curvature.head.source import HeadSource
-from torch_lgbfgs.curvature.source import Limits
 
 
 @pytest.mark.parametrize("form", VECTOR_FORMS)
 def test_head_route_stores_the_whole_hessian_of_one_output(form):
     function = lambda v: F.softplus(VECTOR_FORMS[form](v) * (2 * (Y > 0) - 1)).mean() + 1e-3 * v[:5].dot(v[:5])
-    matrix, point, expected = built(HeadSource(Limits(10**6, None)), function, [(0.1 * randn(6)).requires_grad_()])
+    matrix, point, expected = built(function, [(0.1 * randn(6)).requires_grad_()])
     assert_close(matrix.solve(point.gradient[None])[0], torch.linalg.solve(expected, point.gradient))
 
 
@@ -25,7 +23,7 @@ def test_head_route_stores_columns_of_each_outputs_block(loss, pairs):
         (0.5 * randn(3, 5, seed=1)).requires_grad_(),
         torch.tensor([3.0, 0, -1]).double().requires_grad_(),
     ]
-    matrix, _, expected = built(HeadSource(Limits(10**6, pairs), renewals=1), head_function("linear", loss), params)
+    matrix, _, expected = built(head_function("linear", loss), params, pairs, renewals=1)
     (head,) = matrix.heads
     factor, delta = head.greedy.factor()
     assert factor.shape == (3, pairs, 6)

@@ -5,12 +5,11 @@ import torch
 import torch.nn.functional as F
 from cases import classification, randn
 from oracles import bfgs, scipy_minimum
-from spellings import watch
+from spellings import matrix_from, source_for, watch
 from torch.testing import assert_close
 
+from torch_lgbfgs.curvature.head import admm
 from torch_lgbfgs.curvature.head.working import WorkingSetSource
-from torch_lgbfgs.curvature.source import Limits, Observation, Progress
-from torch_lgbfgs.methods import admm
 from torch_lgbfgs.objective.constraints import Constraints
 
 X, Y = classification(80, 4, 3)
@@ -24,13 +23,12 @@ def working_set(loss, size, renewals=1):
     """Also the point, the constraints, and the dense Hessian, all on the working set."""
     w, other = (size * randn(3, 4) * (randn(3, 4, seed=1) > -0.5)).requires_grad_(), randn(2).requires_grad_()
     function = lambda w, other: LOSSES[loss](X @ w.T) + 0.01 * w.square().sum() + other.cosh().sum()
-    source = WorkingSetSource(Limits(10**6, None), renewals=renewals)
-    watcher, point, hessian = watch(function, [w, other], lambda objective: source.watcher(objective, Progress()))
+    source = source_for(WorkingSetSource, [w, other], renewals=renewals)
+    watcher, point, hessian = watch(function, [w, other], lambda objective: source.watcher(objective, 0))
     constraints = Constraints(point.x.clamp_max(0) - 0.1, point.x.clamp_min(0.05), torch.full_like(point.x, 0.03))
     watcher.objective.constraints = constraints
     point = point._replace(subgradient=constraints.subgradient(point.x, point.gradient))
-    with torch.no_grad():
-        matrix = source.build(Observation(watcher.objective, point, None, watcher), Progress()).matrix
+    matrix = matrix_from(source, watcher, point)
     index = matrix.index
     vectors = [vector[index] for vector in (point.x, point.gradient, point.subgradient)]
     return matrix, vectors, constraints.select(index), hessian[index][:, index]
@@ -47,7 +45,7 @@ def test_the_matrix_is_the_hessian_where_blocks_and_a_shift_describe_it(loss, si
 def test_solve_inverts_the_matrix_plus_rho(loss, size):
     matrix, *_ = working_set(loss, size)
     identity = torch.eye(14).double()
-    assert_close(matrix.solve(matrix.multiply(identity) + matrix.rho.diag()), identity, **SINGLE)
+    assert_close(matrix.solve_shifted(matrix.multiply(identity) + matrix.rho.diag()), identity, **SINGLE)
 
 
 @pytest.mark.parametrize("count", [0, 3])

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
-from cases import CONVERGED, TIGHT, Softmax, classification, closure_for, fit, flat, randn, rosenbrock
+from cases import CONVERGED, TIGHT, Softmax, classification, closure_for, fit, flat, randn, rosenbrock, saved_matrix
 from oracles import scipy_minimum
 from sklearn.linear_model import ElasticNet, Lasso
 from torch.testing import assert_close
@@ -209,7 +209,7 @@ def test_a_working_set_takes_a_third_of_the_calls_and_leaves_weights_out():
     for route in ROUTES.values():
         problem, optimizer = sparse_softmax(0.02, None, TIGHT | route | {"max_iter": 3000}, rows=1500, width=400)
         step(optimizer, problem.loss)
-        results.append((optimizer.result, optimizer.state_dict()["state"][0]["run"]["memory"]["initial"]))
+        results.append((optimizer.result, saved_matrix(optimizer)))
     (ours, saved), (plain, _) = results
     assert ours.loss == pytest.approx(plain.loss, abs=1e-10) and 3 * ours.closure_calls < plain.closure_calls
     assert saved["working"][0]["index"].numel() < 0.7 * 4 * 400

@@ -59,11 +59,11 @@ def test_a_frames_columns_are_checked_by_name():
 def test_large_features_are_only_ever_read_in_chunks(kind, C, expected, tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", X.astype("f2"))
     x = np.load(tmp_path / "x.npy", mmap_mode="r" if "map" in kind else None)
-    x, sizes, copy = np.asarray(x)[:] if "view" in kind else x, [], matrix.Matrix.copy
+    x, sizes, copy = np.asarray(x)[:] if "view" in kind else x, [], matrix.FeatureMatrix.copy
     for module in (matrix, rows):
         monkeypatch.setattr(module, "CHUNK", 1200)
     monkeypatch.setattr(setup, "MAPPED_MEMORY", 4800)
-    monkeypatch.setattr(matrix.Matrix, "copy", lambda self: sizes.append(len(self)) or copy(self))
+    monkeypatch.setattr(matrix.FeatureMatrix, "copy", lambda self: sizes.append(len(self)) or copy(self))
     with sklearn.config_context(working_memory=1024 if "map" in kind else 4800 / 2**20):
         probe = LinearProbe(C, cv=2).fit(x, Y)
     assert sum(sizes) > probe.n_iter_[0] * len(X)  # so no copy was kept
@@ -83,7 +83,7 @@ def test_sparse_features_too_large_to_be_dense_are_fitted():
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("memory", [2**30, 2**14])
 def test_the_fit_takes_the_head_route(convert, classes, memory):
-    data = rows.Labelled(matrix.Matrix.of(convert(X)), Y % classes, 1.0 + Y, classes)
+    data = rows.Labelled(matrix.FeatureMatrix.of(convert(X)), Y % classes, 1.0 + Y, classes)
     results, usual = [], setup.setup_for(data, None, 100)
     regression.Regression(data, dataclasses.replace(usual, memory=memory), report=results.append).fit(1e-3)
     assert results[-1].route == "head"

@@ -3,68 +3,65 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from ..memory.coordinates import Unseen
 from ..memory.greedy import GreedyMemory
 from ..memory.initial import HeadMatrix, InitialMatrix
-from ..objective.flat import FlatParameters
+from ..memory.state import State
 from ..objective.objective import Objective
-from ..watch.graph import GraphWatcher
-from ..watch.watcher import GraphSize, NoCurvature
-from .costs import ENTRY, OPERATION, OVERHEAD
-from .factor import NOT_CONVEX, choose_order, jitter, store
-from .source import BACK_OFF, Built, Declined, Observation, Progress, Source
+from ..watch.graph import BATCH_ENTRIES, GraphWatcher
+from ..watch.watcher import NoCurvature, Profile
+from ..work import Work
+from .factor import NOT_CONVEX, choose_order, jitter, null_space, store
+from .source import Built, Declined, Observation, Source, Stretch
 
 MAX_KEPT_ENTRIES = 2**22  # no larger graph is kept of a closure that accumulates chunks to save memory
-SLOW_DOWN = 1.2  # each Hessian waits this much longer than the last, since it has less left to gain
 # One coordinate in CHECK_SHARE is checked first. More would catch more, and add more to a convex problem's cost.
 CHECK_SHARE, LEAST_CHECKED = 24, 4
+PROMISE = 0.9  # a whole Hessian leaves few calls to make
+# In the work of the closure's graph: a product's arithmetic, a batch of products' operations, and those of watching.
+PRODUCT, BATCH, WATCHING = 2.8, 3.5, 5.0
 
 
 @dataclass
 class DenseSource(Source):
     route = "general"
-    cost: float = 0.0  # of a renewal, in evaluations
-    patience: float = 1.0
-    nonconvex: bool = False  # a Hessian was not positive definite
+    constrained = (False,)  # a dense Hessian would not outlast its face
 
-    def take_over(self, graph: GraphSize, flat: FlatParameters, progress: Progress) -> str:
-        if not graph.watchable:
-            return ""
-        size = flat.size
-        too_large = self.limits.greedy_size is None and size**2 > self.limits.entries
-        if too_large or (graph.passes > 1 and graph.read > MAX_KEPT_ENTRIES):
+    def objection(self, profile: Profile) -> str:
+        too_large = self.setting.greedy_size is None and self.setting.flat.size**2 > self.setting.entries
+        if too_large or (profile.passes > 1 and profile.held > MAX_KEPT_ENTRIES):
             return "the problem is too large for the general route"
-        # Batched products share the overhead, which is about that of eight evaluations.
-        fixed, traffic = OVERHEAD + OPERATION * graph.operations, ENTRY * (graph.read + graph.written)
-        self.cost = (8 * fixed + size * (traffic + 4 * ENTRY * size) + size**3) / (fixed + traffic)
-        self.is_open, self.patience = True, BACK_OFF if progress.attempts else 1.0
-        return "the general route would not have paid yet"
+        return "" if profile.watchable else "the general route cannot watch it"
 
-    def is_due(self, progress: Progress, promised_fall: float, in_use: Source | None) -> bool:
-        return progress.covers(self.cost * self.patience)
+    def price(self, profile: Profile) -> float:
+        """An operation of no known kind is taken for a decomposition."""
+        size, graph = self.setting.flat.size, profile.graph
+        batches = 1 + size * profile.held / 2 / BATCH_ENTRIES
+        product = Work(0, graph.entries, graph.products, graph.decompositions + graph.unknown) * PRODUCT
+        own = Work(250 + (WATCHING + BATCH * batches) * graph.operations, 4 * size**2, decompositions=size**3 / 3)
+        return self.setting.rates.of(product * (size + 1) + own) / self.setting.call(profile.call)
 
-    def watcher(self, objective: Objective, progress: Progress) -> GraphWatcher:
+    def promise(self, stretch: Stretch, loss: float) -> float:
+        return PROMISE
+
+    def watcher(self, objective: Objective, seed: int) -> GraphWatcher:
         return GraphWatcher(objective, may_rerun_hooks=False)
 
-    def build(self, seen: Observation, progress: Progress) -> Built | Declined:
+    def build(self, seen: Observation) -> Built | Declined:
         watcher, size = seen.watcher, len(seen.point.x)
         assert isinstance(watcher, GraphWatcher)
         try:
             watcher.prepare(seen.point)
             require_convex_sample(watcher)
-            matrix = dense_matrix(watcher, min(self.limits.greedy_size or size, size), seed=progress.attempts + 1)
+            pairs = min(self.setting.greedy_size or size, size)
+            seen.make_room(pairs * size)
+            return Built(dense_matrix(watcher, pairs, seed=seen.seed + 1))
         except NoCurvature as error:
-            self.nonconvex |= str(error) == NOT_CONVEX
-            self.patience *= BACK_OFF
             return Declined(str(error))
-        self.patience *= BACK_OFF if self.nonconvex else SLOW_DOWN
-        return Built(matrix)
 
-    def review(self, seen: Observation, progress: Progress, inverse_gamma: Tensor | None) -> Declined | None:
-        """Where the loss is not convex, a Hessian describes it for a short stretch only."""
-        stale = self.nonconvex and progress.evaluations > 2 * self.cost
-        return Declined("the loss is not convex, and its last Hessian went stale") if stale else None
+    def load_matrix(self, state: State) -> InitialMatrix:
+        return InitialMatrix.load(state, self.setting.flat.zeros(0))
 
 
 def require_convex_sample(watcher: GraphWatcher) -> None:
@@ -75,7 +72,7 @@ def require_convex_sample(watcher: GraphWatcher) -> None:
     square = watcher.columns(some)[:, some]
     diagonal = square.diagonal()
     diagonal.copy_(torch.where(diagonal == 0, diagonal.abs().mean(), diagonal * (1 + 100 * jitter(square.dtype))))
-    watcher.require_consent(NOT_CONVEX if torch.linalg.cholesky_ex(square).info else "")
+    watcher.raise_on_all_ranks(NOT_CONVEX if torch.linalg.cholesky_ex(square).info else "")
 
 
 def dense_matrix(watcher: GraphWatcher, pairs: int, seed: int) -> InitialMatrix:
@@ -91,8 +88,13 @@ def dense_matrix(watcher: GraphWatcher, pairs: int, seed: int) -> InitialMatrix:
         columns, diagonal = watcher.columns(order[:pairs])[:, order], diagonal[order]
     if not (diagonal.min() >= 0 and diagonal.max() > 0 and columns.sum().isfinite()):
         raise NoCurvature(NOT_CONVEX)
-    diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
+    exact, diagonal = diagonal, torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
     memory, least = GreedyMemory(diagonal, pairs), jitter(diagonal.dtype)
     definite = store(memory, slice(None), columns[None], diagonal, [least, 100 * least])
-    watcher.require_consent("" if definite else NOT_CONVEX)
-    return InitialMatrix([HeadMatrix(memory, order[None])], watcher.flat.zeros())
+    watcher.raise_on_all_ranks("" if definite else NOT_CONVEX)
+    matrix = InitialMatrix([HeadMatrix(memory, order[None])], watcher.flat.zeros())
+    if pairs == len(order) and (memory.pivots() / diagonal).min() < 1e4 * least:
+        columns.diagonal().copy_(exact)
+        if len(basis := null_space(columns)):
+            matrix.unseen = [Unseen(order[None], torch.linalg.qr(basis.cpu().T).Q.T.to(basis), 1 / diagonal.mean())]
+    return matrix

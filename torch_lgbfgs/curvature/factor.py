@@ -16,6 +16,21 @@ def jitter(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.75
 
 
+def null_space(matrix: Tensor, slack: float = 1) -> Tensor:
+    """Rows that a positive semidefinite matrix maps to 0, within `slack` times its rounding. Empty rows are left out.
+
+    Each has length 1 in the metric of the diagonal, so that units do not matter.
+    """
+    scale, least = matrix.diagonal().rsqrt().nan_to_num_(0, 0, 0), jitter(matrix.dtype)
+    unit = (matrix * scale * scale[:, None]).fill_diagonal_(1 + least)
+    lower, failed = torch.linalg.cholesky_ex(unit)
+    if not failed and lower.diagonal().min() ** 2 > 4 * len(unit) * least:
+        return matrix[:0]
+    values, vectors = torch.linalg.eigh(unit.cpu())
+    is_null = values - least < slack * 4 * torch.finfo(matrix.dtype).eps * values[-1]
+    return vectors[:, is_null].T.to(matrix) * scale
+
+
 def choose_order(
     columns: Callable[[Tensor], Tensor], diagonal: Tensor, pairs: int, generator: torch.Generator
 ) -> Tensor:

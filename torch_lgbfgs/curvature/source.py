@@ -1,52 +1,63 @@
-"""What the hybrid asks of a source of curvature. Each source owns its state and its cost rule."""
+"""What the scheduler asks of a source of curvature, and a source of its matrix."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from enum import Enum, auto
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..memory.initial import InitialMatrix
-from ..memory.kronecker import KroneckerMatrix
 from ..memory.secant import SecantMemory
-from ..memory.working_set import WorkingSet
+from ..memory.state import State
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
 from ..result import Route
-from ..watch.calls import first_line
-from ..watch.watcher import GraphSize, Watcher
+from ..search.line import Line
+from ..search.paths import path_through
+from ..watch.watcher import Profile, Watcher
+from ..work import Rates, Work
 
-Matrix = InitialMatrix | KroneckerMatrix | WorkingSet
 DEVICE_ERRORS = (RuntimeError, TypeError)  # torch raises these for an operation, a dtype or memory that is lacking
-BACK_OFF = 4.0  # a failure lengthens the wait by this factor; more wastes less, and recovers later
+RISK = 0.2  # of the calls so far, that a source may spend with nothing to show; more renews sooner, and may waste that
+TYPICAL_PAIRS = 30  # in a solve, for the price of an iteration
 
 
-class Limits(NamedTuple):
+class Matrix(Protocol):
+    """An initial matrix B."""
+
+    @property
+    def entries(self) -> int:
+        """The numbers that it holds, for the memory rule."""
+
+    def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y."""
+
+    def state(self) -> State:
+        """A copy, in tensors and plain values."""
+
+
+class Setting(NamedTuple):
+    flat: FlatParameters
     entries: int  # numbers that the memory rule leaves for the initial matrix
     greedy_size: int | None
+    rates: Rates
+
+    def call(self, closure: Work) -> float:
+        """The price of an iteration of plain L-BFGS. Sources state their prices in these calls."""
+        return self.rates.iteration + self.rates.of(closure + Work(entries=2 * TYPICAL_PAIRS * self.flat.size))
 
 
 @dataclass
-class Progress:
-    """How the run has gone. Only the hybrid writes it."""
+class Stretch:
+    """How the run has gone since some moment."""
 
-    attempts: int = 0  # at a renewal; it seeds the random draws
-    evaluations: float = 0.0  # since the last attempt
-    fall: float = 0.0  # of the loss since the last attempt
-    last_fall: float = 0.0  # in the last iteration
-    last_evaluations: int = 0
+    calls: float = 0.0
+    fall: float = 0.0
+    recent_fall: float = 0.0  # over about the last ten calls
 
-    def record(self, evaluations: int, fall: float) -> None:
-        self.evaluations += evaluations
-        self.last_fall, self.last_evaluations = max(fall, 0.0), evaluations
-        self.fall += self.last_fall
-
-    def restart(self) -> None:
-        self.attempts, self.evaluations, self.fall = self.attempts + 1, 0.0, 0.0
-
-    def covers(self, cost: float) -> bool:
-        """Whether the next iteration brings the evaluations up to `cost`. They stand for the work to come."""
-        return self.evaluations + 1 >= max(cost, 2)
+    def extended(self, calls: int, fall: float) -> "Stretch":
+        return Stretch(self.calls + calls, self.fall + fall, self.recent_fall * 0.8**calls + 2 * fall)
 
 
 class Observation(NamedTuple):
@@ -55,54 +66,93 @@ class Observation(NamedTuple):
     objective: Objective
     point: Point
     pairs: SecantMemory
-    watcher: Watcher | None = None  # the source's own, which saw the point's evaluation
-    matrix: Matrix | None = None  # the source's own, if it is in use. A source that watches builds without it.
+    watcher: Watcher | None  # the source's own, which saw the point's evaluation
+    stretch: Stretch  # since the source's last attempt
+    seed: int
+    make_room: Callable[[int], None]  # for so many entries; only if it must, this frees the matrix in use
 
 
 class Built(NamedTuple):
     matrix: Matrix
     needs_pairs: bool = False  # the matrix leaves most directions to the secant pairs, so none may go
+    price: float | None = None  # if the source had none to state before
 
 
 class Declined(NamedTuple):
     reason: str
-    graph: GraphSize | None = None  # set by a source that closes, for those that may take over
-    retreat: Tensor | None = None  # a point to try first, and to renew at
-    misled: bool = False  # the matrix in use spoiled the secant pairs too, and a new one is due at once
+    is_free: bool = False  # nothing was tried, or the source knows when to ask again
+    is_final: bool = False  # this closure is not for this source
+    rescaled_start: Tensor | None = None  # a point to try first, and to renew at
+
+
+class Need(Enum):
+    """A renewal without which the matrix in use cannot reach the minimum, whatever it costs."""
+
+    NEXT_CALL = auto()
+    NOW = auto()  # it is worth a call of its own
 
 
 @dataclass
 class Source(ABC):
-    """The fields are the source's state, in plain values."""
+    """A subclass's fields are its state, in plain values, and their names are keys of the checkpoint."""
 
     route: ClassVar[Route]
-    limits: Limits = field(repr=False)
-    is_open: bool = False  # it may yet be due
+    constrained: ClassVar[tuple[bool, ...]] = (False, True)  # the problems that it is for
+    setting: Setting = field(repr=False)
+    matrix: Any = None  # its `Matrix`, while that is in use
+
+    def objection(self, profile: Profile) -> str:
+        """Why it could never pay on this closure, if so."""
+        return ""
 
     @abstractmethod
-    def is_due(self, progress: Progress, promised_fall: float, in_use: "Source | None") -> bool:
-        """Whether a renewal would pay after one more iteration. `in_use` built the hybrid's matrix."""
+    def price(self, profile: Profile) -> float:
+        """Of the next renewal, in calls."""
 
-    def watcher(self, objective: Objective, progress: Progress) -> Watcher | None:
+    @abstractmethod
+    def promise(self, stretch: Stretch, loss: float) -> float:
+        """The share of the calls to come that a renewal would save."""
+
+    def watcher(self, objective: Objective, seed: int) -> Watcher | None:
         """What must watch the evaluation to build from; None if the pairs are enough. This changes nothing."""
         return None
 
     @abstractmethod
-    def build(self, seen: Observation, progress: Progress) -> Built | Declined:
+    def build(self, seen: Observation) -> Built | Declined:
         """All ranks get the same kind of answer."""
 
-    def review(self, seen: Observation, progress: Progress, inverse_gamma: Tensor | None) -> Declined | None:
-        """Withdraw the matrix in use, if it no longer serves. 1 / γ is the last move's curvature over its own."""
+    @abstractmethod
+    def load_matrix(self, state: State) -> Matrix: ...
+
+    def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
+        """Along −H g, with its matrix in use."""
+        return path_through(objective, point, pairs.solve(point.subgradient, self.matrix.solve)[0].neg_())
+
+    def need(self, objective: Objective, point: Point) -> Need | None:
         return None
 
-    def take_over(self, graph: GraphSize, flat: FlatParameters, progress: Progress) -> str:
-        """An earlier source has closed: open, if this one may ever pay. Returns why it has no matrix yet."""
-        return ""
-
-    def give_up(self, error: Exception) -> Declined:
-        """What a device lacks costs the route, and never the step."""
-        self.is_open = False
-        return Declined(f"the {self.route} route failed on this device: {first_line(error)}")
+    def moved(self, calls: int) -> None:
+        """An iteration with its matrix has ended, after so many calls."""
+        return
 
     def objective_changed(self) -> None:
         return None
+
+    @property
+    def spans_kinks(self) -> bool:
+        """Whether its lines cross kinks, so that the pairs must describe the coordinates that stood still too."""
+        return False
+
+    @property
+    def follows_path(self) -> bool:
+        """Whether it has found that the objective does not determine the answer."""
+        return False
+
+    def state(self) -> State:
+        own = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
+        return own | {"matrix": None if self.matrix is None else self.matrix.state()}
+
+    def load(self, state: State) -> None:
+        for each in fields(self)[2:]:
+            setattr(self, each.name, state.get(each.name, each.default))
+        self.matrix = None if state["matrix"] is None else self.load_matrix(state["matrix"])

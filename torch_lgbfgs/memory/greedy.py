@@ -11,6 +11,8 @@ and their rows of F form a lower triangle. `docs/paper.md` derives this.
 import torch
 from torch import Tensor
 
+from .state import State, copies, placed
+
 
 def solve_rows(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     # With few right-hand sides, BLAS is several times faster from the left than from the right.
@@ -148,11 +150,18 @@ class GreedyMemory:
     def _restore(self, ordered: Tensor) -> Tensor:
         return torch.empty_like(ordered).index_copy_(-1, self.order, ordered)
 
-    def contents(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Views of what `fill` takes: the order, and the two parts of Fᵀ."""
-        return self.order, self._triangle, self._rest
+    @property
+    def entries(self) -> int:
+        return self._storage.numel()
 
-    def fill(self, order: Tensor, triangle: Tensor, rest: Tensor) -> None:
-        self._use(triangle.shape[1])
-        for own, given in zip(self.contents(), (order, triangle, rest), strict=True):
-            own.copy_(given)
+    def state(self) -> State:
+        tensors = copies(order=self.order, delta=self.delta, triangle=self._triangle, rest=self._rest)
+        return {"capacity": self.capacity} | tensors
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "GreedyMemory":
+        memory = cls(placed(state["delta"], like), state["capacity"])
+        memory._use(state["triangle"].shape[1])
+        for own, key in ((memory.order, "order"), (memory._triangle, "triangle"), (memory._rest, "rest")):
+            own.copy_(state[key])
+        return memory

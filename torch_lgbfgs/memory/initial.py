@@ -1,14 +1,16 @@
 """The hybrid's initial matrix B: greedy blocks on the coordinates of each head, and a diagonal on the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .coordinates import Centre, Unseen
 from .greedy import GreedyMemory
 from .heavy import HeavyRows
 from .ridge import RidgeMemory
+from .state import State, copies, placed
 
 
 @dataclass
@@ -25,9 +27,20 @@ class HeadMatrix:
 
     @property
     def entries(self) -> int:
-        greedy, others = self.greedy, (self.mixing, self.scale, *(self.heavy or ()))
-        own = greedy.w.numel() if isinstance(greedy, RidgeMemory) else greedy.blocks * greedy.capacity * greedy.size
-        return own + sum(tensor.numel() for tensor in others if tensor is not None)
+        others = (self.mixing, self.scale, *(self.heavy or ()))
+        return self.greedy.entries + sum(tensor.numel() for tensor in others if tensor is not None)
+
+    def state(self) -> State:
+        state = copies(index=self.index, shift_reciprocal=self.shift_reciprocal, mixing=self.mixing, scale=self.scale)
+        heavy = {} if self.heavy is None else {"heavy": copies(**self.heavy._asdict())}
+        return state | heavy | {"greedy": self.greedy.state()}
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "HeadMatrix":
+        greedy = (RidgeMemory if "w" in state["greedy"] else GreedyMemory).load(state["greedy"], like)
+        heavy = state.get("heavy") and HeavyRows(*(placed(state["heavy"][key], like) for key in HeavyRows._fields))
+        tensors = {key: placed(state[key], like) for key in state.keys() - {"greedy", "heavy"}}
+        return cls(greedy, heavy=heavy, **tensors)
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """As `InitialMatrix.solve`, but the solution is shaped like `index`."""
@@ -62,6 +75,8 @@ class HeadMatrix:
 class InitialMatrix:
     heads: list[HeadMatrix]
     reciprocal: Tensor  # (d,): 1 / curvature outside the blocks, and 0 inside
+    unseen: list[Unseen] = field(default_factory=list)
+    centres: list[Centre] = field(default_factory=list)
 
     @cached_property
     def _is_one_block(self) -> bool:
@@ -71,10 +86,38 @@ class InitialMatrix:
 
     @property
     def entries(self) -> int:
-        return sum(head.entries for head in self.heads)
+        return sum(head.entries for head in self.heads) + sum(some.basis.numel() for some in self.unseen)
+
+    def state(self) -> State:
+        parts = {key: [copies(**some._asdict()) for some in getattr(self, key)] for key in ("unseen", "centres")}
+        return parts | {"heads": [head.state() for head in self.heads]} | copies(reciprocal=self.reciprocal)
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "InitialMatrix":
+        records = lambda kind, key: [
+            kind(*(placed(some[k], like) for k in kind._fields)) for some in state.get(key, ())
+        ]
+        heads = [HeadMatrix.load(head, like) for head in state["heads"]]
+        return cls(heads, placed(state["reciprocal"], like), records(Unseen, "unseen"), records(Centre, "centres"))
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y, which takes half a solve."""
+        if not (self.unseen or self.centres):
+            return self._solve(vectors)
+        vectors = vectors.clone()
+        parts = [some.take_from(vectors) for some in self.unseen]
+        for centre in self.centres:
+            centre.of_gradients(vectors)
+        solution, square = self._solve(vectors)
+        for centre in self.centres:
+            centre.of_move(solution)
+        for some, part in zip(self.unseen, parts, strict=True):
+            some.take_from(solution[None])
+            some.add_to(solution[None], part[:1] * some.reciprocal)
+            square = square + part[-1].square().sum() * some.reciprocal
+        return solution, square
+
+    def _solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_one_block:
             greedy = self.heads[0].greedy
             white = greedy.whiten(vectors[None])

@@ -11,6 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .state import State, placed
+
 Factors = list[Tensor]  # a block's Q for each axis: a matrix, or a vector that stands for a diagonal one
 
 
@@ -64,6 +66,15 @@ class KroneckerMatrix:
             halves.append(half[-1].view(-1))
         product, half = torch.cat(products).index_select(0, places), torch.cat(halves)
         return product.masked_fill_(vectors[0] == 0, 0), torch.dot(half, half) / self.stretch
+
+    def state(self) -> State:
+        factors = [[factor.clone() for factor in block] for block in self.blocks]
+        return {"order": self.order.clone(), "factors": factors, "stretch": self.stretch}
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "KroneckerMatrix":
+        factors = [[placed(factor, like) for factor in block] for block in state["factors"]]
+        return cls(placed(state["order"], like), factors, state["stretch"])
 
 
 def sizes_of(blocks: Sequence[Factors]) -> list[int]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .greedy import GreedyMemory
+from .state import State, copies, placed
 
 
 class RidgeMemory:
@@ -40,3 +41,14 @@ class RidgeMemory:
         return (vectors - (vectors @ self.w.mT) @ self.w).mul_(self.scale)
 
     unwhiten = whiten
+
+    @property
+    def entries(self) -> int:
+        return self.w.numel()
+
+    def state(self) -> State:
+        return copies(w=self.w, scale=self.scale)
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "RidgeMemory":
+        return cls(placed(state["w"], like), placed(state["scale"], like))

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .growing import GrowingRows
+from .state import State
 
 FEW = 5  # pairs; a point on a wall spoils two, and more would reach further into the past
 Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -92,8 +93,10 @@ class SecantMemory:
         """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its median over the newest few pairs."""
         return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values.square_()
 
-    def solve(self, gradient: Tensor, initial: Solver | None = None) -> tuple[Tensor, Tensor | None]:
-        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = s·y / y·B⁻¹y for the newest pair.
+    def solve(
+        self, gradient: Tensor, initial: Solver | None = None, stretch: float = 1
+    ) -> tuple[Tensor, Tensor | None]:
+        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = stretch · s·y / y·B⁻¹y for the newest pair.
 
         `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.
         """
@@ -103,6 +106,7 @@ class SecantMemory:
         a = torch.mv(self._r, self._s.times(gradient))
         r = self._y.add_combination(gradient, a, -1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
+        square = square if stretch == 1 else square / stretch
         r /= square
         return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1), square
 
@@ -127,9 +131,15 @@ class SecantMemory:
         self._r.copy_(inverse)
         self._newest = newest
 
-    def contents(self) -> tuple[Tensor, Tensor, int]:
-        """A copy of what `fill` takes: the pairs by slot as (count, 2, d), R⁻¹, and the newest slot."""
+    def state(self) -> State:
+        """The pairs by slot as (count, 2, d), R⁻¹, and the newest slot."""
         pairs = self._inverse.new_empty(self.count, 2, self.size)
         for slot in range(self.count):
             pairs[slot, 0], pairs[slot, 1] = self._s[slot], self._y[slot]
-        return pairs, self._r.clone(), self._newest
+        return {"capacity": self.capacity, "newest": self._newest, "pairs": pairs, "inverse": self._r.clone()}
+
+    def loaded(self, state: State) -> "SecantMemory":
+        """A memory on this one's device, and in its dtype."""
+        memory = SecantMemory(state["capacity"], self.size, self._inverse.dtype, self._inverse.device)
+        memory.fill(state["pairs"], state["inverse"], state["newest"])
+        return memory

@@ -4,7 +4,7 @@ A proximal step needs products with B, and solves with B + diag(ρ). Both are ke
 since each is applied hundreds of times.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .greedy import dots
+from .state import State, copies, placed
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -50,7 +51,7 @@ class WorkingBlocks:
             product = product - self._common_columns(self.gram, product[..., :common].sum(1) @ self.shift_gram)
         return product.addcmul(self.penalty, vectors)
 
-    def solve(self, vectors: Tensor) -> Tensor:
+    def solve_shifted(self, vectors: Tensor) -> Tensor:
         solved = times(self.inverse, vectors)
         if not (common := len(self.shift_inverse)):
             return solved
@@ -96,7 +97,24 @@ class WorkingSet:
         """B times each row."""
         return self._apply(vectors, solving=False)
 
-    def solve(self, vectors: Tensor) -> Tensor:
+    def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """As any initial matrix's, on the flat vector. Only the diagonal spans that."""
+        solved = vectors * self.reciprocal
+        return solved[0], torch.dot(solved[-1], vectors[-1])
+
+    def state(self) -> State:
+        heads = [copies(**{each.name: getattr(head, each.name) for each in fields(head)}) for head in self.heads]
+        tensors = copies(others=self.others, rho=self.rho, reciprocal=self.reciprocal)
+        return {"working": heads, "steps": self.steps} | tensors
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "WorkingSet":
+        keeping_float32 = lambda t: placed(t, like.float() if t.dtype == torch.float32 else like)
+        heads = [WorkingBlocks(**{key: keeping_float32(t) for key, t in head.items()}) for head in state["working"]]
+        others, rho, reciprocal = (placed(state[key], like) for key in ("others", "rho", "reciprocal"))
+        return cls(heads, others, rho, reciprocal, state["steps"])
+
+    def solve_shifted(self, vectors: Tensor) -> Tensor:
         """(B + ρ)⁻¹ times each row."""
         return self._apply(vectors, solving=True)
 
@@ -106,7 +124,7 @@ class WorkingSet:
             inside = (
                 vectors[:, start : (start := start + head.index.numel())].reshape(-1, *head.index.shape).to(head.gram)
             )
-            parts.append((head.solve(inside) if solving else head.multiply(inside)).flatten(1).to(vectors))
+            parts.append((head.solve_shifted(inside) if solving else head.multiply(inside)).flatten(1).to(vectors))
         if len(self.others):
             rest, diagonal = vectors[:, start:], self.diagonal[start:]
             parts.append(rest / (diagonal + self.rho[start:]) if solving else rest * diagonal)

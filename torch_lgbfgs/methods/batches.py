@@ -9,14 +9,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..memory.secant import SecantMemory
 from ..objective.objective import Point
 from ..options import Options
+from ..search.line import Line
 from .method import Change
+from .model import Model
 
 LOST_GAIN = 0.25  # the share of a step's gain that the next objective must take back; lower is warier
 # Fixed steps of length lr cover 1 − exp(−lr · max_iter) of the way. From here on, that is all of it.
 WHOLE_WAY = 3.0
+BATCH_STEP = 0.6  # of a head's quasi-Newton step; shorter overfits a batch less, and solves it more slowly
 FALL, PATIENCE = 0.3, 3  # progress is a fall by this share within so many steps; laxer values overfit for longer
 
 
@@ -27,9 +29,12 @@ class Batches:
     lowest: float = 0.0  # of the steps' first losses, which are on rows that were not fitted
     idle: int = 0  # steps since that fell
 
-    @property
-    def has_stalled(self) -> bool:
-        return self.idle >= PATIENCE
+    def are_overfitted(self, is_head: bool) -> bool:
+        """By an initial matrix. A network's is cheap enough to try for as long as each new batch gains by it."""
+        return self.seen and (is_head or self.idle >= PATIENCE)
+
+    def shortened(self, line: Line, is_head: bool) -> Line:
+        return line.scaled(BATCH_STEP) if self.seen and is_head else line
 
     def observe(self, point: Point, change: Change | None, options: Options, rate: float) -> None:
         """Judge by the first point of a step. `rate` is the largest lr."""
@@ -43,8 +48,12 @@ class Batches:
         lost = point.loss - change.last.loss > LOST_GAIN * change.gain and torch.equal(point.x, change.last.x)
         self.seen = (self.seen or lost) and (held_back or not change.converged)
 
-    def add_noise_pair(self, pairs: SecantMemory, jump: Tensor) -> None:
-        """The gradient's jump from batch to batch is noise. Counted as curvature, it shortens the steps."""
-        if pairs.count and self.last_curvature:
-            s, y = (vector * self.last_curvature**0.5 for vector in pairs.newest())
-            pairs.add(s, y + jump)
+    def adapt(self, model: Model, jump: Tensor) -> None:
+        """To a new objective. The gradient's `jump` to it is noise: counted as curvature, it shortens the steps."""
+        if not self.are_overfitted(model.scheduler.is_head):
+            return
+        model.scheduler.suspend(reason := "the objective changes with every step, as mini-batches do")
+        model.drop_initial(reason)
+        if model.scheduler.is_head and model.pairs.count and self.last_curvature:
+            s, y = (vector * self.last_curvature**0.5 for vector in model.pairs.newest())
+            model.pairs.add(s, y + jump)

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..memory.state import State
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
@@ -48,3 +49,8 @@ class Method(Protocol):
         """Let go of all that belongs to the closure."""
 
     def route(self) -> tuple[Route, str]: ...
+
+    def state(self) -> State:
+        """A copy of its memory, which `load` takes."""
+
+    def load(self, state: State) -> None: ...

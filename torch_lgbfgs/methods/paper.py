@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..memory.budget import divide_memory
 from ..memory.greedy import GreedyMemory
+from ..memory.state import State
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
 from ..options import Options
@@ -170,6 +171,13 @@ class Paper:
 
     def route(self) -> tuple[Route, str]:
         return "head" if self.is_head and self.updates else "general", ""
+
+    def state(self) -> State:
+        return {"updates": self.updates, "is_head": self.is_head, "greedy": self.memory and self.memory.state()}
+
+    def load(self, state: State) -> None:
+        self.updates, self.is_head = state["updates"], state["is_head"]
+        self.memory = state["greedy"] and GreedyMemory.load(state["greedy"], self.flat.zeros(0))
 
 
 def head_diagonal(watcher: HeadWatcher, point: Point) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .head import logits_of
-from .rows import Chunk
+from .rows import RowChunk
 
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
 LEAST_WINDOW, WINDOW_SHARE, QUICK = 2, 0.25, 25  # the share is of the iterations beyond those of a quick fit
@@ -50,7 +50,9 @@ class Convergence:
         if now.iteration - past[-1].iteration >= window // KEPT:
             past.append(now)
 
-    def is_within(self, tol: float, sample: Chunk, chunks: Iterable[Chunk], still_to_go: Callable[[], Tensor]) -> bool:
+    def is_within(
+        self, tol: float, sample: RowChunk, chunks: Iterable[RowChunk], still_to_go: Callable[[], Tensor]
+    ) -> bool:
         """The cheapest tests come first. `still_to_go` bounds each weight's own Newton step."""
         now, then = self._now, self._past[0]
         if now.iteration < LEAST_WINDOW:
@@ -63,7 +65,7 @@ class Convergence:
             and all(self._on_rows(chunk, False) < tol for chunk in chunks)
         )
 
-    def _on_rows(self, rows: Chunk, with_midpoints: bool) -> float:
+    def _on_rows(self, rows: RowChunk, with_midpoints: bool) -> float:
         now, then = self._now, self._past[0]
         weight, bias = (torch.cat([a, b.to(a)]) for a, b in zip(now[1:], then[1:], strict=True))
         logits = logits_of(rows.x, weight, bias).unflatten(1, (2, -1))

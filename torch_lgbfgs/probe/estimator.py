@@ -19,8 +19,8 @@ from tqdm.auto import tqdm
 from ..result import Result, StopReason
 from . import inputs
 from .arguments import Arguments, read_arguments
-from .head import Head
-from .matrix import Matrix
+from .head import Coefficients
+from .matrix import FeatureMatrix
 from .regression import Fit, Regression
 from .rows import Labelled
 from .setup import USUAL_TOL, has_float64, setup_for
@@ -120,7 +120,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
         with torch.autocast(setup.device.type, enabled=False), self._progress(total) as (report, advance):
 
-            def path(some: Labelled, values: Sequence[float], start: Head | None) -> Iterator[Head]:
+            def path(some: Labelled, values: Sequence[float], start: Coefficients | None) -> Iterator[Coefficients]:
                 regression = Regression(some, setup, start, report)
                 for C in values:
                     strength = 1 / (C * regression.total_weight)
@@ -140,7 +140,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.n_iter_ = np.array([fits[-1].iterations], np.int32)
         self._warn_of(failed)
 
-    def _warm_start(self, rows: Labelled) -> Head | None:
+    def _warm_start(self, rows: Labelled) -> Coefficients | None:
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
         shape = (rows.classes if rows.classes > 2 else 1, rows.features.shape[1])
@@ -160,22 +160,22 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
             yield report, lambda: bar.update(1 if fits else 0)
 
-    def _adopt(self, head: Head, dtype: torch.dtype, device: torch.device) -> None:
+    def _adopt(self, head: Coefficients, dtype: torch.dtype, device: torch.device) -> None:
         self.coef_, self.intercept_ = (part.to(dtype).numpy() for part in head)
         dtype = dtype if has_float64(device) else torch.float32
         outputs, width = self.coef_.shape
         self.head_ = torch.nn.Linear(width, outputs, device="meta")  # which draws no random numbers
         self.head_.weight, self.head_.bias = (torch.nn.Parameter(part.to(device, dtype, copy=True)) for part in head)
 
-    def _candidate(self, head: Head, dtype: torch.dtype, device: torch.device) -> "LinearProbe":
+    def _candidate(self, head: Coefficients, dtype: torch.dtype, device: torch.device) -> "LinearProbe":
         """For a scorer, which passes it rows without their columns' names."""
         candidate = copy.copy(self)
         candidate.__dict__.pop("feature_names_in_", None)
         candidate._adopt(head, dtype, device)
         return candidate
 
-    def _head(self) -> Head:
-        return Head(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))
+    def _head(self) -> Coefficients:
+        return Coefficients(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))
 
     def _warn_of(self, failed: dict[float, StopReason | None]) -> None:
         for reason in set(failed.values()):
@@ -211,7 +211,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy."""
         predicted = self.predict(X)
-        y = inputs.read_labels(y, Matrix.of(predicted))
+        y = inputs.read_labels(y, FeatureMatrix.of(predicted))
         if {y.dtype.kind, predicted.dtype.kind} & {"O", "S", "M", "m"}:  # which scikit-learn's metrics may refuse
             return float(np.average(predicted == y, weights=inputs.read_sample_weight(sample_weight, len(y))))
         return float(accuracy_score(y, predicted, sample_weight=inputs.plain(sample_weight)))

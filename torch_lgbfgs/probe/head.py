@@ -7,17 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .matrix import CPU, Matrix
+from .matrix import CPU, FeatureMatrix
 from .sparse import SparsePair
 
 
-class Head(NamedTuple):
+class Coefficients(NamedTuple):
     """In float64 on the CPU, for the features as they came."""
 
     weight: Tensor
     bias: Tensor
 
-    def logits(self, features: Matrix, dtype: np.dtype | type = np.float64) -> np.ndarray:
+    def logits(self, features: FeatureMatrix, dtype: np.dtype | type = np.float64) -> np.ndarray:
         """They are computed in float64, since a column with a large mean cancels against the intercept."""
         logits = np.empty((len(features), len(self.bias)), dtype)
         for some in features.slices(len(self.bias)):

@@ -1,4 +1,4 @@
-"""From what users pass to a `Matrix`, class numbers and row weights, with scikit-learn's errors."""
+"""From what users pass to a `FeatureMatrix`, class numbers and row weights, with scikit-learn's errors."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from .matrix import Matrix
+from .matrix import FeatureMatrix
 
 
 def plain(values: Any) -> Any:
@@ -21,22 +21,22 @@ def plain(values: Any) -> Any:
     return (values.float() if is_narrow else values).numpy(force=True)
 
 
-def read_features(estimator: Any, x: Any, *, reset: bool) -> Matrix:
+def read_features(estimator: Any, x: Any, *, reset: bool) -> FeatureMatrix:
     """The entries are not looked at yet."""
-    if isinstance(x, Matrix):
+    if isinstance(x, FeatureMatrix):
         return x
     if isinstance(x, Tensor) and x.dim() == 2 and x.layout != torch.strided:
         x = x.detach().cpu().to_sparse().coalesce()
         x = scipy.sparse.coo_array((plain(x.values()), tuple(plain(x.indices()))), shape=x.shape)
     if isinstance(x, Tensor) and x.dim() == 2 and x.numel() and not x.is_complex():
-        return Matrix.of(validate_data(estimator, x.detach(), reset=reset, skip_check_array=True))
+        return FeatureMatrix.of(validate_data(estimator, x.detach(), reset=reset, skip_check_array=True))
     x = validate_data(estimator, plain(x), reset=reset, accept_sparse="csr", ensure_all_finite=False)
     if x.dtype.kind not in "buif":
         x = check_array(x, dtype=np.float64, ensure_all_finite=False, input_name="X")
-    return Matrix.of(x)
+    return FeatureMatrix.of(x)
 
 
-def read_labels(y: Any, features: Matrix) -> np.ndarray:
+def read_labels(y: Any, features: FeatureMatrix) -> np.ndarray:
     if y is None:
         raise ValueError("LinearProbe requires y to be passed, but the target y is None")
     y = column_or_1d(plain(y), warn=True)

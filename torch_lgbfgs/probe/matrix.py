@@ -18,18 +18,18 @@ CHUNK = 2**22  # entries that are read at a time; more save overhead, and fall o
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
+class FeatureMatrix:
     source: Any  # (rows, features): an array, a dense tensor or a CSR matrix
     index: np.ndarray  # the rows of `source` that it stands for
 
     @classmethod
-    def of(cls, source: Any) -> "Matrix":
+    def of(cls, source: Any) -> "FeatureMatrix":
         return cls(source, np.arange(source.shape[0]))
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Matrix":
+    def __getitem__(self, rows: np.ndarray | slice) -> "FeatureMatrix":
         return replace(self, index=self.index[rows])
 
     @property

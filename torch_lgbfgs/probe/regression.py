@@ -16,9 +16,9 @@ from torch import Tensor
 from ..optimizer import LGBFGS
 from ..result import Result, StopReason
 from .convergence import Convergence
-from .head import Head, logits_of
+from .head import Coefficients, logits_of
 from .matrix import CPU
-from .rows import Chunk, Chunks, Labelled
+from .rows import Chunks, Labelled, RowChunk
 from .setup import Setup, has_float64
 from .sparse import SparsePair
 
@@ -42,7 +42,11 @@ class Regression:
     """Each fit starts from the last one's weights and curvature."""
 
     def __init__(
-        self, rows: Labelled, setup: Setup, start: Head | None = None, report: Callable[[Result], None] | None = None
+        self,
+        rows: Labelled,
+        setup: Setup,
+        start: Coefficients | None = None,
+        report: Callable[[Result], None] | None = None,
     ) -> None:
         shares = rows.class_weights()
         present = shares > 0
@@ -61,7 +65,7 @@ class Regression:
         self._penalties = (0.0, 0.0)
         self._prepare(setup, start)
 
-    def _prepare(self, setup: Setup, start: Head | None) -> None:
+    def _prepare(self, setup: Setup, start: Coefficients | None) -> None:
         self.setup, group = setup, setup.process_group
         rank, self._ranks = (dist.get_rank(group), dist.get_world_size(group)) if group else (0, 1)
         weight = torch.zeros(len(self._outputs), self._rows.features.shape[1], dtype=torch.float64, device=CPU)
@@ -76,7 +80,7 @@ class Regression:
         self._chunks = Chunks(self._rows[rank :: self._ranks], self.weight.detach(), self._centre, setup.memory)
         labels = torch.from_numpy(self._sampled.labels).to(setup.device, torch.long)
         shares = torch.from_numpy(self._sampled.weights / self.total_weight).to(self.weight)
-        self._sample = Chunk(self._sampled.features.read(setup.dtype, setup.device, self._centre), labels, shares)
+        self._sample = RowChunk(self._sampled.features.read(setup.dtype, setup.device, self._centre), labels, shares)
         self._optimizer = LGBFGS(
             [{"params": [p]} for p in self.params],
             tolerance_grad=setup.tolerance_grad,
@@ -141,7 +145,7 @@ class Regression:
             total += loss.item()
         return total
 
-    def _summed_loss(self, chunk: Chunk) -> Tensor:
+    def _summed_loss(self, chunk: RowChunk) -> Tensor:
         logits, (_, y, weights) = self._logits(chunk.x), chunk
         if logits.shape[1] == 1:
             return F.binary_cross_entropy_with_logits(logits[:, 0], y.to(logits), weights, reduction="sum")
@@ -155,14 +159,14 @@ class Regression:
     def _shift(self, weight: Tensor) -> Tensor | float:
         return 0.0 if self._centre is None else weight @ self._centre
 
-    def head(self) -> Head:
+    def head(self) -> Coefficients:
         """A softmax's intercepts sum to 0, as in scikit-learn. So do its weights, where an L2 penalty is least."""
         weight, bias = (p.detach().to(CPU).double() for p in (self.weight, self.bias))
         if len(weight) > 1 and self._penalties[0] and not self._penalties[1]:
             weight = weight - weight.mean(0)
         bias = bias - self._shift(weight)
         bias = bias - bias.mean() if len(bias) > 1 else bias
-        return Head(
+        return Coefficients(
             weight.new_zeros(self._all_outputs, weight.shape[1]).index_copy_(0, self._outputs, weight),
             bias.new_full((self._all_outputs,), ABSENT).index_copy_(0, self._outputs, bias),
         )

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .matrix import CHUNK, Matrix, slices
+from .matrix import CHUNK, FeatureMatrix, slices
 from .sparse import SparsePair, as_csr
 
 HELD_LOGITS = 2**24  # in a chunk that stays in memory; few chunks are faster, and each has several such tensors
@@ -21,7 +21,7 @@ SAMPLE = 1024  # rows that give the centre, and on which convergence is judged f
 
 @dataclass(frozen=True, eq=False)
 class Labelled:
-    features: Matrix
+    features: FeatureMatrix
     labels: np.ndarray  # from 0 to classes − 1
     weights: np.ndarray  # float64, and not negative
     classes: int
@@ -44,7 +44,7 @@ class Labelled:
         return self[generator.permutation(rows[places.argsort(kind="stable")[:count]])]
 
 
-class Chunk(NamedTuple):
+class RowChunk(NamedTuple):
     x: Tensor | SparsePair
     y: Tensor
     weights: Tensor | None  # None if all are 1
@@ -57,21 +57,21 @@ class Chunks:
         self._rows, self._like, self._centre = rows, like, centre
         self._is_weighted = bool((rows.weights != 1).any())
         features, room = rows.features, int(memory / (like.element_size() * rows.features.stored))
-        self._held: list[Chunk] | None = None
+        self._held: list[RowChunk] | None = None
         if len(rows) <= room:
             self._held = [self._read(some) for some in slices(max(len(rows), 1), HELD_LOGITS // rows.classes)]
         self._span = min(room, CHUNK // max(features.stored, rows.classes))
 
-    def __iter__(self) -> Iterator[Chunk]:
+    def __iter__(self) -> Iterator[RowChunk]:
         return map(self._read, slices(len(self._rows), self._span)) if self._held is None else iter(self._held)
 
-    def _read(self, some: slice) -> Chunk:
+    def _read(self, some: slice) -> RowChunk:
         rows, like = self._rows[some], self._like
         weights = torch.from_numpy(rows.weights).to(like) if self._is_weighted else None
         labels = torch.from_numpy(rows.labels).to(like.device, torch.long)
-        return Chunk(self._read_features(rows.features), labels, weights)
+        return RowChunk(self._read_features(rows.features), labels, weights)
 
-    def _read_features(self, features: Matrix) -> Tensor | SparsePair:
+    def _read_features(self, features: FeatureMatrix) -> Tensor | SparsePair:
         dtype, device = self._like.dtype, self._like.device
         if features.is_sparse:
             copy = features.copy()

@@ -11,10 +11,12 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from ..options import refuse
-from .head import Head
+from .head import Coefficients
 from .rows import Labelled
 
-Path = Callable[[Labelled, Sequence[float], Head | None], Iterator[Head]]  # fits rows at each C, from a start
+Path = Callable[
+    [Labelled, Sequence[float], Coefficients | None], Iterator[Coefficients]
+]  # fits rows at each C, from a start
 
 
 class Sweep:
@@ -34,11 +36,16 @@ class Sweep:
         return len(self._folds) * len(set(values))
 
     def run(
-        self, values: list[float], path: Path, start: Head | None, holding: Callable[[Head], Any], memory: float
-    ) -> tuple[np.ndarray, dict[float, Head]]:
+        self,
+        values: list[float],
+        path: Path,
+        start: Coefficients | None,
+        holding: Callable[[Coefficients], Any],
+        memory: float,
+    ) -> tuple[np.ndarray, dict[float, Coefficients]]:
         """The scores as (folds, values), and the last fold's heads. `holding` makes an estimator of a head."""
         ascending, scores = sorted(set(values)), []
-        heads: dict[float, Head] = {}
+        heads: dict[float, Coefficients] = {}
         for train, test in self._folds:
             first = heads.get(ascending[0], start)
             heads = dict(zip(ascending, path(self._rows[train], ascending, first), strict=True))
@@ -47,7 +54,7 @@ class Sweep:
         return np.array(scores, float), heads
 
     def _scorer_on(self, test: np.ndarray, memory: float) -> Callable[[Any], float]:
-        """Rows that are too many to copy reach the scorer as a `Matrix`, which the probe reads in chunks."""
+        """Rows that are too many to copy reach the scorer as a `FeatureMatrix`, which the probe reads in chunks."""
         features, y = self._rows.features[test], self._probe.classes_[self._rows.labels[test]]
         x = features.copy() if 8 * len(features) * features.stored <= memory else features
         weights = {} if self._sample_weight is None else {"sample_weight": self._sample_weight[test]}

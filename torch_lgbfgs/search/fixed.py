@@ -12,6 +12,11 @@ from .line import MAX_TRIALS
 from .paths import path_through
 
 
+def first_direction(point: Point) -> Tensor:
+    """Against the gradient, and no longer than 1 in the sum of its entries."""
+    return point.subgradient / -point.subgradient.abs().sum().clamp_min(1)
+
+
 def step_along(
     objective: Objective,
     evaluate: Callable[[Tensor], Point],

@@ -8,7 +8,6 @@ from torch import Tensor
 from ..methods.hybrid import FixedSteps, Hybrid
 from ..methods.method import Change, Method
 from ..methods.paper import Paper
-from ..methods.proximal import Proximal
 from ..objective.flat import FlatParameters
 from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
@@ -22,9 +21,9 @@ class Run:
         self.active, self.is_constrained = active, is_constrained
         self.options = options
         self.flat = FlatParameters([params[number] for number in active])
-        searching = Proximal if is_constrained else Hybrid
-        kind = Paper if options.method == "paper" else searching if options.line_search_fn else FixedSteps
-        self.method: Method = kind(self.flat, options)
+        hybrid = Hybrid if options.line_search_fn else FixedSteps
+        is_paper = options.method == "paper"
+        self.method: Method = Paper(self.flat, options) if is_paper else hybrid(self.flat, options, is_constrained)
         self.point: Point | None = None  # the last accepted one
         self.noise = Noise()
         self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work

@@ -41,18 +41,20 @@ def weighted_sum(outputs: Any, weights: Any) -> Tensor:
     return sum(others, first)
 
 
-def has_node(tensor: Tensor, matches: Callable[[Any], bool]) -> bool:
-    """Whether any node of the tensor's autograd graph matches."""
+def nodes_under(tensors: Sequence[Tensor]) -> Iterator[Any]:
+    """Each node of the tensors' autograd graph, once."""
     seen = set()
-    waiting = [tensor.grad_fn]
+    waiting = [tensor.grad_fn for tensor in tensors]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
-            if matches(node):
-                return True
+            yield node
             seen.add(node)
             waiting.extend(parent for parent, _ in node.next_functions)
-    return False
+
+
+def has_node(tensor: Tensor, matches: Callable[[Any], bool]) -> bool:
+    return any(map(matches, nodes_under([tensor])))
 
 
 def saved_tensors_are_hooked() -> bool:

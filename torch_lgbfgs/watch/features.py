@@ -29,8 +29,8 @@ class Term(NamedTuple):
 class DenseFeatures:
     """Matrices side by side, each of which is a sum of terms."""
 
-    def __init__(self, sums: Sequence[Sequence[Term]]) -> None:
-        self._sums = sums
+    def __init__(self, sums: Sequence[Sequence[Term]], origin: Tensor | None = None) -> None:
+        self._sums, self._origin = sums, origin
         self.width = sum(first.tensor.shape[first.row_axes :].numel() for first, *_ in sums)
         self.stored: float = self.width  # numbers in a row
 
@@ -41,7 +41,11 @@ class DenseFeatures:
     def take(self, index: Tensor, like: Tensor) -> Tensor:
         """A copy of some rows, on the device and in the dtype of `like`."""
         parts = [sum((t.take(index, like) for t in rest), first.take(index, like)) for first, *rest in self._sums]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        return rows if self._origin is None else rows.sub_(self._origin.to(rows))
+
+    def less(self, origin: Tensor) -> "DenseFeatures":
+        return DenseFeatures(self._sums, origin)
 
     def select(self, index: Tensor, like: Tensor) -> "DenseFeatures":
         return DenseFeatures.of(self.take(index, like))

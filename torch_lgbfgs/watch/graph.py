@@ -39,7 +39,7 @@ class GraphWatcher(Watcher):
         """All that the closure called `backward` on, or else what it returned."""
         losses = self._losses or [self.objective.closure.returned]
         attached = all(getattr(loss, "requires_grad", False) for loss in losses)
-        self.require_consent(self.unwatchable or ("" if attached else "the closure's loss has no autograd graph"))
+        self.raise_on_all_ranks(self.unwatchable or ("" if attached else "the closure's loss has no autograd graph"))
         with torch.enable_grad():
             return sum(losses[1:], losses[0])
 
@@ -58,7 +58,7 @@ class GraphWatcher(Watcher):
 
     def products(self, vectors: Tensor) -> Tensor:
         """The objective's Hessian times each row of `vectors`, from the kept graph."""
-        batch = max(1, BATCH_ENTRIES // max(self.written, self.flat.size))
+        batch = max(1, BATCH_ENTRIES // max(self.meter.held // 2, self.flat.size))
         with self._together():
             products = torch.cat([self._multiply(some) for some in vectors.split(batch)])
         self.objective.products += len(vectors)
@@ -101,7 +101,7 @@ class GraphWatcher(Watcher):
                 yield
         except RuntimeError as error:
             failure = first_line(error)
-        self.require_consent(failure)
+        self.raise_on_all_ranks(failure)
 
 
 def hessian_product(objective: Objective, x: Tensor, vector: Tensor) -> Tensor:

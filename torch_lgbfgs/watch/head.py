@@ -13,6 +13,7 @@ from torch import Tensor
 from ..objective.objective import Objective, Point
 from .calls import Function, first_line, is_transformed, tensors_in
 from .chunk import NOT_LINEAR, Chunk, Piece
+from .convexity import signs_in
 from .features import Features
 from .forward import Forward
 from .probes import RowCurvature
@@ -47,6 +48,7 @@ class Heads(NamedTuple):
     penalty: Tensor  # (d,): the Hessian's diagonal without the heads' part, and with weight decay
     logit_size: float  # the mean absolute logit
     has_others: bool  # parameters such as a temperature, which act on the logits
+    may_be_convex: bool  # in all parameters together, as far as the graph shows
 
 
 class HeadWatcher(Watcher):
@@ -59,7 +61,7 @@ class HeadWatcher(Watcher):
         self._not_a_head = "a parameter is complex" if any(p.is_complex() for p in self.flat.params) else ""
         self._reducers: dict[Key, Reducer] = {}
         self._biases: dict[Key, View] = {}
-        self._penalty, self._has_others = self.flat.zeros(), False
+        self._penalty, self._has_others, self._is_bent = self.flat.zeros(), False, False
         self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over some rows, of their mean absolute logit
         self._forward = Forward(self.flat, exact)
 
@@ -73,7 +75,7 @@ class HeadWatcher(Watcher):
         ranks, decay = self.objective.ranks, self.objective.decay
         self.require_eager()
         missing = NO_PASS if not self.passes else self._not_a_head or ("" if self._rows else NOT_LINEAR)
-        self.require_consent(self.unwatchable or missing, NotAHead)
+        self.raise_on_all_ranks(self.unwatchable or missing, NotAHead)
         if not ranks.agree([hash((*self._reducers, *map(self._views_of, self._reducers))) % 2**62]):
             raise NotAHead("the ranks have different heads")
         heads = [
@@ -84,7 +86,8 @@ class HeadWatcher(Watcher):
             raise NotAHead(NOT_LINEAR)
         self.require_gradient_of(point)
         penalty, logit_size = ranks.mean_(self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
-        return Heads(heads, penalty if decay is None else penalty + decay, logit_size, ranks.any(self._has_others))
+        has_others, is_bent = map(bool, ranks.maximum([self._has_others, self._is_bent]))
+        return Heads(heads, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent)
 
     def _views_of(self, key: Key) -> tuple[View, ...]:
         return (*key[1], self._biases[key]) if key in self._biases else key[1]
@@ -141,6 +144,10 @@ class HeadWatcher(Watcher):
             for group in self._by_weights(whole_chunks(dict(chunks))):
                 coupled |= self._reduce(group, [use for use, _ in uses])
             self._has_others |= bool(coupled)
+            signs = signs_in(loss)
+            self._is_bent |= bool(chunks) and (
+                signs.saturates or signs.takes_least or (signs.multiplies and bool(coupled))
+            )
             if curved := [(use, gradient) for use, gradient in uses if gradient.requires_grad]:
                 self._penalty += other_diagonal(self.objective, curved, coupled, self.exact)
 

@@ -4,9 +4,8 @@ Each operation on a parameter gets a stand-in with the same value, which passes 
 Derivatives are taken with respect to stand-ins, so `.grad` and the parameters' hooks never see them.
 """
 
-import math
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,17 +14,19 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from ..memory.state import State
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
+from ..work import Work
 from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
 from .hooks import Hooks
+from .meter import Meter
 from .modes import EAGER, may_compile
 
 # Blocks couple the coordinates, and would pull those at 0 off their kinks.
 NOT_SMOOTH = "an L1 term in the closure is not smooth: pass l1_penalty instead, which is faster and gives exact zeros"
 NO_PASS = "the closure does not call backward"
 DIFFERENTIABLE_ATTRIBUTES = {"T", "mT", "H", "mH", "real", "imag"}
-CONTRACTIONS = {"linear", "matmul", "mm", "addmm", "bmm", "einsum", "conv1d", "conv2d", "conv3d"}
 HOOKS = {"register_hook", "retain_grad", "grad_fn"}
 # These concern the parameter itself, not its value. So do in-place methods.
 IDENTITY = {
@@ -39,17 +40,22 @@ class NoCurvature(RuntimeError):
     """Curvature is not to be had from this closure, or not at this point. The message says why."""
 
 
-class GraphSize(NamedTuple):
-    """The most that any rank's closure did."""
+class Profile(NamedTuple):
+    """The most that any rank's closure did in one call."""
 
     watchable: bool
     is_smooth: bool  # as far as was seen
-    derivatives: int  # 1, and one more for each that the closure takes itself
     passes: int  # calls of backward
-    operations: int
-    read: int  # entries, by all operations
-    written: int
-    multiplications: int  # in matrix products
+    held: int  # entries that its graphs read
+    graph: Work  # forward and backward
+    call: Work  # with what is not differentiated
+
+    def state(self) -> State:
+        return self._asdict() | {"graph": self.graph.counts(), "call": self.call.counts()}
+
+    @classmethod
+    def load(cls, state: State) -> "Profile":
+        return cls(**state)._replace(graph=Work(*state["graph"]), call=Work(*state["call"]))
 
 
 class Watcher(TorchFunctionMode):
@@ -64,10 +70,8 @@ class Watcher(TorchFunctionMode):
         self.flat = objective.flat
         self.may_rerun_hooks = may_rerun_hooks
         self.unwatchable = ""  # why; once set, the closure runs as if unwatched
-        self.derivatives = 1
         self.passes = 0  # calls of backward
-        self.operations = self.read = self.written = 0  # the graph's size: operations and their entries
-        self.multiplications = 0
+        self.meter = Meter()
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
@@ -108,15 +112,22 @@ class Watcher(TorchFunctionMode):
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        kwargs = kwargs or {}
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        result = self._run(func, name, args, kwargs)
+        with suppress(RuntimeError):  # a tensor of an unusual kind goes uncounted
+            if func is torch.autograd.grad and kwargs.get("create_graph"):
+                self.meter.count_derivative(args[0], result)
+            elif name != "__get__":
+                self.meter.count(name, args, kwargs, result)
+        return result
+
+    def _run(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if self.unwatchable:
             return func(*args, **kwargs)
         if func is Tensor.backward or func is torch.autograd.backward:
             return self._backward(func, args, kwargs)
         if func is torch.autograd.grad:
-            self.derivatives += bool(kwargs.get("create_graph"))
             return self.differentiate(func, args, kwargs)
-        name = getattr(func, "__name__", "")
         if is_attribute := name == "__get__":
             name = getattr(getattr(func, "__self__", None), "__name__", "")
         if name in HOOKS:
@@ -170,15 +181,7 @@ class Watcher(TorchFunctionMode):
                 stand_in = stand_ins[id(tensor)] = self.stand_in(number)
                 if stand_in.requires_grad:
                     self._cleanup.enter_context(stand_in.register_hook(partial(self._deliver, number)))
-        result = run_with(lambda *a, **k: self.apply(func, name, a, k), args, kwargs, stand_ins)
-        if isinstance(result, Tensor):
-            self.operations += 1
-            self.read += sum(tensor.numel() for tensor in inputs)
-            self.written += result.numel()
-            if name in CONTRACTIONS and len(inputs) > 1:  # (m, k) times (k, n) gives (m, n)
-                first, second = sorted(tensor.numel() for tensor in inputs)[-2:]
-                self.multiplications += math.isqrt(first * second * result.numel())
-        return result
+        return run_with(lambda *a, **k: self.apply(func, name, a, k), args, kwargs, stand_ins)
 
     def _backward(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.passes += 1
@@ -218,13 +221,14 @@ class Watcher(TorchFunctionMode):
         if ranks.any(not max_abs(delivered - point.gradient) <= allowed):
             raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
 
-    def require_consent(self, objection: str, kind: type[NoCurvature] = NoCurvature) -> None:
+    def raise_on_all_ranks(self, objection: str, kind: type[NoCurvature] = NoCurvature) -> None:
         """Raise on all ranks if any has an objection."""
         if self.objective.ranks.any(bool(objection)):
             raise kind(objection or "another rank has no curvature to give")
 
-    def graph_size(self) -> GraphSize:
-        flags = [bool(self.unwatchable), self.unwatchable == NOT_SMOOTH]
-        counts = [self.derivatives, self.passes, self.operations, self.read, self.written, self.multiplications]
-        unwatchable, kinked, derivatives, passes, *sizes = self.objective.ranks.maximum(flags + counts)
-        return GraphSize(not unwatchable and passes > 0, not kinked, derivatives, passes, *sizes)
+    def profile(self) -> Profile:
+        meter, flags = self.meter, [bool(self.unwatchable), self.unwatchable == NOT_SMOOTH]
+        counts = [self.passes, meter.held, *meter.graph.counts(), *(meter.graph + meter.others).counts()]
+        unwatchable, kinked, passes, held, *both = self.objective.ranks.maximum(flags + counts)
+        graph, call = Work(*both[: len(both) // 2]), Work(*both[len(both) // 2 :])
+        return Profile(not unwatchable and passes > 0, not kinked, passes, held, graph, call)

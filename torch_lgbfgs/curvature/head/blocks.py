@@ -56,7 +56,7 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
     if sums.is_wide and definite:
         matrix.greedy = RidgeMemory.from_greedy(memory, penalty.mean(1), sums.all_rows)
         condition_number = matrix.greedy.condition_number()
-    elif definite and plan.blocks < len(sizes) and not survey.damping:
+    elif definite and plan.blocks < len(sizes):
         matrix.scale = output_scales(memory, penalty, sizes, always=heaviest is not None)
         if heaviest is not None:
             matrix.heavy, definite = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
@@ -95,6 +95,8 @@ def factor_blocks(
         blocks = slice(start, start + batch)
         columns, data = denoised_columns(sums, plan, read, weights[blocks], space)
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
+        if plan.blocks == 1 and not plan.heavy_rows:  # the survey may have read more rows
+            diagonal = torch.maximum(diagonal, typical + penalty[blocks])
         definite &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..costs import ENTRY, OVERHEAD, SPARSE_ENTRY
+from ...work import Rates
 
 # A renewal may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
@@ -20,30 +20,26 @@ MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block; lower buys accuracy with more blocks
 
 
+# Plans count the arithmetic and copies that they can trade. With its bookkeeping, a renewal takes so many times that.
+WHOLE_PRICE = 2.0
+
+
 class HeadShape(NamedTuple):
     rows: int
     width: int
     outputs: int
+    rates: Rates
+    evaluation: float  # the price of this head's share of a call
     chunks: int = 1
     nonzeros: int = 0  # in a row of sparse features; 0 if they are dense
-    heads: int = 1  # that share the closure's overhead
-
-    @property
-    def evaluation(self) -> float:
-        """Two passes over the features, at 2 flops for each output plus reading them, and the loss on the logits."""
-        per_feature = 4 * self.outputs + (1.5 if self.outputs == 1 else 3) * ENTRY
-        per_row = self.nonzeros * (SPARSE_ENTRY + ENTRY * self.outputs) if self.nonzeros else self.width * per_feature
-        return OVERHEAD * self.chunks / self.heads + self.rows * per_row + self._loss
 
     @property
     def observation(self) -> float:
-        """Watching an evaluation, and the part of a renewal that does not depend on its size."""
-        return (3 + 4 * self.chunks) * OVERHEAD + 2 * self._loss
+        """Watching an evaluation, and the part of a renewal that does not depend on its size.
 
-    @property
-    def _loss(self) -> float:
-        """About ten element-wise passes over the logits, and as much as four logits more for each row."""
-        return 10 * ENTRY * self.rows * (self.outputs + 4)
+        The loss is differentiated twice more, at about ten passes over the logits and four more numbers for each row.
+        """
+        return (5 + 4 * self.chunks) * self.rates.iteration + 20 * self.rates.entry * self.rows * (self.outputs + 4)
 
 
 class Plan(NamedTuple):
@@ -61,11 +57,13 @@ def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, renewa
     Later renewals last longer and so get more rows.
     """
     # A row's share of the symmetric product, and of copying it. A block is also factored, and passed over ten times.
-    per_row = 1.1 * pairs * (2 * features - pairs) + ENTRY * ((8 * shape.nonzeros or shape.width) + 2 * features)
+    per_row = 1.1 * pairs * (2 * features - pairs) + shape.rates.entry * (
+        (8 * shape.nonzeros or shape.width) + 2 * features
+    )
     cheap = CHEAP_ROWS * min(renewals + 1, 3) * shape.evaluation / (blocks * per_row)
     needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * renewals) if blocks > 1 else pairs * (2 + renewals)
     rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
-    per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * ENTRY * pairs * features
+    per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * shape.rates.entry * pairs * features
     return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
 
 
@@ -104,7 +102,9 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
     renewals, most = allowance.renewals, allowance.most(shape)
     if allowance.greedy_size is not None:
         return plan_blocks(shape, features, blocks, min(allowance.greedy_size, features), renewals)
-    solvable = SOLVE_ALLOWANCE * shape.evaluation / (2 * ENTRY * blocks * features + 4 * shape.outputs * features)
+    solvable = (
+        SOLVE_ALLOWANCE * shape.evaluation / (2 * shape.rates.entry * blocks * features + 4 * shape.outputs * features)
+    )
     pairs = max(1, int(min(features, allowance.entries / (blocks * features), solvable)))
     if pairs < features:
         pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
@@ -119,28 +119,25 @@ def plan_heavy(shape: HeadShape, features: int, shared: Plan, allowance: Allowan
 
     def cost(count: int) -> float:
         """Whitening the rows; and for each output, finding them, their products and three small decompositions."""
-        whitening = min(shape.rows, count * outputs) * (2 * shared.pairs + 6 * ENTRY) * features
-        per_output = 20 * ENTRY * shape.rows + count * (2 * count + 10 * ENTRY) * features + 40 * count**3
+        whitening = min(shape.rows, count * outputs) * (2 * shared.pairs + 6 * shape.rates.entry) * features
+        per_output = (
+            20 * shape.rates.entry * shape.rows
+            + count * (2 * count + 10 * shape.rates.entry) * features
+            + 40 * count**3
+        )
         return shared.cost + (whitening + outputs * per_output) / shape.evaluation
 
     def fits(count: int) -> bool:
         held = outputs * (count * (features + count) + features)
-        is_cheap = 4 * ENTRY * held <= SOLVE_ALLOWANCE * shape.evaluation and cost(count) <= allowance.most(shape)
+        is_cheap = 4 * shape.rates.entry * held <= SOLVE_ALLOWANCE * shape.evaluation and cost(count) <= allowance.most(
+            shape
+        )
         return is_cheap and held + shared.pairs * features <= allowance.entries
 
     count = min(features, shape.rows, MOST_HEAVY * shape.rows // outputs + LEAST_HEAVY)
     while count >= LEAST_HEAVY and not fits(count):
         count = count * 15 // 16
     return shared._replace(heavy_rows=count, cost=cost(count))
-
-
-def plan_damped(shape: HeadShape, features: int, freedom: float, allowance: Allowance) -> Plan:
-    """One small block: damping hides all but about `freedom` directions, and a few rows show those."""
-    plan = largest_plan(shape, features, 1, allowance)
-    if allowance.greedy_size is not None:
-        return plan
-    pairs = min(plan.pairs, max(LEAST_PAIRS // 2, int(2 * freedom)))
-    return plan._replace(pairs=pairs, rows=min(plan.rows, max(512, 4 * pairs)))
 
 
 def rows_to_keep(shape: HeadShape, renewals: int) -> int:

@@ -6,23 +6,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...memory.coordinates import Centre, Unseen
 from ...objective.ranks import Ranks
-from ...watch.features import SparseFeatures
+from ...watch.features import DenseFeatures, SparseFeatures
 from ...watch.head import Head
 from ...watch.rows import RowSample, draw
-from ..factor import choose_order
+from ...work import Rates
+from ..factor import choose_order, null_space
 from . import gram
 from .plan import HeadShape, Plan
 
-LEAST_SURVEY, SURVEYED = 1024, 0.1  # rows, and of them all; fewer miss rare features, which a weak penalty lets run off
+LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets run off
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
+CENTRE_ROWS = 256  # that give the features' means; any value near them serves
+COUPLED = 1.0  # of the largest feature's curvature, that centring may leave out; the secant pairs must learn it
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
 
 class RowSums:
-    def __init__(self, head: Head, ranks: Ranks, heads: int) -> None:
+    def __init__(self, head: Head, ranks: Ranks, rates: Rates, evaluation: float) -> None:
         sample, self.positions, self.ranks = head.reducer, head.positions, ranks
         assert isinstance(sample, RowSample)
         self._generator = sample.generator
@@ -30,10 +34,11 @@ class RowSums:
         self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
         self._rows = sample.take()
         self._leverage: Tensor | None = None
+        self._means: Tensor | None = None
         outputs, width = head.positions.shape
         stored = math.ceil(self._rows.features.stored) if isinstance(self._rows.features, SparseFeatures) else 0
         rows, chunks, sees_shift, stored = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift, stored])
-        self.shape = HeadShape(rows, width, outputs, chunks, stored, heads)  # of one rank's work
+        self.shape = HeadShape(rows, width, outputs, rates, evaluation, chunks, stored)  # of one rank's work
         self.all_rows, self.has_one_chunk, self.ignores_shift = rows * ranks.size, chunks == 1, not sees_shift
         self.is_wide = WIDE * self.all_rows < width and not stored
         self.feature_count = self._rows.features.width  # without the bias
@@ -45,7 +50,7 @@ class RowSums:
         """This rank's, as (blocks, rows)."""
         return self._shared_weights if blocks == 1 else self._rows.weights.T.contiguous()
 
-    def diagonal_and_spread(self, share: float = SURVEYED) -> tuple[Tensor, float]:
+    def diagonal_and_spread(self, share: float) -> tuple[Tensor, float]:
         """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
         # Sparse rows are cheaper, and rare features are the rule there.
         count = self.shape.rows if self.shape.nonzeros else int(max(LEAST_SURVEY, self.shape.rows * share))
@@ -56,6 +61,52 @@ class RowSums:
             return diagonal, 0.0
         deviation = self.ranks.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item()
         return diagonal, deviation / (2 * self.total_row_weight)
+
+    def centre(self, penalty: Tensor) -> Centre | None:
+        """From now on, read dense features less their means, if a bias makes up for that.
+
+        Then nothing depends on the features' origin, and float32 keeps the digits that a large mean would take.
+        """
+        features, bias = self._rows.features, self._rows.bias
+        is_apt = isinstance(features, DenseFeatures) and self.feature_count < self.shape.width
+        if self.ranks.any(not (is_apt and self.total_row_weight > 0 and bool((bias == 1).all()))):
+            return None
+        assert isinstance(features, DenseFeatures)
+        (index,), (factor,) = draw(self._shared_weights, CENTRE_ROWS, self._own_generator())
+        weights = self._shared_weights[0, index] * factor
+        rows = features.take(index, weights)
+        first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
+        means = self.ranks.mean_(weights @ rows.sub_(first)).div_(total).add_(first)  # a constant comes out exactly
+        # The bias's own penalty would then couple the features, which blocks leave out.
+        largest = self.ranks.mean_((weights @ rows.square_()).max())
+        if self.ranks.any(not bool(penalty[self.positions[:, -1]].max() * means.dot(means) < COUPLED * largest)):
+            return None
+        self._means, self._rows = means, self._rows._replace(features=features.less(means))
+        return Centre(self.positions, means)
+
+    def unseen(self, diagonal: Tensor) -> Unseen | None:
+        """The combinations of features that are 0 in every row. A sample proposes them, and all rows confirm them."""
+        every = torch.arange(self.shape.width, device=diagonal.device)
+        a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
+        proposed = null_space(self.ranks.mean_(a.T @ a), slack=4)
+        if self._means is not None:  # a constant feature is one with the bias
+            constant = self.agreed((diagonal[:-1] == 0) & (self._means != 0))
+            proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
+        if not self.ranks.agree([len(proposed)]) or not len(proposed):
+            return None
+        proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
+        rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.BATCH_ENTRIES // len(every))
+        images = ((read(some) @ proposed.T) * self._shared_weights[0, some, None].sqrt() for some in rows)
+        square = sum((image.T @ image for image in images), a.new_zeros(()))
+        values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
+        null = vectors[:, values < 4 * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
+        if self._means is not None:
+            null[:, -1] -= null[:, :-1] @ self._means.cpu()
+        basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)
+        return Unseen(self.positions, basis, 1 / diagonal.mean()) if len(basis) else None
+
+    def _own_generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(0)
 
     def sample_by_leverage(self, diagonal: Tensor) -> None:
         """From now on, draw rows by their squared length in units of the features' sizes too, if that varies.
@@ -78,7 +129,7 @@ class RowSums:
 
     def correlation_over_chance(self, features: Tensor) -> float:
         """The features' mean squared correlation, over that of independent ones."""
-        a, weights = self._drawn(features, LEAST_SURVEY, torch.Generator().manual_seed(0))
+        a, weights = self._drawn(features, LEAST_SURVEY, self._own_generator())
         mean_square = gram.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
         return self.ranks.mean_(mean_square * weights.sum() ** 2 / weights.square().sum()).item()
 

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .damping import Damping, damping_for, is_penalised
 from .sums import RowSums
 
+# The survey reads at least this share of the rows, and all of them once so many calls pass between two renewals. Fewer
+# rows miss rare features, whose steps are then far too long.
+LEAST_SHARE, WHOLE_SURVEY = 0.1, 6
 NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
 ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
 MOST_SPARSE = 1024  # of sparse features, the commonest go into the blocks; more cost more, and the rest seldom meet
@@ -20,27 +22,21 @@ WHITE_SCALES, WHITE_CORRELATION = 3.0, 1.3
 class Survey(NamedTuple):
     diagonal: Tensor  # (outputs, width): the data's part
     spread: float  # how differently the outputs weigh the rows
-    penalised: bool
-    damping: Damping | None
-    penalty: Tensor  # (outputs, width): the rest of the diagonal, with the damping
+    penalty: Tensor  # (outputs, width): the rest of the diagonal
     features: Tensor  # those that go into the blocks
     penalties_differ: bool  # between the outputs, so that they cannot share a block
 
 
-def survey_of(sums: RowSums, others: Tensor, least_damping: float, renewals: int, was_damped: bool) -> Survey:
-    diagonal, spread = sums.diagonal_and_spread()
-    index, typical = sums.positions, diagonal.mean(0)
-    penalised = is_penalised(typical, own := others[index], was_damped)
-    rows_each = sums.all_rows / (len(index) - 1 if sums.ignores_shift else 1)
-    damping = None if penalised else damping_for(typical, rows_each, renewals)
-    penalty = own + max(least_damping, damping.amount if damping else 0)
+def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
+    diagonal, spread = sums.diagonal_and_spread(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))
+    typical, penalty = diagonal.mean(0), others[sums.positions]
     ratios = (diagonal / penalty).nan_to_num_(0).amax(0)
     chosen = ratios != 0 if sums.is_wide else ~negligible(ratios)
     if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
         chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
     features = sums.agreed(chosen)
     least, most = penalty.mean(1).aminmax()
-    return Survey(diagonal, spread, penalised, damping, penalty, features, bool(most > EQUAL_PENALTIES * least))
+    return Survey(diagonal, spread, penalty, features, bool(most > EQUAL_PENALTIES * least))
 
 
 def negligible(ratios: Tensor) -> Tensor:

@@ -1,7 +1,10 @@
 """The head route under constraints: Gram blocks on a working set.
 
 Most weights of a sparse fit stay on their kinks, so blocks need only hold the others, and those
-nearest to leaving. Each output gets features of its own where that is affordable.
+nearest to leaving. Each output gets features of its own where that is affordable. An iteration is
+
+    z ← the least of the quadratic model plus the penalty, on the working set
+    x₊ ← a line search from x towards z
 """
 
 import math
@@ -11,14 +14,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...memory.secant import SecantMemory
+from ...memory.state import State
 from ...memory.working_set import WorkingBlocks, WorkingSet
 from ...objective.constraints import Constraints
-from ...objective.objective import Point
+from ...objective.objective import Objective, Point
+from ...search.line import Line
+from ...search.paths import Segment
 from ...watch.head import Heads
 from ...watch.watcher import NoCurvature
-from ..costs import ENTRY, OVERHEAD
-from ..source import Built, Declined, Observation, Progress
-from .plan import LEAST_ROWS, MAX_SPREAD, Allowance, HeadShape
+from ...work import Rates
+from ..source import Built, Declined, Matrix, Need, Observation, Stretch
+from .admm import proximal_point
+from .plan import LEAST_ROWS, MAX_SPREAD, WHOLE_PRICE, Allowance, HeadShape
 from .source import HeadSource
 from .sums import RowSums
 from .working_blocks import rho_shares, working_blocks
@@ -28,10 +36,14 @@ ROWS_PER_FEATURE = 3  # sampled; fewer save little, since the inverse costs as m
 SURVEYED = 0.25  # of the rows; with no L2 penalty, nothing else bounds the step of a rare feature
 UNSEEN = 0.01  # of the median curvature, for a feature that the survey missed; more slows it, and less may overshoot
 MOST_OVERRUN = 8  # times a renewal's allowance; beyond it, plain blocks take more calls and less time
-HASTE = 2  # the coordinates that matter change, so renewals come as if they cost this many times less
-# ADMM gets at least so many steps in each iteration, or as many as cost one evaluation and this much more.
+HASTE = 2  # the coordinates that matter change, so a renewal promises this many times more
+# ADMM gets at least so many steps in each iteration, or as many as cost one evaluation and so many overheads.
 # More steps save calls where the features are strongly correlated.
-LEAST_STEPS, STEP_ALLOWANCE = 8, 6 * OVERHEAD
+LEAST_STEPS, STEP_ALLOWANCE = 8, 8
+PAIRS = 10  # the newest, in the model; each adds two columns to every solve
+# What the coordinates outside the working set have to gain, over what those inside have. From the first ratio
+# on, a renewal is needed. From the second, it is worth a call of its own.
+DUE, OVERDUE = 0.3, 30
 
 
 class Layout(NamedTuple):
@@ -43,7 +55,42 @@ class Layout(NamedTuple):
 
 @dataclass
 class WorkingSetSource(HeadSource):
-    def _build(self, every: list[RowSums], heads: Heads, seen: Observation, progress: Progress) -> Built | Declined:
+    constrained = (True,)
+    has_working_set: bool = False  # or its matrix is plain blocks
+
+    @property
+    def spans_kinks(self) -> bool:
+        return self.has_working_set
+
+    def promise(self, stretch: Stretch, loss: float) -> float:
+        return super().promise(stretch, loss) * (HASTE if self.has_working_set else 1)
+
+    def need(self, objective: Objective, point: Point) -> Need | None:
+        """By what a step on each coordinate alone would gain."""
+        if not self.has_working_set or len(index := self.matrix.index) == len(point.x):
+            return None
+        gains = point.subgradient.square() * self.matrix.reciprocal
+        inside = gains[index].sum()
+        left_out = objective.ranks.broadcast_(gains.index_fill_(0, index, 0).sum() / inside).item()
+        return Need.NOW if left_out > OVERDUE else Need.NEXT_CALL if left_out > DUE else None
+
+    def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
+        if not self.has_working_set:
+            return super().line(objective, point, pairs)
+        assert objective.constraints is not None
+        index, slots = self.matrix.index, pairs.slots()[-PAIRS:]
+        newest = pairs.gather(slots, index) if slots else point.x.new_empty(2, 0, len(index))
+        vectors = (vector[index] for vector in (point.x, point.gradient, point.subgradient))
+        target = proximal_point(self.matrix, newest, objective.constraints.select(index), *vectors)
+        return Segment.to(objective, point, point.x.index_copy(0, index, target))
+
+    def load_matrix(self, state: State) -> Matrix:
+        self.has_working_set = "working" in state
+        return (
+            WorkingSet.load(state, self.setting.flat.zeros(0)) if self.has_working_set else super().load_matrix(state)
+        )
+
+    def _build(self, every: list[RowSums], heads: Heads, seen: Observation) -> Built | Declined:
         total, point = self._total_weight(every, heads), seen.point
         constraints, ranks = seen.objective.constraints, seen.objective.ranks
         assert constraints is not None
@@ -52,14 +99,18 @@ class WorkingSetSource(HeadSource):
         urgency = ranks.broadcast_(urgencies(constraints, point, diagonal))
         # float32 halves the time and the memory of blocks, where it holds the range of their inverses.
         dtype = diagonal.dtype if ranks.any(diagonal.log10().abs().max().item() > 12) else torch.float32
-        entries = self.limits.entries * diagonal.itemsize // dtype.itemsize
+        entries = self.setting.entries * diagonal.itemsize // dtype.itemsize
         size, layouts = sum(sums.positions.numel() for sums in every), {}
         for sums, (_, spread) in zip(every, surveys, strict=True):
-            allowance = Allowance(self.renewals, progress.evaluations, entries * sums.positions.numel() // size, None)
+            allowance = Allowance(self.renewals, seen.stretch.calls, entries * sums.positions.numel() // size, None)
             if (layout := lay_out(sums, urgency[sums.positions], spread > MAX_SPREAD, allowance)) is None:
-                return super()._build(every, heads, seen, progress)  # plain blocks ignore the kinks, and still help
+                plain = super()._build(every, heads, seen)  # such blocks ignore the kinks, and still help
+                self.has_working_set &= isinstance(plain, Declined)
+                return plain
             layouts[sums] = layout
 
+        numbers = sum(2 * layout.features.numel() * layout.features.shape[1] for layout in layouts.values())
+        seen.make_room(numbers * dtype.itemsize // diagonal.itemsize)
         shares = rho_shares(constraints)
         blocks = [
             working_blocks(sums, features, common, rows, dtype, diagonal, heads.penalty, shares)
@@ -69,11 +120,15 @@ class WorkingSetSource(HeadSource):
         others = torch.ones_like(diagonal).index_fill_(0, inside, 0).nonzero()[:, 0]
         rho = [block.rho.expand(block.index.shape).flatten().to(diagonal) for block in blocks]
         evaluation = sum(sums.shape.evaluation for sums in every)
-        steps = max(LEAST_STEPS, int((evaluation + STEP_ALLOWANCE) / sum(map(step_cost, blocks))))
-        self.penalised, self.damped, self.waiting = True, False, False
-        self.cost = sum(layout.work for layout in layouts.values()) / evaluation / HASTE
-        self._note_renewal(every, total)
-        return Built(WorkingSet(blocks, others, torch.cat([*rho, (shares * diagonal)[others]]), 1 / diagonal, steps))
+        rates = self.setting.rates
+        steps = (evaluation + STEP_ALLOWANCE * rates.iteration) / sum(step_cost(block, rates) for block in blocks)
+        self.has_working_set, self.is_undetermined = True, False
+        self.cost = WHOLE_PRICE * sum(layout.work for layout in layouts.values()) / evaluation
+        self._note_renewal(total)
+        rho.append((shares * diagonal)[others])
+        return Built(
+            WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, max(LEAST_STEPS, int(steps))), price=self.cost
+        )
 
 
 def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) -> Tensor:
@@ -86,10 +141,10 @@ def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) ->
     return torch.where(diagonal > 0, diagonal, UNSEEN * diagonal[diagonal > 0].median())
 
 
-def step_cost(blocks: WorkingBlocks) -> float:
+def step_cost(blocks: WorkingBlocks, rates: Rates) -> float:
     """Of one step of ADMM: reading the inverses, multiplying by them, and about forty passes over a vector."""
     size, width = blocks.index.numel(), blocks.index.shape[1]
-    return OVERHEAD / 4 + ENTRY * (blocks.inverse.numel() / 2 + 40 * size) + 2 * size * width
+    return rates.iteration / 3 + rates.entry * (blocks.inverse.numel() / 2 + 40 * size) + 2 * size * width
 
 
 def urgencies(constraints: Constraints, point: Point, diagonal: Tensor) -> Tensor:
@@ -127,7 +182,7 @@ def lay_out(sums: RowSums, urgency: Tensor, outputs_differ: bool, allowance: All
 
 def cost(shape: HeadShape, blocks: int, width: int) -> tuple[int, float]:
     """The rows to sample for each block, more while they are cheap; and the work of a renewal."""
-    per_row = 1.2 * width**2 + ENTRY * ((8 * shape.nonzeros or shape.width) + 2 * width)
+    per_row = 1.2 * width**2 + shape.rates.entry * ((8 * shape.nonzeros or shape.width) + 2 * width)
     cheap = 0.7 * shape.evaluation / (blocks * per_row)
     rows = int(min(shape.rows, max(cheap, ROWS_PER_FEATURE * width, LEAST_ROWS / blocks)))
-    return rows, shape.observation + blocks * (OVERHEAD + rows * per_row + 4 * width**3)
+    return rows, shape.observation + blocks * (shape.rates.iteration + rows * per_row + 4 * width**3)

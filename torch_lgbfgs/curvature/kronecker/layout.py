@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...objective.flat import FlatParameters
-from ..costs import ENTRY, OPERATION
+from ...work import Work
 
 Shape = tuple[int, ...]
 ALWAYS_KNOWN, TALL = 128, 16  # an axis is tall beyond this length and this multiple of the others; more risks noise
-DECOMPOSITION = 100  # flops for each n³, for all that a factor's correction takes in float64, at LAPACK's pace
+CORRECTION = 40  # flops for each n³, for all the decompositions and products of a factor's correction, in float64
 
 
 def block_positions(flat: FlatParameters) -> list[Tensor]:
@@ -41,18 +41,23 @@ def entries(shapes: Sequence[Shape], widest: int) -> int:
     return sum(n * n if is_full(n, shape, widest) else n for shape in shapes for n in shape)
 
 
-def product_cost(shape: Shape, widest: int) -> float:
+def product_work(shape: Shape, widest: int) -> Work:
     """Of multiplying one block by its factors."""
-    return math.prod(shape) * sum(ENTRY + 2 * n * is_full(n, shape, widest) for n in shape)
+    size = math.prod(shape)
+    return Work(0, size * len(shape) / 3, sum(2 * n * size for n in shape if is_full(n, shape, widest)))
 
 
-def solve_cost(shapes: Sequence[Shape], widest: int) -> float:
-    return sum(3 * product_cost(shape, widest) + 2 * OPERATION * len(shape) for shape in shapes)
+def solve_work(shapes: Sequence[Shape], widest: int) -> Work:
+    return sum((product_work(shape, widest) * 3 + Work(6 * len(shape)) for shape in shapes), Work())
 
 
-def fit_cost(shapes: Sequence[Shape], widest: int, pairs: int) -> float:
-    """For each axis, s and y are whitened and multiplied, and a factor is corrected."""
-    products = sum(2 * pairs * (len(shape) + 1) * product_cost(shape, widest) for shape in shapes)
-    return products + sum(
-        30 * OPERATION + DECOMPOSITION * n**3 * is_full(n, shape, widest) for shape in shapes for n in shape
-    )
+def fit_work(shapes: Sequence[Shape], widest: int, pairs: int) -> Work:
+    """The pairs are copied. Then for each axis, s and y are whitened and multiplied, and a factor is corrected."""
+    total = Work()
+    for shape in shapes:
+        total += Work(3 * pairs, 2 * pairs * math.prod(shape) * len(shape))
+        total += product_work(shape, widest) * (2 * pairs * (len(shape) + 1))
+        total += Work(
+            100 * len(shape), decompositions=sum(CORRECTION * n**3 for n in shape if is_full(n, shape, widest))
+        )
+    return total

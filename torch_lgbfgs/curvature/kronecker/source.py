@@ -9,20 +9,17 @@ from torch import Tensor
 
 from ...memory.kronecker import Factors, KroneckerMatrix, shape_of, sizes_of
 from ...memory.secant import SecantMemory
+from ...memory.state import State
 from ...objective.flat import FlatParameters
-from ...watch.watcher import GraphSize
-from ..costs import ENTRY, OPERATION, OVERHEAD
-from ..source import BACK_OFF, Built, Declined, Observation, Progress, Source
+from ...watch.watcher import Profile
+from ..source import RISK, Built, Declined, Observation, Source, Stretch
 from .fit import Pairs, refit
-from .layout import block_positions, entries, fit_cost, is_full, solve_cost
+from .layout import block_positions, entries, fit_work, is_full, solve_work
 
 WIDTHS = (1024, 256, 64, 0)  # the longest axis to get a full factor is the first of these that is affordable
-SHARE = 0.4  # of an iteration's counted work, for solves and fits; more fits better, and costs more where that fails
-SAVED_OVERHEAD = OVERHEAD  # of each iteration, by solving with a few products where torch loops over its pairs
-LEAST_INTERVAL, MOST_INTERVAL = 20, 80  # evaluations between fits; sooner gains nothing, and later goes stale
+PROMISE = 0.5  # a higher one fits more often where that has paid
+LEAST_INTERVAL, MOST_INTERVAL = 20, 100  # calls between fits; sooner gains nothing, and later goes stale
 PAIRS, DECAY = 60, 0.96  # the newest pairs, weighted by age; more are steadier, and slower to follow the curvature
-# Where the loss falls by less than this share from fit to fit, the curvature hardly moves, and fits are rarer.
-SETTLING, SETTLING_PATIENCE = 0.2, 2.0
 LEAST_MISFIT = 4.0  # below it L-BFGS converges fast by itself; a higher one delays the first fit of a network
 BATCH_ENTRIES = 2**22  # of the pairs that a fit copies at a time
 # γ from the newest pair is too short for the directions that no pair covers, and BFGS mends a step that is too long
@@ -34,33 +31,35 @@ GROWTH, SHRINKAGE, MOST_STRETCH = 1.03, 0.78, 6.0
 class KroneckerSource(Source):
     route = "kronecker"
     widest: int = 0  # the longest axis with a full factor
-    interval: float = 0.0  # evaluations between fits, as their cost allows
-    patience: float = 1.0  # multiplies the interval
+    fit_price: float = 0.0
 
-    def take_over(self, graph: GraphSize, flat: FlatParameters, progress: Progress) -> str:
+    def objection(self, profile: Profile) -> str:
+        flat, rates, call = self.setting.flat, self.setting.rates, self.setting.call(profile.call)
         shapes = [tuple(block.shape) for block in block_positions(flat)]
-        if not graph.is_smooth or all(len(shape) == 1 for shape in shapes):
-            return ""  # a vector's only factor would tell BFGS nothing that the pairs do not
-        # The closure's graph, forward and backward, and the four passes over the pairs in each solve.
-        traffic = 3 * (graph.read + graph.written) + 2 * PAIRS * flat.size
-        work = OVERHEAD + OPERATION * graph.operations + ENTRY * traffic + 5 * graph.multiplications
-        iteration = graph.derivatives * work  # each derivative that the closure takes itself adds about as much
+        if not profile.is_smooth or all(len(shape) == 1 for shape in shapes):
+            return "a Kronecker fit needs a smooth loss, and a parameter that is no vector"
         for widest in WIDTHS:
-            spare = SHARE * iteration + SAVED_OVERHEAD - solve_cost(shapes, widest)
-            fit = fit_cost(shapes, widest, PAIRS)
-            if fit <= spare * MOST_INTERVAL and entries(shapes, widest) <= self.limits.entries:
-                self.is_open, self.widest, self.interval = True, widest, max(LEAST_INTERVAL, fit / spare)
-                return "there are too few pairs for a Kronecker fit yet"
+            fit = rates.of(fit_work(shapes, widest, PAIRS)) / call
+            # A solve replaces torch's loop over its pairs, which takes about an iteration's overhead.
+            upkeep = max(rates.of(solve_work(shapes, widest)) - rates.iteration, 0) / call
+            if fit / MOST_INTERVAL + upkeep <= RISK and entries(shapes, widest) <= self.setting.entries:
+                self.widest, self.fit_price = widest, fit
+                return ""
         return "a Kronecker fit would cost more than it could save"
 
-    def is_due(self, progress: Progress, promised_fall: float, in_use: Source | None) -> bool:
-        return (in_use is None or in_use is self) and progress.covers(self.interval * self.patience)
+    def price(self, profile: Profile) -> float:
+        return self.fit_price
 
-    def build(self, seen: Observation, progress: Progress) -> Built | Declined:
-        is_under_way = seen.matrix is not None and seen.pairs.count > 0
+    def promise(self, stretch: Stretch, loss: float) -> float:
+        return PROMISE if stretch.calls >= LEAST_INTERVAL else 0.0
+
+    def build(self, seen: Observation) -> Built | Declined:
+        is_under_way = self.matrix is not None and seen.pairs.count > 0
         if not (is_under_way or seen.objective.ranks.any(misfit(seen.pairs) > LEAST_MISFIT)):
-            return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay")
-        last = seen.matrix if isinstance(seen.matrix, KroneckerMatrix) else self._identity(seen.objective.flat)
+            return Declined(
+                "the secant pairs show too little ill-conditioning for a Kronecker fit to pay", is_free=True
+            )
+        last = self.matrix or self._identity(seen.objective.flat)
         slots = seen.pairs.slots()[-PAIRS:]
         try:
             places = last.order.split(sizes_of(last.blocks))
@@ -72,11 +71,11 @@ class KroneckerSource(Source):
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             failed = True
         if seen.objective.ranks.any(failed):
-            self.interval *= BACK_OFF
             return Declined("the Kronecker fit failed")
-        is_settling = progress.fall < SETTLING * abs(seen.point.loss)
-        self.patience = SETTLING_PATIENCE if is_settling else 1.0
         return Built(KroneckerMatrix(last.order, blocks, last.stretch), needs_pairs=True)
+
+    def load_matrix(self, state: State) -> KroneckerMatrix:
+        return KroneckerMatrix.load(state, self.setting.flat.zeros(0))
 
     def _identity(self, flat: FlatParameters) -> KroneckerMatrix:
         blocks, ones = block_positions(flat), lambda n: flat.zeros(n) + 1
@@ -86,11 +85,9 @@ class KroneckerSource(Source):
         ]
         return KroneckerMatrix(torch.cat([block.flatten() for block in blocks]), factors)
 
-    def review(self, seen: Observation, progress: Progress, inverse_gamma: Tensor | None) -> Declined | None:
-        assert isinstance(seen.matrix, KroneckerMatrix)
-        stretch = seen.matrix.stretch * (GROWTH if progress.last_evaluations == 1 else SHRINKAGE)
-        seen.matrix.stretch = min(max(stretch, 1.0), MOST_STRETCH)
-        return None
+    def moved(self, calls: int) -> None:
+        stretch = self.matrix.stretch * (GROWTH if calls == 1 else SHRINKAGE)
+        self.matrix.stretch = min(max(stretch, 1.0), MOST_STRETCH)
 
 
 def pairs_of(pairs: SecantMemory, slots: list[int], index: Tensor, factors: Factors) -> Pairs:

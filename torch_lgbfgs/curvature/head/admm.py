@@ -17,8 +17,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..memory.working_set import WorkingSet
-from ..objective.constraints import Constraints
+from ...memory.working_set import WorkingSet
+from ...objective.constraints import Constraints
 from .anderson import Anderson
 
 RELAXATION = 1.7  # α; 1 is plain ADMM, and 2 does not converge
@@ -81,10 +81,10 @@ def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[
     """σ, and (B + σρ)⁻¹ by Woodbury's identity. σ is the hybrid's 1 / γ, with B₀ + ρ for B₀."""
     s, y = pairs[:, (pairs[0] * pairs[1]).sum(1) > 0]
     if not len(s):
-        return 1.0, lambda vector: matrix.solve(vector[None])[0]
+        return 1.0, lambda vector: matrix.solve_shifted(vector[None])[0]
     products, crossed = matrix.multiply(s), s @ y.T
     predicted = s @ products.T
-    solved = matrix.solve(torch.cat([products, y]))
+    solved = matrix.solve_shifted(torch.cat([products, y]))
     scale = (
         (torch.dot(y[-1], solved[-1]) / crossed[-1, -1]).nan_to_num(1, 1, 1).clamp(1 / MOST_SCALE, MOST_SCALE).item()
     )
@@ -94,4 +94,6 @@ def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[
     middle = torch.cat([torch.cat([scale * predicted, lower], 1), torch.cat([lower.T, -crossed.diag().diag()], 1)])
     capacitance = middle - w @ solved.T
     correction = torch.linalg.inv_ex(capacitance.cpu()).inverse.to(w).nan_to_num_(0, 0, 0)
-    return scale, lambda v: torch.addmv(matrix.solve(v[None])[0], solved.T, correction @ (solved @ v), beta=1 / scale)
+    return scale, lambda v: torch.addmv(
+        matrix.solve_shifted(v[None])[0], solved.T, correction @ (solved @ v), beta=1 / scale
+    )

@@ -1,0 +1,200 @@
+"""Which source of curvature runs, and when. Nothing else decides that.
+
+A source is due when a renewal promises to save more than its price, and its account covers that price:
+
+    spent + price ≤ saved + RISK · (the calls so far), or an advance while the run is young.
+
+It has saved the calls that the run would have needed, beyond those it took, to lower the loss as far without it.
+"""
+
+import math
+from dataclasses import asdict, dataclass, field
+
+from ..memory.secant import SecantMemory
+from ..memory.state import State
+from ..objective.objective import Objective, Point
+from ..watch.calls import first_line
+from ..watch.watcher import Profile, Watcher
+from .dense import DenseSource
+from .head.source import HeadSource
+from .head.working import WorkingSetSource
+from .kronecker.source import KroneckerSource
+from .source import DEVICE_ERRORS, RISK, Built, Declined, Need, Observation, Setting, Source, Stretch
+
+# By preference. The first that suits the problem watches the first call, and while it is open no other runs.
+SOURCES: list[type[Source]] = [HeadSource, WorkingSetSource, DenseSource, KroneckerSource]
+
+ADVANCE = 12.0  # calls; more lets a short fit renew as a long one would, and is what a useless source can add to it
+# Plain L-BFGS is taken to lower the loss by a power of (calls + this). Until that power is measured, it is 1.
+EARLY_CALLS = 10.0
+
+
+@dataclass
+class Account:
+    is_open: bool = False
+    has_declined: bool = False  # at its last attempt
+    spent: float = 0.0
+    saved: float = 0.0  # before the stretch
+    stretch: Stretch = field(default_factory=Stretch)  # since its last attempt
+
+
+class Scheduler:
+    def __init__(self, setting: Setting, is_constrained: bool, why_disabled: str = "") -> None:
+        self.setting, self.is_enabled, self.reason = setting, not why_disabled, why_disabled  # for having no matrix
+        self.sources = {kind.route: kind(setting) for kind in SOURCES if is_constrained in kind.constrained}
+        self.accounts = {route: Account() for route in self.sources}
+        self.first = next(iter(self.sources.values()))
+        self.accounts[self.first.route].is_open = self.is_enabled
+        self.due = self.first if self.is_enabled else None
+        self.in_use: Source | None = None
+        self.profile: Profile | None = None  # of the last call that the first source watched
+        self.attempts, self.calls = 0, 0.0
+        self.plain_fall = self.plain_calls = 1.0  # in logarithms, while no matrix was in use
+
+    @property
+    def is_head(self) -> bool:
+        """Whether the closure is a linear head, as far as anything has shown."""
+        return self.accounts[self.first.route].is_open
+
+    def watcher(self, objective: Objective) -> Watcher | None:
+        return None if self.due is None else self.due.watcher(objective, self.attempts)
+
+    def record(self, calls: int, fall: float, loss: float) -> None:
+        """An iteration has ended at this loss."""
+        fall, self.calls = max(fall, 0.0), self.calls + calls
+        for account in self.accounts.values():
+            account.stretch = account.stretch.extended(calls, fall)
+        if self.in_use is not None:
+            self.in_use.moved(calls)
+        elif loss:
+            self.plain_fall += math.log1p(fall / abs(loss))
+            self.plain_calls += math.log1p(calls / (self.calls - calls + EARLY_CALLS))
+
+    def schedule(self, promised_fall: float, loss: float) -> None:
+        """Before an iteration: choose the source to renew after it. A source's calls so far stand for those to come."""
+        for route, source in self.sources.items():
+            account = self.accounts[route]
+            if self.due is None and account.is_open:
+                price = source.price(self.profile) if self.profile else 0.0
+                ahead = account.stretch.extended(1, promised_fall)
+                if ahead.calls >= 2 and source.promise(ahead, loss) * ahead.calls > price:
+                    self.due = source if price <= self._balance(source, loss) else None
+            if account.is_open and (source is self.first or (source is self.in_use and not account.has_declined)):
+                return
+
+    def _balance(self, source: Source, loss: float) -> float:
+        account = self.accounts[source.route]
+        return self._allowance(source) + account.saved + self._saving(source, loss) - account.spent
+
+    def _allowance(self, source: Source) -> float:
+        """A head's blocks nearly always pay, so they keep their advance."""
+        return max(ADVANCE, RISK * self.calls + ADVANCE * (source is self.first))
+
+    def _saving(self, source: Source, loss: float) -> float:
+        """Over the source's stretch."""
+        stretch = self.accounts[source.route].stretch
+        if source is not self.in_use or not loss:
+            return 0.0
+        exponent = math.log1p(stretch.fall / abs(loss)) * self.plain_calls / self.plain_fall
+        without = (self.calls - stretch.calls + EARLY_CALLS) * math.expm1(min(exponent, 1))
+        return max(without - stretch.calls, 0.0)
+
+    def is_overdue(self, objective: Objective, point: Point) -> bool:
+        """Make the source in use due if it needs that. Returns whether it cannot wait for the next evaluation."""
+        if self.in_use is None or (need := self.in_use.need(objective, point)) is None:
+            return False
+        self.due = self.in_use
+        return need is Need.NOW and self.accounts[self.due.route].stretch.calls > 0 and objective.calls_left > 1
+
+    def renew(self, objective: Objective, point: Point, pairs: SecantMemory, seen: Watcher | None) -> Built | Declined:
+        """Run the source that is due. If it declines, the matrix in use stays, unless its room was needed."""
+        source, self.due, self.reason = self.due, None, "the last renewal was interrupted"
+        assert source is not None
+        account = self.accounts[source.route]
+        account.saved += self._saving(source, point.loss)
+        if source is self.first and seen is not None:
+            self.profile = seen.profile()
+        assert self.profile is not None
+        price = source.price(self.profile)
+        observation = Observation(objective, point, pairs, seen, account.stretch, self.attempts, self._make_room)
+        self.attempts, account.stretch = self.attempts + 1, Stretch()
+        try:
+            outcome = source.build(observation)
+        except DEVICE_ERRORS as error:
+            outcome = Declined(device_failure(source, error))
+        if isinstance(outcome, Built):
+            self.withdraw("")
+            self.in_use, source.matrix, account.has_declined = source, outcome.matrix, False
+            account.spent += price if outcome.price is None else outcome.price
+        else:
+            self._note_decline(source, outcome)
+        return outcome
+
+    def _note_decline(self, source: Source, declined: Declined) -> None:
+        self.reason = declined.reason
+        self.due = None if declined.rescaled_start is None else source
+        if not declined.is_free:
+            self.forfeit(source)
+        if declined.is_final:
+            self.accounts[source.route].is_open = False
+        if declined.is_final and source is self.first:
+            assert self.profile is not None
+            for route, other in list(self.sources.items())[1:]:
+                objection = other.objection(self.profile)
+                self.accounts[route].is_open = not objection
+                self.reason += f"; {objection or f'the {route} route would not have paid yet'}"
+
+    def forfeit(self, source: Source) -> None:
+        """A failure costs the balance and as much again, so the next attempt waits for about twice the calls."""
+        account = self.accounts[source.route]
+        account.spent, account.has_declined = account.saved + self._allowance(source) + RISK * self.calls, True
+
+    def _make_room(self, entries: int) -> None:
+        if self.in_use is not None and self.in_use.matrix.entries + entries > self.setting.entries:
+            self.withdraw(self.reason)
+
+    def withdraw(self, reason: str) -> None:
+        """Stop using the matrix."""
+        if self.in_use is not None:
+            self.in_use.matrix, self.in_use, self.reason = None, None, reason
+
+    def suspend(self, reason: str) -> None:
+        """No matrix serves this objective, and none is to be built before `schedule` is called again."""
+        self.withdraw(reason)
+        self.due = None
+
+    def objective_changed(self) -> None:
+        """Each objective is a fit of its own, with its own advance. And the closure may have become a head."""
+        for route, source in self.sources.items():
+            source.objective_changed()
+            if not (account := self.accounts[route]).has_declined:
+                account.spent = min(account.spent, account.saved + self._allowance(source) - ADVANCE)
+        if self.is_enabled and not any(account.is_open for account in self.accounts.values()):
+            self.accounts[self.first.route].is_open = self._balance(self.first, 0.0) > ADVANCE
+
+    def state(self) -> State:
+        sources = {route: {"account": asdict(self.accounts[route])} | s.state() for route, s in self.sources.items()}
+        routes = {"in_use": self.in_use and self.in_use.route, "due": self.due and self.due.route}
+        numbers = {name: getattr(self, name) for name in NUMBERS}
+        return routes | numbers | {"sources": sources, "profile": self.profile and self.profile.state()}
+
+    def load(self, state: State) -> None:
+        """Without a profile, the first source looks at the closure again."""
+        for route, saved in state["sources"].items():
+            if route in self.sources:
+                self.sources[route].load(saved)
+                account = saved["account"]
+                self.accounts[route] = Account(**account | {"stretch": Stretch(**account["stretch"])})
+        vars(self).update({name: state[name] for name in NUMBERS})
+        self.in_use, self.due = (state[key] and self.sources[state[key]] for key in ("in_use", "due"))
+        self.profile = state["profile"] and Profile.load(state["profile"])
+        if self.profile is None and self.is_enabled:
+            self.due, self.accounts[self.first.route].is_open = self.first, True
+
+
+NUMBERS = ("reason", "attempts", "calls", "plain_fall", "plain_calls")
+
+
+def device_failure(source: Source, error: Exception) -> str:
+    """What a device lacks costs a renewal, and never the step."""
+    return f"the {source.route} route failed on this device: {first_line(error)}"

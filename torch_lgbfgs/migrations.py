@@ -1,0 +1,56 @@
+"""The saved runs of earlier formats, converted one format at a time. A pickle has no version, so its keys tell."""
+
+from .memory.state import State
+
+
+def migrated(run: State) -> State:
+    run = run if "converged" in run else from_format_1(run)
+    return run if "noise" in run else from_format_2(run)
+
+
+def from_format_2(run: State) -> State:
+    """Format 2 has one clock for all sources, and no accounts. Its prices and waits give way to a new profile."""
+    memory = run["memory"]
+    if "secant" in memory:
+        progress = memory["progress"]
+        stretch = {"calls": progress["work"], "fall": progress["fall"]}
+        names = {"level": "renewals", "mass": "total_row_weight", "rough": "float32_products", "borrow": "single_chunk"}
+        sources = {
+            route: {names.get(key, key): value for key, value in old.items()}
+            | {"account": {"is_open": old["open"], "stretch": stretch}}
+            | {"matrix": memory["initial"] if route == memory["in_use"] else None}
+            for route, old in memory["sources"].items()
+        }
+        scheduler = {key: memory[key] for key in ("in_use", "due", "reason")} | {
+            "sources": sources,
+            "profile": None,
+            "attempts": progress["attempts"],
+            "calls": progress["work"],
+            "plain_fall": 1.0,
+            "plain_calls": 1.0,
+        }
+        memory = {key: memory[key] for key in ("secant", "batches")} | {
+            "scheduler": scheduler,
+            "inherited": memory["doubtful"],
+        }
+    return run | {"noise": {"gradient_scale": run["gradient_scale"]}, "memory": memory}
+
+
+def from_format_1(run: State) -> State:
+    """Format 1 has one head and one `schedule` for all sources, and knows nothing of damping or of mini-batches."""
+    memory = run["memory"]
+    if old := memory.get("schedule"):
+        route = old["route"]
+        head = old | {"open": route == "head", "waiting": False, "penalised": True, "damped": False, "floor": 0.0}
+        initial = memory["initial"]
+        blocks = {key: value for key, value in (initial or {}).items() if key != "reciprocal"}
+        memory = memory | {
+            "initial": initial and {"heads": [blocks], "reciprocal": initial["reciprocal"]},
+            "in_use": memory["initial"] and route,
+            "due": route if old["due"] and route != "none" else None,
+            "reason": old["reason"],
+            "sources": {"head": head, "general": old | {"open": route == "general"}},
+            "progress": old | {"last_work": 0},
+            "batches": {"seen": False, "last_curvature": 0.0, "lowest": 0.0, "idle": 0},
+        }
+    return run | {"gain": 0.0, "converged": True, "memory": memory}

@@ -1,0 +1,27 @@
+"""Signs in a loss's graph that it is not convex, however it curves at the point where it is seen."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .calls import nodes_under
+
+SQUASHES = ("SigmoidBackward", "SoftmaxBackward", "TanhBackward")
+LOGS = ("Log", "Xlog", "SpecialXlog", "SpecialEntr", "BinaryCrossEntropy")
+
+
+class Signs(NamedTuple):
+    saturates: bool  # probabilities reach the loss through no logarithm, so it levels off on both sides
+    takes_least: bool  # of two variables: a concave kink, which no Hessian shows
+    multiplies: bool  # two different variables, such as logits and a temperature
+
+
+def signs_in(loss: Tensor) -> Signs:
+    names, binary = set(), set()
+    for node in nodes_under([loss]):
+        names.add(name := node.name())
+        if len({edge for edge in node.next_functions if edge[0] is not None}) > 1:
+            binary.add(name)
+    has = lambda found, starts: any(name.startswith(starts) for name in found)
+    saturates = has(names, SQUASHES) and not has(names, LOGS)
+    return Signs(saturates, has(binary, "MinimumBackward"), has(binary, ("MulBackward", "DivBackward")))

@@ -3,7 +3,9 @@
 import os
 import sys
 from datetime import timedelta
+from itertools import chain, repeat
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -28,7 +30,7 @@ class Shard:
     """Each rank holds classes of its own, and so a number of rows of its own."""
 
     def __init__(self, data=PROBLEM, ddp=False, **options):
-        self.problem = problem = Softmax(**data) if data else unequal_classes()
+        self.problem = problem = Softmax(**data) if data else unequal_classes(300)
         self.rank, size = dist.get_rank(), dist.get_world_size()
         mine = problem.y % size == self.rank
         self.x, self.y, self.scale = problem.x[mine], problem.y[mine], size / len(problem.x)
@@ -96,6 +98,26 @@ def scenarios():
     shard.model = torch.nn.Sequential(body, shard.problem.head)
     shard.optimizer.add_param_group({"params": body.parameters()})
     yield "network", shard.step()
+
+    shard = Shard(SMALL, max_iter=400)
+    body = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.Tanh(), torch.nn.Linear(8, 4)).double()
+    shard.optimizer.add_param_group({"params": body.parameters()})
+    errors = lambda: shard.model(body(shard.x))[:, :2] - shard.x[:, 2:].tanh()
+    yield "squares", shard.step(lambda: shard.scale * errors().square().sum())
+
+    for operation in ("cholesky_ex", "solve_triangular"):
+        original, lacks = getattr(torch.linalg, operation), [torch.OutOfMemoryError("out of memory")] * last
+        with mock.patch.object(torch.linalg, operation, wraps=original, side_effect=chain(lacks, repeat(mock.DEFAULT))):
+            yield f"no memory for {operation}", Shard().step()
+
+    def short_of_memory():
+        if last and shard.calls == 3:
+            shard.calls += 1
+            raise torch.OutOfMemoryError("out of memory")
+        return shard.loss()
+
+    shard = Shard()
+    yield "no memory for the closure", shard.step(short_of_memory)
 
     shard = Shard()
     with torch.no_grad():

@@ -30,7 +30,7 @@ KINDS_OF_HEAD = {"heavy": {}, "constrained": {"bounds": (-0.2, torch.ones(1)), "
 
 def problem_for(name, **data):
     if name == "heavy":
-        return unequal_classes(dtype=data.get("dtype", torch.float64))
+        return unequal_classes(300, dtype=data.get("dtype", torch.float64))
     return Softmax(**data | ({"rows": 8, "width": 40} if name == "wide" else {}))
 
 

@@ -1,10 +1,16 @@
 """Other devices: real ones where they are present, and what can stand in for them."""
 
+import os
+import subprocess
+import sys
+import weakref
+from contextlib import nullcontext
 from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
-from cases import Softmax, closure_for, flat, randn
+from cases import CONVERGED, Softmax, closure_for, fit, flat, randn
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
 from torch_lgbfgs import LGBFGS
@@ -69,6 +75,17 @@ def test_an_accelerator_reaches_the_minimum_by_the_same_route(device, name):
     assert problem.gap() < 1e-4 and result.route == fitted_on("cpu", name, 3, 100)[1].route
 
 
+@pytest.mark.parametrize("check", ["routes", "probe"])
+def test_on_a_second_device_that_refuses_mixed_operands(check):
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device from Python")
+    tests = Path(__file__).parent
+    environment = os.environ | {"PYTHONPATH": str(tests.parent / "benchmarks")}
+    command = [sys.executable, tests / "second_device.py", check]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_lazy_backend_gets_as_far_as_the_cpu(name):
     start_lazy_backend()
@@ -99,6 +116,106 @@ def test_an_operation_that_is_lacking_costs_the_route_and_not_the_step(word, nam
         optimizer.step(closure_for(optimizer, problem.loss))
     assert device.refused and problem.gap() < 1e-4
     assert optimizer.result.route == "secant" and word in optimizer.result.route_reason
+
+
+class Tight(TorchDispatchMode):
+    """A device that holds so many bytes. It notes the most that were in use."""
+
+    def __init__(self, room=2**40):
+        super().__init__()
+        self.room, self.peak, self.held = room, 0, weakref.WeakKeyDictionary()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor) and not (func.is_view or func._schema.is_mutable):
+            if (in_use := sum(self.held.values()) + result.untyped_storage().nbytes()) > self.room:
+                raise torch.OutOfMemoryError("out of memory")
+            self.held[result.untyped_storage()], self.peak = result.untyped_storage().nbytes(), max(self.peak, in_use)
+        return result
+
+
+def tall_problem(kind):
+    if kind == "head":
+        problem = Softmax(rows=10_000, width=6, classes=60, dtype=torch.float32)
+        return problem.params, problem.loss
+    x, b = torch.linspace(0, 3, 200_000), torch.ones(8, requires_grad=True)
+    return [b], lambda: (b[0] * (-b[1] * x).exp() + b[2:].sum() - x.cos()).square().mean()
+
+
+@pytest.mark.parametrize("kind", ["head", "curve"])
+@pytest.mark.parametrize("slack", [1.03, 1.2, 1.5, 2.5])
+def test_a_fit_runs_in_about_the_memory_that_torchs_needs(kind, slack):
+    ends, room = [], 2**40
+    for optimizer_class in (torch.optim.LBFGS, LGBFGS):
+        params, loss = tall_problem(kind)
+        optimizer = optimizer_class(params, max_iter=6, history_size=6, line_search_fn="strong_wolfe")
+        with Tight(room) as device:
+            first = optimizer.step(lambda optimizer=optimizer, loss=loss: closure_for(optimizer, loss)().item())
+        room = slack * device.peak
+        ends.append(first - loss().item())
+    assert ends[1] > 0.9 * ends[0]
+
+
+@pytest.mark.parametrize("word", ["cholesky", "_softmax", "solve_triangular"])
+def test_a_passing_lack_of_memory_costs_one_renewal(word):
+    class Once(TorchDispatchMode):
+        has_failed = False
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if word in func.name() and not self.has_failed:
+                self.has_failed = True
+                raise torch.OutOfMemoryError("out of memory")
+            return func(*args, **kwargs or {})
+
+    problem = Softmax(rows=3000, width=60, l2=1e-5)
+    with Once() as device:
+        result = fit(problem.params, problem.loss, max_iter=300, tolerance_change=0).result
+    assert device.has_failed and result.route == "head" and result.gradient_norm <= 1e-7
+
+
+def test_a_closure_that_cannot_fit_raises_its_own_error():
+    problem = Softmax()
+    with Tight(100), pytest.raises(torch.OutOfMemoryError):
+        fit(problem.params, problem.loss)
+
+
+@pytest.mark.parametrize("bits", [7, 10])
+def test_rounded_products_end_a_step_at_their_own_floor(bits):
+    """As bfloat16 and TF32 round their factors."""
+
+    class Rounding(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.overloadpacket.__name__ in ("mm", "addmm"):
+                factors = (torch.frexp(t) for t in args[-2:])
+                args = (*args[:-2], *(torch.ldexp((2 ** (bits + 1) * m).round(), e - bits - 1) for m, e in factors))
+            return func(*args, **kwargs or {})
+
+    results = []
+    for mode in (nullcontext(), Rounding()):
+        problem = Softmax(rows=3000, width=40, l2=1e-3, dtype=torch.float32)
+        with mode:
+            results.append(fit(problem.params, problem.loss, max_iter=300).result)
+    assert results[1].stop_reason in CONVERGED and problem.gap() < 2.0**-bits / 10
+    assert results[1].closure_calls <= 2 * results[0].closure_calls
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"l1_penalty": 0.01}])
+def test_a_loss_that_is_scaled_for_backward_takes_the_same_path(options):
+    ends = []
+    for scale in (1, 4096):
+        problem = Softmax()
+        optimizer = LGBFGS(problem.params, max_iter=4, **options)
+
+        def closure(problem=problem, scale=scale):
+            (scale * (loss := problem.loss())).backward()
+            for p in problem.params:
+                p.grad /= scale
+            return loss
+
+        optimizer.step(closure)
+        assert optimizer.result.route == "head"
+        ends.append(flat(problem.params))
+    torch.testing.assert_close(*ends)
 
 
 def test_the_history_is_allocated_as_pairs_arrive():

@@ -24,6 +24,7 @@ def from_format_2(run: State) -> State:
         scheduler = {key: memory[key] for key in ("in_use", "due", "reason")} | {
             "sources": sources,
             "profile": None,
+            "moves": {},
             "attempts": progress["attempts"],
             "calls": progress["work"],
             "plain_fall": 1.0,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
 
-Route = Literal["head", "general", "kronecker", "secant"]
+Route = Literal["head", "general", "kronecker", "gauss-newton", "secant"]
 
 
 class StopReason(Enum):
@@ -36,7 +36,8 @@ class Result:
         closure_calls: calls of the closure, whatever they were for.
         hessian_products: Hessian-vector products, with respect to parameters or to logits.
         route: where the initial matrix came from: a linear "head", the "general" route of Hessian-vector
-            products, or a "kronecker" fit to the secant pairs. With none, it is "secant".
+            products, or a "kronecker" fit to the secant pairs. With none, it is "secant". It is "gauss-newton"
+            if such moves have lately lowered the loss the most.
         route_reason: for the route "secant", why; otherwise empty. The wording may change.
     """
 

@@ -35,6 +35,7 @@ class Rates:
     operation: float
     entry: float
     decomposition: float
+    double: float  # a flop in float64
 
     def of(self, work: Work) -> float:
         """What is unknown counts for nothing here, so that it makes no closure seem dear."""
@@ -42,11 +43,23 @@ class Rates:
         return traffic + work.products + self.decomposition * work.decompositions
 
 
-# For float32, by kind of device. Any other kind gets the CPU's.
-RATES = {"cpu": Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4)}
+# For float32. The CPU's were measured. The accelerator's are estimates, from published figures of NVIDIA's A100 and
+# RTX 3090: 20 TFLOP/s, 1 TB/s, 8 µs for a launch from Python, and float64 at 1/2 to 1/64 of float32's speed.
+CPU = Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4, double=2)
+ACCELERATOR = Rates(iteration=1.4e10, operation=1.6e8, entry=120, decomposition=40, double=32)
+# Entries that an accelerator works on at a time. More save launches, and take more of its memory.
+ACCELERATOR_BATCH = 2**25
+
+
+def batch_for(device: torch.device, on_cpu: int) -> int:
+    """A CPU's batches are cut to fit its cache."""
+    return on_cpu if device.type == "cpu" else ACCELERATOR_BATCH
 
 
 def rates_for(device: torch.device, dtype: torch.dtype) -> Rates:
-    """float64 doubles the time of arithmetic and of traffic, and leaves the overheads as they are."""
-    rates, width = RATES.get(device.type, RATES["cpu"]), dtype.itemsize / 4
-    return replace(rates, iteration=rates.iteration / width, operation=rates.operation / width)
+    """In float64 the unit is a flop in that. Traffic doubles, and the overheads stay as they are."""
+    rates = CPU if device.type == "cpu" else ACCELERATOR
+    if dtype != torch.float64:
+        return rates
+    iteration, operation, entry = (rate / rates.double for rate in (rates.iteration, rates.operation, 2 * rates.entry))
+    return replace(rates, iteration=iteration, operation=operation, entry=entry, double=1)

@@ -159,10 +159,10 @@ def test_sparse_features_too_large_to_be_dense_take_the_head_route(layout, chunk
     assert result.route == "head" and result.gradient_norm <= 1e-2
 
 
-def test_a_temperature_gets_a_diagonal_beside_the_blocks():
+def test_with_a_greedy_size_a_temperature_gets_a_diagonal_beside_the_blocks():
     problem, scale = Softmax(), torch.zeros((), dtype=torch.float64, requires_grad=True)
     function = lambda w, s: ce(problem.x @ w.T * s.exp(), problem.y) + 1e-2 * w.square().sum() + s.square()
-    matrix, _, expected = built(function, [problem.head.weight, scale])
+    matrix, _, expected = built(function, [problem.head.weight, scale], greedy_size=8)
     assert_close(1 / matrix.reciprocal[-1], expected[-1, -1])
 
 
@@ -186,7 +186,7 @@ def test_the_first_step_gives_classes_of_unequal_size_their_share():
 
 
 def test_heavy_rows_halve_the_calls_on_many_small_classes():
-    problem, plain = unequal_classes(), unequal_classes()
+    problem, plain = unequal_classes(300), unequal_classes(300)
     optimizer = fit(problem.params, problem.loss, max_iter=500)
     secant = fit(plain.params, plain.loss, max_iter=500, greedy_size=0).result
     assert "heavy" in saved_matrix(optimizer)["heads"][0]

@@ -85,7 +85,6 @@ def test_ridge_memory_inverts_the_factor_plus_a_multiple_of_the_identity():
     memory = RidgeMemory.from_greedy(greedy, torch.tensor([0.5]).double(), rank=7)
     identity = torch.eye(7, dtype=F64)
     assert_close(memory.unwhiten(memory.whiten(identity[None]))[0], (explained + ridge * identity).inverse())
-    assert memory.condition_number() == pytest.approx(1 + torch.linalg.eigvalsh(explained)[-1] / ridge)
 
 
 def test_an_indefinite_block_is_reported():

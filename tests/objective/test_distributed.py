@@ -57,6 +57,18 @@ def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
     assert (result["loss"], result["route"]) == (pytest.approx(alone.loss, abs=1e-6), route)
 
 
+@pytest.mark.parametrize("work", ["cholesky_ex", "solve_triangular", "the closure"])
+def test_a_lack_of_memory_on_one_rank_costs_all_one_renewal(outcomes, alone, work):
+    outcome = agreed(outcomes, f"no memory for {work}")
+    assert outcome["error"] is None and outcome["result"]["route"] == "head"
+    assert outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-6)
+
+
+def test_ranks_share_the_rows_of_a_jacobian(outcomes):
+    result = agreed(outcomes, "squares")["result"]
+    assert result["route"] == "gauss-newton" and result["loss"] < 1e-6
+
+
 @pytest.mark.parametrize(("name", "route"), [("paper", "head"), ("paper ddp", "head"), ("general", "general")])
 def test_hessian_products_are_combined(outcomes, name, route):
     outcome, problem = agreed(outcomes, name), Softmax(**ranks.SMALL)
@@ -74,7 +86,7 @@ def test_ranks_find_the_zeros_of_one_process(outcomes, name, route):
 
 
 def test_ranks_pool_their_heavy_rows(outcomes):
-    outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes()
+    outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes(300)
     alone = fit(problem.params, problem.loss, max_iter=300).result
     assert outcome["is_heavy"] and outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-7)
     assert outcome["result"]["closure_calls"] <= 1.5 * alone.closure_calls

@@ -89,7 +89,7 @@ def sets_grad_by_hand(p):
     return loss
 
 
-@style("secant")
+@style(None)
 def adds_the_penalty_by_hand(p):
     loss = backward(F.cross_entropy(p.head(p.x), p.y))
     p.head.weight.grad += p.l2 * p.head.weight.detach()

@@ -13,9 +13,8 @@ from ..watch.graph import BATCH_ENTRIES, GraphWatcher
 from ..watch.watcher import NoCurvature, Profile
 from ..work import Work
 from .factor import NOT_CONVEX, choose_order, jitter, null_space, store
-from .source import Built, Declined, Observation, Source, Stretch
+from .source import MAX_KEPT_ENTRIES, Built, Declined, Observation, Source, Stretch
 
-MAX_KEPT_ENTRIES = 2**22  # no larger graph is kept of a closure that accumulates chunks to save memory
 # One coordinate in CHECK_SHARE is checked first. More would catch more, and add more to a convex problem's cost.
 CHECK_SHARE, LEAST_CHECKED = 24, 4
 PROMISE = 0.9  # a whole Hessian leaves few calls to make

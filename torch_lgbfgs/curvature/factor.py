@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..memory.greedy import GreedyMemory
+from ..memory.linalg import decomposed
 
 PIVOT_ROUNDS = 4  # more rounds choose better coordinates, by smaller products
 NOT_CONVEX = "the Hessian is not positive definite"
@@ -26,7 +27,7 @@ def null_space(matrix: Tensor, slack: float = 1) -> Tensor:
     lower, failed = torch.linalg.cholesky_ex(unit)
     if not failed and lower.diagonal().min() ** 2 > 4 * len(unit) * least:
         return matrix[:0]
-    values, vectors = torch.linalg.eigh(unit.cpu())
+    values, vectors = decomposed(torch.linalg.eigh, unit)
     is_null = values - least < slack * 4 * torch.finfo(matrix.dtype).eps * values[-1]
     return vectors[:, is_null].T.to(matrix) * scale
 

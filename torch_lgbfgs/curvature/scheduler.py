@@ -13,20 +13,23 @@ from dataclasses import asdict, dataclass, field
 from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.objective import Objective, Point
-from ..watch.calls import first_line
 from ..watch.watcher import Profile, Watcher
+from .attempts import outcome_of
 from .dense import DenseSource
+from .gauss_newton.source import GaussNewtonSource
 from .head.source import HeadSource
 from .head.working import WorkingSetSource
 from .kronecker.source import KroneckerSource
-from .source import DEVICE_ERRORS, RISK, Built, Declined, Need, Observation, Setting, Source, Stretch
+from .moves import Moves
+from .source import RISK, Built, Declined, Need, Observation, Seen, Setting, Source, Stretch
 
 # By preference. The first that suits the problem watches the first call, and while it is open no other runs.
-SOURCES: list[type[Source]] = [HeadSource, WorkingSetSource, DenseSource, KroneckerSource]
+SOURCES: list[type[Source]] = [HeadSource, WorkingSetSource, GaussNewtonSource, DenseSource, KroneckerSource]
 
 ADVANCE = 12.0  # calls; more lets a short fit renew as a long one would, and is what a useless source can add to it
 # Plain L-BFGS is taken to lower the loss by a power of (calls + this). Until that power is measured, it is 1.
 EARLY_CALLS = 10.0
+STALE = 1e-6  # of the loss; once it has fallen by so much since, a source may judge a point otherwise
 
 
 @dataclass
@@ -50,6 +53,9 @@ class Scheduler:
         self.profile: Profile | None = None  # of the last call that the first source watched
         self.attempts, self.calls = 0, 0.0
         self.plain_fall = self.plain_calls = 1.0  # in logarithms, while no matrix was in use
+        self.moves = Moves()
+        self._last_tried: Source | None = None  # in this iteration
+        self.mover = next((source for source in self.sources.values() if source.makes_moves), None)
 
     @property
     def is_head(self) -> bool:
@@ -61,26 +67,39 @@ class Scheduler:
 
     def record(self, calls: int, fall: float, loss: float) -> None:
         """An iteration has ended at this loss."""
-        fall, self.calls = max(fall, 0.0), self.calls + calls
+        fall, self.calls, self._last_tried = max(fall, 0.0), self.calls + calls, None
         for account in self.accounts.values():
             account.stretch = account.stretch.extended(calls, fall)
+        gain = math.log1p(fall / abs(loss)) if loss else 0.0
+        if self.mover is not None and self.moves.is_under_way:
+            account, price = self.accounts[self.mover.route], self._price(self.mover)
+            account.spent += price + calls
+            account.saved += self.moves.settle(price + calls, gain, self._balance(self.mover, loss))
+            self.due = self.mover if self._can_afford(self.mover, loss) else None
+            return
+        self.moves.compare(calls, gain)
         if self.in_use is not None:
             self.in_use.moved(calls)
-        elif loss:
-            self.plain_fall += math.log1p(fall / abs(loss))
+        else:
+            self.plain_fall += gain
             self.plain_calls += math.log1p(calls / (self.calls - calls + EARLY_CALLS))
 
     def schedule(self, promised_fall: float, loss: float) -> None:
         """Before an iteration: choose the source to renew after it. A source's calls so far stand for those to come."""
         for route, source in self.sources.items():
             account = self.accounts[route]
-            if self.due is None and account.is_open:
-                price = source.price(self.profile) if self.profile else 0.0
+            if self.due is None and account.is_open and not (source.makes_moves and self.moves.is_in_debt):
                 ahead = account.stretch.extended(1, promised_fall)
-                if ahead.calls >= 2 and source.promise(ahead, loss) * ahead.calls > price:
-                    self.due = source if price <= self._balance(source, loss) else None
+                if ahead.calls >= 2 and source.promise(ahead, loss) * ahead.calls > self._price(source):
+                    self.due = source if self._can_afford(source, loss) else None
             if account.is_open and (source is self.first or (source is self.in_use and not account.has_declined)):
                 return
+
+    def _price(self, source: Source) -> float:
+        return source.price(self.profile) if self.profile else 0.0
+
+    def _can_afford(self, source: Source, loss: float) -> bool:
+        return self.accounts[source.route].is_open and self._price(source) <= self._balance(source, loss)
 
     def _balance(self, source: Source, loss: float) -> float:
         account = self.accounts[source.route]
@@ -93,36 +112,59 @@ class Scheduler:
     def _saving(self, source: Source, loss: float) -> float:
         """Over the source's stretch."""
         stretch = self.accounts[source.route].stretch
-        if source is not self.in_use or not loss:
+        if source is not self.in_use or self.accounts[source.route].has_declined or not loss:
             return 0.0
         exponent = math.log1p(stretch.fall / abs(loss)) * self.plain_calls / self.plain_fall
         without = (self.calls - stretch.calls + EARLY_CALLS) * math.expm1(min(exponent, 1))
         return max(without - stretch.calls, 0.0)
 
+    def postpone_move(self, calls_left: int) -> None:
+        """A move waits while earlier ones are not paid for, or while the step lacks the calls for its trials."""
+        if (
+            self.due
+            and self.due.makes_moves
+            and (self.moves.is_in_debt or calls_left < min(self._price(self.due), ADVANCE))
+        ):
+            self.due = None
+
     def is_overdue(self, objective: Objective, point: Point) -> bool:
         """Make the source in use due if it needs that. Returns whether it cannot wait for the next evaluation."""
+        if self.due is not None and self.due.makes_moves:
+            return True
         if self.in_use is None or (need := self.in_use.need(objective, point)) is None:
             return False
         self.due = self.in_use
         return need is Need.NOW and self.accounts[self.due.route].stretch.calls > 0 and objective.calls_left > 1
 
-    def renew(self, objective: Objective, point: Point, pairs: SecantMemory, seen: Watcher | None) -> Built | Declined:
+    def has_second_opinion(self, loss: float) -> bool:
+        """The last iteration gained next to nothing. Where moves of two kinds take turns, the other kind is to try."""
+        if self.mover is None or not (account := self.accounts[self.mover.route]).is_open:
+            return False
+        if self.moves.is_under_way:
+            self.forfeit(self.mover)
+            return True
+        is_worth_asking = self._price(self.mover) <= ADVANCE and account.stretch.fall > STALE * abs(loss)
+        if wants_turn := is_worth_asking or self._can_afford(self.mover, loss):
+            self.due = self.mover
+        return wants_turn
+
+    def renew(
+        self, objective: Objective, point: Point, pairs: SecantMemory, seen: Watcher | None
+    ) -> Built | Declined | Seen:
         """Run the source that is due. If it declines, the matrix in use stays, unless its room was needed."""
-        source, self.due, self.reason = self.due, None, "the last renewal was interrupted"
+        source, reason, self.due, self.reason = self.due, self.reason, None, "the last renewal was interrupted"
         assert source is not None
         account = self.accounts[source.route]
         account.saved += self._saving(source, point.loss)
         if source is self.first and seen is not None:
             self.profile = seen.profile()
-        assert self.profile is not None
-        price = source.price(self.profile)
+        price = self._price(source)
         observation = Observation(objective, point, pairs, seen, account.stretch, self.attempts, self._make_room)
-        self.attempts, account.stretch = self.attempts + 1, Stretch()
-        try:
-            outcome = source.build(observation)
-        except DEVICE_ERRORS as error:
-            outcome = Declined(device_failure(source, error))
-        if isinstance(outcome, Built):
+        self.attempts, account.stretch, self._last_tried = self.attempts + 1, Stretch(), source
+        outcome = outcome_of(source, observation)
+        if isinstance(outcome, Seen):
+            self.moves.is_under_way, account.has_declined, self.reason = True, False, reason
+        elif isinstance(outcome, Built):
             self.withdraw("")
             self.in_use, source.matrix, account.has_declined = source, outcome.matrix, False
             account.spent += price if outcome.price is None else outcome.price
@@ -143,6 +185,7 @@ class Scheduler:
                 objection = other.objection(self.profile)
                 self.accounts[route].is_open = not objection
                 self.reason += f"; {objection or f'the {route} route would not have paid yet'}"
+            self.due = self.mover if self.mover and self._can_afford(self.mover, 0.0) else None
 
     def forfeit(self, source: Source) -> None:
         """A failure costs the balance and as much again, so the next attempt waits for about twice the calls."""
@@ -157,6 +200,16 @@ class Scheduler:
         """Stop using the matrix."""
         if self.in_use is not None:
             self.in_use.matrix, self.in_use, self.reason = None, None, reason
+
+    def let_go(self) -> bool:
+        """Memory has run out: no source holds anything, until it has earned another try. Returns whether any did."""
+        held = {source.route: source for source in (self.due, self.in_use, self._last_tried) if source is not None}
+        for source in held.values():
+            self.forfeit(source)
+        self.due = self._last_tried = None
+        self.withdraw("")
+        self.reason = "the device ran out of memory" if held else self.reason
+        return bool(held)
 
     def suspend(self, reason: str) -> None:
         """No matrix serves this objective, and none is to be built before `schedule` is called again."""
@@ -176,7 +229,11 @@ class Scheduler:
         sources = {route: {"account": asdict(self.accounts[route])} | s.state() for route, s in self.sources.items()}
         routes = {"in_use": self.in_use and self.in_use.route, "due": self.due and self.due.route}
         numbers = {name: getattr(self, name) for name in NUMBERS}
-        return routes | numbers | {"sources": sources, "profile": self.profile and self.profile.state()}
+        return (
+            routes
+            | numbers
+            | {"moves": asdict(self.moves), "sources": sources, "profile": self.profile and self.profile.state()}
+        )
 
     def load(self, state: State) -> None:
         """Without a profile, the first source looks at the closure again."""
@@ -186,6 +243,7 @@ class Scheduler:
                 account = saved["account"]
                 self.accounts[route] = Account(**account | {"stretch": Stretch(**account["stretch"])})
         vars(self).update({name: state[name] for name in NUMBERS})
+        self.moves = Moves(**state["moves"])
         self.in_use, self.due = (state[key] and self.sources[state[key]] for key in ("in_use", "due"))
         self.profile = state["profile"] and Profile.load(state["profile"])
         if self.profile is None and self.is_enabled:
@@ -193,8 +251,3 @@ class Scheduler:
 
 
 NUMBERS = ("reason", "attempts", "calls", "plain_fall", "plain_calls")
-
-
-def device_failure(source: Source, error: Exception) -> str:
-    """What a device lacks costs a renewal, and never the step."""
-    return f"the {source.route} route failed on this device: {first_line(error)}"

@@ -1,7 +1,7 @@
 """What the scheduler asks of a source of curvature, and a source of its matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -12,14 +12,16 @@ from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
+from ..objective.ranks import FailedElsewhere
 from ..result import Route
 from ..search.line import Line
 from ..search.paths import path_through
 from ..watch.watcher import Profile, Watcher
 from ..work import Rates, Work
 
-DEVICE_ERRORS = (RuntimeError, TypeError)  # torch raises these for an operation, a dtype or memory that is lacking
+DEVICE_ERRORS = (RuntimeError, TypeError, FailedElsewhere)  # torch's, for an operation, a dtype or memory that it lacks
 RISK = 0.2  # of the calls so far, that a source may spend with nothing to show; more renews sooner, and may waste that
+MAX_KEPT_ENTRIES = 2**22  # no larger graph is kept of a closure that accumulates chunks to save memory
 TYPICAL_PAIRS = 30  # in a solve, for the price of an iteration
 
 
@@ -85,6 +87,14 @@ class Declined(NamedTuple):
     rescaled_start: Tensor | None = None  # a point to try first, and to renew at
 
 
+class Seen(NamedTuple):
+    point: Point
+    watcher: Any  # the source's own, which saw its evaluation
+
+
+Trials = Generator[Tensor, Seen, Seen | None]  # yields points to evaluate, and returns a lower one, if it finds any
+
+
 class Need(Enum):
     """A renewal without which the matrix in use cannot reach the minimum, whatever it costs."""
 
@@ -98,6 +108,7 @@ class Source(ABC):
 
     route: ClassVar[Route]
     constrained: ClassVar[tuple[bool, ...]] = (False, True)  # the problems that it is for
+    makes_moves: ClassVar[bool] = False  # it builds `Trials`, and no matrix
     setting: Setting = field(repr=False)
     matrix: Any = None  # its `Matrix`, while that is in use
 
@@ -118,11 +129,11 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def build(self, seen: Observation) -> Built | Declined:
-        """All ranks get the same kind of answer."""
+    def build(self, seen: Observation) -> Built | Declined | Trials:
+        """All ranks get the same kind of answer. NoCurvature from any rank stands for `Declined`."""
 
-    @abstractmethod
-    def load_matrix(self, state: State) -> Matrix: ...
+    def load_matrix(self, state: State) -> Matrix:
+        raise NotImplementedError
 
     def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
         """Along −H g, with its matrix in use."""

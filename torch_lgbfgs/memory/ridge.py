@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .greedy import GreedyMemory
+from .linalg import decomposed
 from .state import State, copies, placed
 
 
@@ -25,17 +26,13 @@ class RidgeMemory:
         """`memory` describes the data's part of a Hessian of about this rank. c is the penalty plus
         the typical eigenvalue that the pairs leave unexplained."""
         factor, delta = memory.factor()
-        values, vectors = (part.to(factor) for part in torch.linalg.eigh((factor @ factor.mT).cpu()))
+        values, vectors = decomposed(torch.linalg.eigh, factor @ factor.mT)
         resolved = values[:, -1] * torch.finfo(values.dtype).eps ** 0.75
         ridge = (penalty + resolved + delta.sum(1) / max(rank - memory.count, memory.count))[:, None]
         root = (1 + values.clamp_min(0) / ridge).sqrt()
         # (1 − 1 / root) / value, in a form that is safe where the value is 0
         weights = (ridge * root * (root + 1)).rsqrt()
         return cls((vectors.mT * weights[..., None]) @ factor, ridge.rsqrt()[..., None])
-
-    def condition_number(self) -> float:
-        """The largest factor by which B exceeds c·I."""
-        return (1 - self.w.square().sum(2).max()).pow(-2).item()
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return (vectors - (vectors @ self.w.mT) @ self.w).mul_(self.scale)

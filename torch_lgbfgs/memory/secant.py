@@ -62,7 +62,7 @@ class SecantMemory:
         if not 0 < curvature < math.inf:
             return 0.0
         if self.count < self.capacity:
-            self._use(self.count + 1)
+            self._grow()
         self._newest = (self._newest + 1) % self.capacity
         slot = self._slot(self._newest)
         torch.mul(s, curvature**-0.5, out=slot.s)
@@ -71,6 +71,17 @@ class SecantMemory:
         torch.neg(torch.mv(self._r, self._s.times(slot.y)), out=slot.column)
         slot.corner.fill_(1)
         return curvature
+
+    def _grow(self) -> None:
+        """Where there is no room for more, the pairs in hand are all that it will hold."""
+        count = self.count
+        try:
+            self._use(count + 1)
+        except torch.OutOfMemoryError:
+            if not count:
+                raise
+            self.capacity = count
+            self._use(count)
 
     def newest(self) -> tuple[Tensor, Tensor]:
         """Views of the newest pair, scaled so that s·y = 1."""
@@ -85,7 +96,7 @@ class SecantMemory:
 
     def gather(self, slots: Sequence[int], index: Tensor) -> Tensor:
         """Some entries of some pairs, as (2, pairs, entries). It is fastest if they lie close together."""
-        start, stop = int(index.min()), int(index.max()) + 1
+        start, stop = (0, self.size) if index.device.type != "cpu" else (int(index.min()), int(index.max()) + 1)
         spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
         return spans.index_select(1, index - start).view(2, len(slots), -1)
 

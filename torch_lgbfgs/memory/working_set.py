@@ -8,7 +8,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .greedy import dots
@@ -57,9 +56,9 @@ class WorkingBlocks:
             return solved
         q = self._common_diagonal
         shift = vectors[..., :common].addcmul(q, solved[..., :common], value=-1).sum(1) @ self.shift_inverse
-        return (
-            solved - self._common_columns(self.inverse, shift, q) + F.pad(shift, (0, solved.shape[2] - common))[:, None]
-        )
+        solved = solved - self._common_columns(self.inverse, shift, q)
+        solved[..., :common].add_(shift[:, None])
+        return solved
 
     @cached_property
     def _common_diagonal(self) -> Tensor:

@@ -7,12 +7,15 @@ store the pair (x₊ − x, g₊ − g)
 """
 
 import math
+from functools import partial
 
 from torch import Tensor
 
+from ..curvature.source import Seen
 from ..memory.state import State
 from ..objective.flat import FlatParameters, max_abs
 from ..objective.objective import Objective, Point
+from ..objective.room import with_room
 from ..options import Options
 from ..result import Route, StopReason
 from ..search.fixed import first_direction, step_along
@@ -28,6 +31,7 @@ from .model import Model
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
 # fewer calls. At 1, a fit that is cut short ends above torch's as often as below; beyond 2, first trials fail.
 PATH_STRETCH = 2.0
+OPERATIONS_PER_PAIR = 4  # in an iteration of torch.optim.LBFGS
 
 
 class Hybrid:
@@ -46,14 +50,21 @@ class Hybrid:
 
     def move(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
         self._calls_before = objective.closure.calls
-        if rescaled := self._renew(objective, point, last):
-            return rescaled
+        return with_room(partial(self._move, objective, point, last), self.let_go)
+
+    def _move(self, objective: Objective, point: Point, last: bool) -> Point | StopReason:
+        self.scheduler.postpone_move(objective.calls_left)
+        if moved := self._renew(objective, point, last):
+            return moved
         is_on_path = self.scheduler.first.follows_path and not (self.batches.seen or self._uses_rate(objective))
         line = self.model.line(objective, point, PATH_STRETCH if is_on_path else 1)
         found = self._search(objective, point, line, last)
         if isinstance(found, Point) or found is StopReason.MAX_EVAL or line is None:
             return found
-        return self._restart(objective, point, found)
+        found = self._restart(objective, point, found)
+        if isinstance(found, Point) or objective.calls_left < 2 or not self.scheduler.has_second_opinion(point.loss):
+            return found
+        return self._renew(objective, point, last) or found
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         skips, self._skips_pair = self._skips_pair, False
@@ -62,13 +73,18 @@ class Hybrid:
         return None
 
     def _renew(self, objective: Objective, point: Point, last: bool) -> Point | None:
-        """If a source is due, and has seen this point. Returns a lower point that it would rather start from."""
+        """If a source is due, and has seen this point. Returns a lower point, if the source has found one."""
         if not self.lookout.has_seen(point):
             if not self.scheduler.is_overdue(objective, point):
                 return None
             self.lookout.watch(objective, point.x, known=point)
-        if (x := self.model.renew(objective, point, self.lookout.take())) is None:
-            return None
+        source, x = self.scheduler.due, self.model.renew(objective, point, self.lookout.take())
+        if x is None:
+            return self._renew(objective, point, last) if self.scheduler.due not in (None, source) else None
+        if isinstance(x, Seen):
+            self.lookout.keep(source, x)
+            self._skips_pair = True
+            return x.point
         trial = self.lookout.evaluator(objective, last)(x)
         self._skips_pair = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
         return trial if self._skips_pair else None
@@ -132,14 +148,26 @@ class Hybrid:
             inheritance.inherit(self.model)
             self.batches.adapt(self.model, point.gradient - change.last.gradient)
 
-    def drop_inherited_memory(self) -> bool:
-        return inheritance.drop(self.model)
+    def has_another_way(self, point: Point) -> bool:
+        return inheritance.drop(self.model) or self.scheduler.has_second_opinion(point.loss)
+
+    def surcharge(self, most: int) -> int:
+        """In torch's iterations, whose loop over the pairs is dear beside a small closure."""
+        setting, profile = self.scheduler.setting, self.scheduler.profile
+        if profile is None or not self.scheduler.moves.is_in_debt:
+            return 0
+        loop = OPERATIONS_PER_PAIR * min(self.options.history_size, self.scheduler.calls) * setting.rates.operation
+        return self.scheduler.moves.pay(most, 1 + loop / setting.call(profile.call))
+
+    def let_go(self) -> bool:
+        self.lookout.take()
+        return self.scheduler.let_go()
 
     def close(self) -> None:
         self.lookout.take()
 
     def route(self) -> tuple[Route, str]:
-        source = self.scheduler.in_use
+        source = self.scheduler.mover if self.scheduler.moves.lead > 0.5 else self.scheduler.in_use
         return (source.route, "") if source else ("secant", self.scheduler.reason or "no iteration has run")
 
     def state(self) -> State:

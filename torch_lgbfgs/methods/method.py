@@ -42,8 +42,14 @@ class Method(Protocol):
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
         """The last move missed a descent along `direction`: search there, or return None to just go on."""
 
-    def drop_inherited_memory(self) -> bool:
-        """Forget what was learned on an earlier objective. Returns whether there was any."""
+    def has_another_way(self, point: Point) -> bool:
+        """The move to `point` gained next to nothing. Whether the next will differ, as without inherited memory."""
+
+    def surcharge(self, most: int) -> int:
+        """The iterations, up to `most`, that dear moves count for beyond their own."""
+
+    def let_go(self) -> bool:
+        """Memory has run out. Free all that plain L-BFGS would not hold, and return whether there was any."""
 
     def close(self) -> None:
         """Let go of all that belongs to the closure."""

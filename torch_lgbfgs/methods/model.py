@@ -1,9 +1,12 @@
 """The hybrid's inverse Hessian H: secant pairs on top of the scheduler's initial matrix, within the memory rule."""
 
+from functools import partial
+
 from torch import Tensor
 
-from ..curvature.scheduler import Scheduler, device_failure
-from ..curvature.source import DEVICE_ERRORS, Built, Setting
+from ..curvature.attempts import attempt
+from ..curvature.scheduler import Scheduler
+from ..curvature.source import Built, Seen, Setting
 from ..memory.budget import divide_memory
 from ..memory.secant import SecantMemory
 from ..objective.flat import FlatParameters
@@ -30,9 +33,11 @@ class Model:
     def is_empty(self) -> bool:
         return self.pairs.count == 0 and self.scheduler.in_use is None
 
-    def renew(self, objective: Objective, point: Point, seen: Watcher | None) -> Tensor | None:
-        """Returns a point that the source would rather start from."""
+    def renew(self, objective: Objective, point: Point, seen: Watcher | None) -> Tensor | Seen | None:
+        """Returns a point that the source would rather start from, or that it has moved to."""
         outcome = self.scheduler.renew(objective, point, self.pairs, seen)
+        if isinstance(outcome, Seen):
+            return outcome
         if not isinstance(outcome, Built):
             self._give_room_to_pairs()
             return outcome.rescaled_start
@@ -48,11 +53,11 @@ class Model:
     def line(self, objective: Objective, point: Point, stretch: float) -> Line | None:
         """Along −H g, or None if nothing is known of the curvature. Without a matrix, γ gets this `stretch`."""
         if (source := self.scheduler.in_use) is not None:
-            try:
-                return source.line(objective, point, self.pairs).capped_by_loss()
-            except DEVICE_ERRORS as error:
-                self.scheduler.forfeit(source)
-                self.drop_initial(device_failure(source, error))
+            line = attempt(source, objective, partial(source.line, objective, point, self.pairs))
+            if isinstance(line, Line):
+                return line.capped_by_loss()
+            self.scheduler.forfeit(source)
+            self.drop_initial(line.reason)
         if not self.pairs.count:
             return None
         return path_through(objective, point, self.pairs.solve(point.subgradient, stretch=stretch)[0].neg_())

@@ -163,7 +163,13 @@ class Paper:
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
         return None
 
-    def drop_inherited_memory(self) -> bool:
+    def has_another_way(self, point: Point) -> bool:
+        return False
+
+    def surcharge(self, most: int) -> int:
+        return 0
+
+    def let_go(self) -> bool:
         return False
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from .constraints import Constraints
 from .flat import FlatParameters, max_abs
 from .noise import Noise
 from .ranks import Ranks
+from .room import is_out_of_memory
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
 RESOLVED = 0.1  # of the noise: slopes still show such gains, which add up; less spends more calls on the floor
@@ -34,10 +35,13 @@ def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManage
         return closure(watcher)
     try:
         loss = closure(watcher)
-    except Exception:
-        ranks.any(True)
+    except Exception as error:
+        if ranks.maximum([1 if is_out_of_memory(error) else 2]) == [2] and is_out_of_memory(error):
+            raise RuntimeError("the closure raised an exception on another rank") from error
         raise
-    if ranks.any(False):
+    if (failure := ranks.maximum([0])[0]) == 1:
+        raise torch.OutOfMemoryError("the closure ran out of memory on another rank")
+    if failure:
         raise RuntimeError("the closure raised an exception on another rank")
     return loss
 

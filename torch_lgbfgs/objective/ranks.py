@@ -1,11 +1,16 @@
 """The processes that share one objective. With no process group, every method returns its argument."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+
+class FailedElsewhere(Exception):
+    """Another rank has raised inside `Ranks.together`."""
 
 
 class Ranks:
@@ -21,16 +26,42 @@ class Ranks:
         self.device = device
         self.size: int = 1 if group is None else dist.get_world_size(group)
         self.rank: int = 0 if group is None else dist.get_rank(group)
+        self._is_together = False
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """What raises inside on one rank raises on all, wherever the others are: each collective begins with a vote."""
+        self._is_together = self.size > 1
+        try:
+            yield
+        except FailedElsewhere:
+            raise
+        except Exception:
+            self._vote(has_failed=True)
+            raise
+        else:
+            self._vote()
+        finally:
+            self._is_together = False
+
+    def _vote(self, has_failed: bool = False) -> None:
+        if self._is_together:
+            votes = torch.tensor([int(has_failed)], device=self.device)
+            dist.all_reduce(votes, group=self.group)
+            if votes.item() and not has_failed:
+                raise FailedElsewhere("it failed on another rank")
 
     def mean_(self, tensor: Tensor) -> Tensor:
         """Average a contiguous tensor over the ranks, in place."""
         if self.size > 1:
+            self._vote()
             dist.all_reduce(tensor.div_(self.size), group=self.group)
         return tensor
 
     def broadcast_(self, tensor: Tensor) -> Tensor:
         """Overwrite a contiguous tensor with the first rank's, so that local rounding decides nothing."""
         if self.size > 1:
+            self._vote()
             dist.broadcast(tensor, group=self.group, group_src=0)
         return tensor
 
@@ -39,6 +70,7 @@ class Ranks:
         if self.size == 1:
             return list(values)
         tensor = torch.tensor(values, dtype=torch.int64, device=self.device)
+        self._vote()
         dist.all_reduce(tensor, dist.ReduceOp.MAX, group=self.group)
         return tensor.tolist()
 

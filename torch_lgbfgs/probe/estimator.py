@@ -16,6 +16,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from ..memory.linalg import has_float64
 from ..result import Result, StopReason
 from . import inputs
 from .arguments import Arguments, read_arguments
@@ -23,7 +24,7 @@ from .head import Coefficients
 from .matrix import FeatureMatrix
 from .regression import Fit, Regression
 from .rows import Labelled
-from .setup import USUAL_TOL, has_float64, setup_for
+from .setup import USUAL_TOL, setup_for
 from .sweep import Sweep, best_of
 
 

@@ -13,13 +13,14 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..memory.linalg import has_float64
 from ..optimizer import LGBFGS
 from ..result import Result, StopReason
 from .convergence import Convergence
 from .head import Coefficients, logits_of
 from .matrix import CPU
 from .rows import Chunks, Labelled, RowChunk
-from .setup import Setup, has_float64
+from .setup import Setup
 from .sparse import SparsePair
 
 ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
@@ -125,7 +126,10 @@ class Regression:
             return tol > 0 and self._convergence.is_within(tol, self._sample, others, self._still_to_go)
 
     def _still_to_go(self) -> Tensor:
-        """A weight whose rows are saturated may creep, far from its end. The sample's curvature is a lower bound."""
+        """Where rows are saturated, a weight or the whole head's scale may creep, far from its end.
+
+        This is Newton's step for either alone. The sample's curvature is a lower bound.
+        """
         (l2, l1), weight, (x, _, weights) = self._penalties, self.weight, self._sample
         assert isinstance(x, Tensor) and weights is not None
         if not l2 or weight.grad is None:
@@ -134,7 +138,10 @@ class Regression:
         gradient = gradient + torch.where(weight == 0, -gradient.clamp(-l1, l1), l1 * weight.sign())
         p = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
         curvature = (x * x).t() @ (p * (1 - p) * weights[:, None])
-        return gradient.abs_() / (curvature.T + l2)
+        variance = p * (1 - p) * logits**2 if p.shape[1] == 1 else p * (logits - (p * logits).sum(1, True)) ** 2
+        slope = (gradient * weight).sum() + (0 if self.bias.grad is None else self.bias.grad @ self.bias)
+        shrinkage = (slope / (weights @ variance.sum(1) + l2 * weight.square().sum())).nan_to_num_(0)
+        return torch.maximum(gradient.abs_() / (curvature.T + l2), (shrinkage * weight).abs_())
 
     def closure(self) -> float:
         """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows."""

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from sklearn import get_config
 
+from ..memory.linalg import has_float64
 from .matrix import CPU
 from .rows import Labelled
 
@@ -43,11 +44,3 @@ def setup_for(
     dtype = torch.float32 if is_narrow or not has_float64(device) else torch.float64
     memory = min(get_config()["working_memory"] * 2**20, MAPPED_MEMORY if features.is_mapped else math.inf)
     return Setup(device, dtype, memory, max_iter, tol, fit_intercept)
-
-
-def has_float64(device: torch.device) -> bool:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..result import StopReason
-from .noise import SHORTER, measure_noise
+from .noise import SHORTER, measure_noise, unexplained
 from .wolfe import strong_wolfe
 
 MAX_TRIALS = 25
@@ -97,6 +97,8 @@ class Line:
         noise = -1.0
         while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
             if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_promise):
+                if found.loss > start.loss:  # the slopes have led there, so the rise is noise
+                    objective.measured.record(unexplained(objective, start, found), start.loss)
                 return found
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL

@@ -38,7 +38,7 @@ class Step:
         self.totals = totals
         self.start = self.point = start
         self.rule = StopRule(objective, options, start)
-        self.iterations = 0
+        self.iterations = self.charged = 0  # the second are counted for dear moves
         self.stop: StopReason | None = None
 
     def take(self) -> None:
@@ -57,8 +57,9 @@ class Step:
 
     def _iterate(self) -> StopReason | None:
         method, done = self.run.method, self.iterations
-        self.totals.begin_iteration()
-        stop = self._accept(method.move(self.objective, self.point, last=done + 1 == self.options.max_iter), done + 1)
+        is_last = done + self.charged + 1 == self.options.max_iter
+        self.totals.add_iterations(1)
+        stop = self._accept(method.move(self.objective, self.point, is_last), done + 1)
         if stop in SETTLED:
             stop = self._earn(stop, done + 1)
         asked = self._report() if self.iterations > done else None
@@ -71,7 +72,7 @@ class Step:
         self.run.point = self.point = new
         self.iterations = iteration
         stop = self.rule.after_move(old, new)
-        if stop in SETTLED and method.drop_inherited_memory():  # that memory may be what shortened the move
+        if stop in SETTLED and method.has_another_way(new):
             stop, self.rule = None, StopRule(self.objective, self.options, new)
         trouble = method.learn(self.objective, old, new)
         return stop or trouble
@@ -108,10 +109,13 @@ class Step:
 
     def _out_of_budget(self) -> StopReason | None:
         """The first iteration always runs to its end."""
-        if self.iterations >= self.options.max_iter:
-            return StopReason.MAX_ITER
+        left = self.options.max_iter - self.iterations - self.charged
         if self.iterations:
-            self.objective.call_limit = self.options.max_eval - self.run.method.extra_calls
+            self.totals.add_iterations(charge := self.run.method.surcharge(left))
+            self.charged, left = self.charged + charge, left - charge
+            self.objective.call_limit = self.options.max_eval - self.charged - self.run.method.extra_calls
+        if left <= 0:
+            return StopReason.MAX_ITER
         return StopReason.MAX_EVAL if self.objective.calls_left <= 0 else None
 
     def _report(self) -> StopReason | None:

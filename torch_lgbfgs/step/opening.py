@@ -14,7 +14,9 @@ from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point, call_together
 from ..objective.ranks import Ranks
 from ..objective.replicas import group_of, synchronising_wrappers
+from ..objective.room import with_room
 from ..options import Options
+from ..watch.watcher import Watcher
 from .run import Run
 
 INSIDE = 0.01  # of a box, or of a bound's size; less stays nearer to the start, where a pole is steeper
@@ -98,13 +100,17 @@ def evaluate_first(
     # A frozen parameter stays as it is, unless all look frozen: then their gradients are set by hand.
     trained = [member for number, member in enumerate(members) if member.param.requires_grad or number in by_hand]
     move_into_bounds(trained or members, moved)
-    run = objective = watcher = None
+    run = objective = None
     if expected:
         run = run_for(expected, previous)
         objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
-        watcher = run.method.opening_watcher(objective)
+
+    def call() -> tuple[float, Watcher | None]:
+        watcher = run.method.opening_watcher(objective) if run and objective else None
+        return call_together(closure, ranks, watcher), watcher
+
     with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
-        loss = call_together(closure, ranks, watcher)
+        loss, watcher = with_room(call, run.method.let_go if run else lambda: False)
     if wrappers:
         moving = [params[number] for number in free if params[number].grad is not None]
         ranks = Ranks(group_of(moving, wrappers), ranks.device)

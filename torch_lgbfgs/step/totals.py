@@ -16,9 +16,9 @@ class Totals:
     def count_calls(self) -> None:
         self._state["func_evals"] = self._calls_before + self._closure.calls
 
-    def begin_iteration(self) -> None:
-        """It counts even if it finds no step."""
-        self._state["n_iter"] += 1
+    def add_iterations(self, count: int) -> None:
+        """One counts as it begins, even if it finds no step."""
+        self._state["n_iter"] += count
         self.count_calls()
 
     def skip_step(self, stop: StopReason, options: Options) -> None:
@@ -28,4 +28,4 @@ class Totals:
         as DeepXDE's wait for that one iteration for ever.
         """
         if stop is not StopReason.TOLERANCE_GRAD or (options.tolerance_change <= 0 and self._state["n_iter"]):
-            self.begin_iteration()
+            self.add_iterations(1)

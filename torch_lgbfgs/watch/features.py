@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..work import batch_for
+
 PIECE = 2**18  # entries that are copied at a time, and stay in the cache
 
 
@@ -44,6 +46,9 @@ class DenseFeatures:
         rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         return rows if self._origin is None else rows.sub_(self._origin.to(rows))
 
+    def _span(self, like: Tensor) -> int:
+        return max(64, batch_for(like.device, PIECE) // self.width)
+
     def less(self, origin: Tensor) -> "DenseFeatures":
         return DenseFeatures(self._sums, origin)
 
@@ -52,7 +57,7 @@ class DenseFeatures:
 
     def read(self, index: Tensor, columns: Tensor, like: Tensor) -> Tensor:
         """A dense copy of some rows and columns. A column past the last is left for the caller to fill."""
-        out, span = like.new_empty(len(index), len(columns)), max(64, PIECE // self.width)
+        out, span = like.new_empty(len(index), len(columns)), self._span(like)
         columns = columns.clamp_max(self.width - 1)
         for some, part in zip(index.split(span), out.split(span), strict=True):
             torch.gather(self.take(some, like), 1, columns.expand(len(some), -1), out=part)
@@ -60,16 +65,14 @@ class DenseFeatures:
 
     def weighted_squares(self, index: Tensor, weights: Tensor) -> Tensor:
         """Σᵢ weights[i, c] · x[index[i], j]², as (c, j)."""
-        total, span = weights.new_zeros(weights.shape[1], self.width), max(64, PIECE // self.width)
+        total, span = weights.new_zeros(weights.shape[1], self.width), self._span(weights)
         for some, their_weights in zip(index.split(span), weights.split(span), strict=True):
             total.addmm_(their_weights.T, self.take(some, weights).square_())
         return total
 
     def squared_norms(self, index: Tensor, scales: Tensor) -> Tensor:
         """Σⱼ scales[j] · x[i, j]² for each i in `index`."""
-        return torch.cat(
-            [self.take(some, scales).square_() @ scales for some in index.split(max(64, PIECE // self.width))]
-        )
+        return torch.cat([self.take(some, scales).square_() @ scales for some in index.split(self._span(scales))])
 
 
 class SparseFeatures:
@@ -116,7 +119,7 @@ class SparseFeatures:
 
     def weighted_squares(self, index: Tensor, weights: Tensor) -> Tensor:
         total = weights.new_zeros(weights.shape[1], self.width)
-        span = max(1, int(PIECE / (self.stored * weights.shape[1] + 1)))
+        span = max(1, int(batch_for(weights.device, PIECE) / (self.stored * weights.shape[1] + 1)))
         for some, their_weights in zip(index.split(span), weights.split(span), strict=True):
             rows, columns, values = self._entries(some, weights)
             terms = their_weights.T.gather(1, rows.expand(len(total), -1)).mul_(values.square_())

@@ -45,13 +45,13 @@ class GraphWatcher(Watcher):
 
     def prepare(self, point: Point) -> None:
         """Get ready for `products`. The closure must not have been called again since."""
-        loss = self.loss()
+        loss, factor = self.loss(), 1.0
         if self.objective.ranks.any(self.passes > 0):
-            self.require_gradient_of(point)
+            factor = self.require_gradient_of(point)
         elif not self.may_rerun_hooks:
             raise NoCurvature(NO_PASS)
         with self._together(), torch.enable_grad():
-            (self._gradient,) = torch.autograd.grad(loss, self.shift, create_graph=True)
+            (self._gradient,) = torch.autograd.grad(factor * loss, self.shift, create_graph=True)
             # autograd would skip the node that stands for a missing second derivative, in silence.
             if has_node(self._gradient, lambda node: node.name().endswith("Error")):
                 raise NoCurvature("an operation can be differentiated only once")

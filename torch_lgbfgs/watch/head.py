@@ -18,6 +18,7 @@ from .features import Features
 from .forward import Forward
 from .probes import RowCurvature
 from .second import logit_curvature, other_diagonal
+from .squares import count_residuals, squares_in
 from .views import Use, View
 from .watcher import NO_PASS, NOT_SMOOTH, NoCurvature, Watcher
 
@@ -34,6 +35,8 @@ class NotAHead(NoCurvature):
 
 class Reducer(Protocol):
     def add(self, features: Features, bias_feature: float, curvature: RowCurvature) -> None: ...
+
+    def rescale(self, factor: float) -> None: ...
 
 
 class Head(NamedTuple):
@@ -66,14 +69,20 @@ class HeadWatcher(Watcher):
         self._forward = Forward(self.flat, exact)
 
     def __exit__(self, *exception: Any) -> None:
-        self._forward = Forward(self.flat, self.exact)
+        self.let_go()
         self.hooks.retaining = []
         super().__exit__(*exception)
+
+    def let_go(self) -> None:
+        self._forward = Forward(self.flat, self.exact)
+        if self.unwatchable:
+            self._reducers = {}
 
     def heads(self, point: Point) -> Heads:
         """Raises on all ranks unless all saw the same heads, and their loss has the gradient at `point`."""
         ranks, decay = self.objective.ranks, self.objective.decay
         self.require_eager()
+        self.raise_on_all_ranks("the device ran out of memory" * self.lacked_memory)
         missing = NO_PASS if not self.passes else self._not_a_head or ("" if self._rows else NOT_LINEAR)
         self.raise_on_all_ranks(self.unwatchable or missing, NotAHead)
         if not ranks.agree([hash((*self._reducers, *map(self._views_of, self._reducers))) % 2**62]):
@@ -84,8 +93,10 @@ class HeadWatcher(Watcher):
         ]
         if sum(len(weights) for _, weights in self._reducers) > 1 and overlap([head.positions for head in heads]):
             raise NotAHead(NOT_LINEAR)
-        self.require_gradient_of(point)
-        penalty, logit_size = ranks.mean_(self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
+        if (factor := self.require_gradient_of(point)) != 1:
+            for reducer in self._reducers.values():
+                reducer.rescale(factor)
+        penalty, logit_size = ranks.mean_(factor * self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
         has_others, is_bent = map(bool, ranks.maximum([self._has_others, self._is_bent]))
         return Heads(heads, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent)
 
@@ -112,6 +123,8 @@ class HeadWatcher(Watcher):
     # Before each backward pass. What its loss does not depend on may belong to a later one.
 
     def before_backward(self, loss: Tensor) -> None:
+        squares = None if self.residuals is None or self.exact else squares_in(loss)
+        self.residuals = None if squares is None else (self.residuals or 0) + count_residuals(squares)
         if self._forward.objections:
             self._hear_objections(loss)
         if self._forward.chunks or self._forward.uses:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..work import batch_for
 from .features import PIECE
 from .watcher import NoCurvature
 
@@ -101,7 +102,7 @@ class Prober:
         weights = softmax_input.softmax(1)
         ones = torch.ones_like(probe)  # a product sums short rows faster than `sum` does
         error = size = probe.new_zeros(())
-        span = max(1, PIECE // outputs)
+        span = max(1, batch_for(probe.device, PIECE) // outputs)
         for p, product in zip(weights.split(span), products.split(span), strict=True):
             pattern = (probe - (p @ probe)[:, None]).mul_(p)
             # A saturated row's pattern is all rounding error; the small term keeps its multiple bounded.

@@ -40,7 +40,6 @@ class Rows(NamedTuple):
     features: Features
     bias: Tensor  # (rows,): the bias's feature, mostly 1
     weights: Tensor  # (rows, outputs), raised to stand for the rows left out
-    factor: Tensor  # (rows,): by how much
 
 
 class RowSample:
@@ -72,7 +71,7 @@ class RowSample:
         self.ignores_shift &= curvature.ignores_shift
         self.chunks += 1
         self.rows += count
-        rows = Rows(features, ones if bias_feature == 1 else ones * bias_feature, weights, ones)
+        rows = Rows(features, ones if bias_feature == 1 else ones * bias_feature, weights)
         if self.single_chunk and self.chunks == 1:
             self._parts.append(rows)
             return
@@ -109,6 +108,10 @@ class RowSample:
         (index,), (factor,) = draw(self._importance(rows)[None], count, self.generator)
         return select(rows, index, factor)
 
+    def rescale(self, factor: float) -> None:
+        for weights in (self.total_weights(), *(part.weights for part in self._parts)):
+            weights *= factor
+
     def total_weights(self) -> Tensor:
         """Over all rows, for each output: Σ |w|, Σ w, and the sum of the gradient in the logits."""
         assert self._totals is not None
@@ -126,7 +129,7 @@ class RowSample:
 def select(rows: Rows, index: Tensor, factor: Tensor) -> Rows:
     features = rows.features.select(index, factor)
     weights = rows.weights.index_select(0, index).mul_(factor[:, None])
-    return Rows(features, rows.bias.index_select(0, index), weights, rows.factor.index_select(0, index) * factor)
+    return Rows(features, rows.bias.index_select(0, index), weights)
 
 
 class DiagonalSum:
@@ -140,3 +143,6 @@ class DiagonalSum:
         squares = features.weighted_squares(torch.arange(len(weights), device=weights.device), weights)
         total = torch.cat([squares, bias_feature**2 * weights.sum(0)[:, None]], 1)
         self.total = total if self.total is None else self.total + total
+
+    def rescale(self, factor: float) -> None:
+        self.total = None if self.total is None else factor * self.total

@@ -15,8 +15,10 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from ..memory.state import State
+from ..objective.closure import as_number
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
+from ..objective.room import is_out_of_memory
 from ..work import Work
 from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
 from .hooks import Hooks
@@ -47,6 +49,8 @@ class Profile(NamedTuple):
     is_smooth: bool  # as far as was seen
     passes: int  # calls of backward
     held: int  # entries that its graphs read
+    residuals: int  # if its loss is a sum of squares
+    ranks: int
     graph: Work  # forward and backward
     call: Work  # with what is not differentiated
 
@@ -70,8 +74,11 @@ class Watcher(TorchFunctionMode):
         self.flat = objective.flat
         self.may_rerun_hooks = may_rerun_hooks
         self.unwatchable = ""  # why; once set, the closure runs as if unwatched
+        self.lacked_memory = False  # which may pass
+        self._values: list[Tensor] = []  # of all that backward was called on
         self.passes = 0  # calls of backward
         self.meter = Meter()
+        self.residuals: int | None = 0  # None once a loss was no sum of squares
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
@@ -169,7 +176,7 @@ class Watcher(TorchFunctionMode):
         try:
             return self._operate_on_stand_ins(func, name, args, kwargs, inputs)
         except RuntimeError as error:  # if the closure is at fault, the plain call is about to say so
-            self.unwatchable = first_line(error)
+            self._give_up(error)
         return func(*args, **kwargs)
 
     def _operate_on_stand_ins(
@@ -190,9 +197,10 @@ class Watcher(TorchFunctionMode):
                 loss = weighted_sum(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
                 if not self.may_rerun_hooks and has_node(loss, lambda node: isinstance(node, BackwardCFunction)):
                     raise NoCurvature("the graph holds a custom autograd function or a module's backward hook")
+                self._values.append(loss.detach())
                 self.before_backward(loss)
         except Exception as error:  # if the closure is at fault, its own backward is about to say so
-            self.unwatchable = first_line(error)
+            self._give_up(error)
         self._in_backward = True
         try:
             return self.differentiate(func, args, kwargs)
@@ -201,6 +209,13 @@ class Watcher(TorchFunctionMode):
             if self.hooks.changed_a_gradient:
                 self.unwatchable = "a hook changes a gradient"
 
+    def _give_up(self, error: Exception) -> None:
+        self.unwatchable, self.lacked_memory = first_line(error), is_out_of_memory(error)
+        self.let_go()
+
+    def let_go(self) -> None:
+        """Of the closure's tensors."""
+
     def _deliver(self, number: int, gradient: Tensor | None) -> None:
         if self._in_backward and gradient is not None:
             gradient = gradient.detach().to_dense()
@@ -208,18 +223,27 @@ class Watcher(TorchFunctionMode):
             earlier = self._delivered[number]
             self._delivered[number] = gradient.clone() if earlier is None else earlier.add_(gradient)
 
-    def require_gradient_of(self, point: Point) -> None:
-        """Raise on all ranks unless the gradient at `point` is that of the loss that was watched.
+    def require_gradient_of(self, point: Point) -> float:
+        """Raise on all ranks unless the gradient at `point` is that of the loss that was watched, times a factor.
 
-        A closure that masks `.grad` expects the masked entries to stay put, and the Hessian of
-        its loss would move them.
+        A closure that masks `.grad` expects the masked entries to stay put, and the Hessian of its loss would move
+        them. The factor, which is returned, is 1 unless the closure scales its loss for backward, as float16 needs.
         """
         objective, ranks = self.objective, self.objective.ranks
-        delivered = objective.adjust(ranks.mean_(self.flat.join(self._delivered)), point.x)
-        scale = ranks.mean_(delivered.new_tensor(self._largest_delivery)).item()
-        allowed = min(objective.eps**0.5, 1000 * objective.eps) * (scale + max_abs(point.gradient))
-        if ranks.any(not max_abs(delivered - point.gradient) <= allowed):
-            raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
+        delivered = ranks.mean_(self.flat.join(self._delivered))
+        largest = ranks.mean_(delivered.new_tensor(self._largest_delivery)).item()
+
+        def explains(factor: float) -> bool:
+            allowed = min(objective.eps**0.5, 1000 * objective.eps) * (factor * largest + max_abs(point.gradient))
+            return not ranks.any(not max_abs(objective.adjust(factor * delivered, point.x) - point.gradient) <= allowed)
+
+        if explains(1.0):
+            return 1.0
+        losses = [sum(value.sum().item() for value in self._values), as_number(objective.closure.returned)]
+        watched, returned = ranks.mean_(delivered.new_tensor(losses)).tolist()
+        if watched and explains(abs(returned / watched)):
+            return abs(returned / watched)
+        raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
 
     def raise_on_all_ranks(self, objection: str, kind: type[NoCurvature] = NoCurvature) -> None:
         """Raise on all ranks if any has an objection."""
@@ -227,8 +251,15 @@ class Watcher(TorchFunctionMode):
             raise kind(objection or "another rank has no curvature to give")
 
     def profile(self) -> Profile:
-        meter, flags = self.meter, [bool(self.unwatchable), self.unwatchable == NOT_SMOOTH]
-        counts = [self.passes, meter.held, *meter.graph.counts(), *(meter.graph + meter.others).counts()]
-        unwatchable, kinked, passes, held, *both = self.objective.ranks.maximum(flags + counts)
+        meter, flags = self.meter, [bool(self.unwatchable), self.unwatchable == NOT_SMOOTH, not self.residuals]
+        counts = [
+            self.passes,
+            meter.held,
+            self.residuals or 0,
+            *meter.graph.counts(),
+            *(meter.graph + meter.others).counts(),
+        ]
+        unwatchable, kinked, other, passes, held, residuals, *both = self.objective.ranks.maximum(flags + counts)
         graph, call = Work(*both[: len(both) // 2]), Work(*both[len(both) // 2 :])
-        return Profile(not unwatchable and passes > 0, not kinked, passes, held, graph, call)
+        sizes = passes, held, 0 if other else residuals, self.objective.ranks.size
+        return Profile(not unwatchable and passes > 0, not kinked, *sizes, graph, call)

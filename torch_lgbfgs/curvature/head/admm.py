@@ -12,14 +12,16 @@ The penalty is tilted by the subgradient at x that is nearest to −g. That is t
 multiplier, and it keeps every quantity as small as the step, so that float32 resolves it.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ...memory.linalg import decomposed
 from ...memory.working_set import WorkingSet
 from ...objective.constraints import Constraints
-from .anderson import Anderson
+from ..anderson import Anderson
 
 RELAXATION = 1.7  # α; 1 is plain ADMM, and 2 does not converge
 ACCURACY = 0.01  # of the step's gain, that its error may cost; less takes more solves and fewer calls
@@ -37,21 +39,27 @@ def proximal_point(
     pull = constraints.pull(x, gradient)
     push = subgradient - (gradient + pull)  # of the bounds
     weight = torch.zeros_like(x) if l1 is None else l1
-    below, above = (pull - weight + push) / rho, (pull + weight + push) / rho
+    shifts, descent = torch.stack([pull - weight + push, pull + weight + push]).div_(rho), -subgradient
     to_zero, to_lower, to_upper = -x, lower - x, upper - x
-    w = e = torch.zeros_like(x)
-    anderson = Anderson(rho)
+    w = e = kept_w = kept_e = torch.zeros_like(x)
+    anderson, least = Anderson(rho), math.inf
     for step in range(1, PATIENCE * matrix.steps + 1):
-        residual = solve((2 * e - w).mul_(rho).sub_(subgradient)).sub_(e)
-        w = anderson.advance(w.add(residual, alpha=RELAXATION if step > 1 else 1), residual)
-        e = (w + below if l1 is None else to_zero.clamp(w + below, w + above)).clamp_(to_lower, to_upper)
+        residual = solve(torch.addcmul(descent, rho, torch.lerp(w, e, 2))).sub_(e)
+        w = anderson.advance(w, residual, RELAXATION if step > 1 else 1)
+        e = (w + shifts[0] if l1 is None else to_zero.clamp(*(w + shifts))).clamp_(to_lower, to_upper)
         if step % CHECK_INTERVAL == 0:
-            promise = -(torch.dot(gradient, e) + constraints.penalty(x + e, x)).item()
             # The diagonal sees a coordinate that still creeps, and the product sees errors that add up.
             curved = matrix.multiply(residual[None])[0].addcmul_(residual, matrix.diagonal)
-            error = scale * torch.dot(curved, residual).item()
-            if not error > ACCURACY * promise or (step >= matrix.steps and error < promise):
+            terms = [torch.dot(gradient, e), constraints.penalty(x + e, x), torch.dot(curved, residual)]
+            slope, rise, error = torch.stack(terms).tolist()
+            promise, error = -(slope + rise), scale * error
+            if not error < math.inf:  # the acceleration has failed
+                w, e = kept_w, kept_e
+            elif not error > ACCURACY * promise or (step >= matrix.steps and error < promise):
                 break
+            if not error < least:
+                anderson.restart()
+            kept_w, kept_e, least = w, e, error
     z = torch.where(e == to_lower, lower, torch.where(e == to_upper, upper, x + e))
     return settle_shifts(matrix, constraints, x, gradient, z)
 
@@ -79,7 +87,7 @@ def settle_shifts(matrix: WorkingSet, constraints: Constraints, x: Tensor, gradi
 
 def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[Tensor], Tensor]]:
     """σ, and (B + σρ)⁻¹ by Woodbury's identity. σ is the hybrid's 1 / γ, with B₀ + ρ for B₀."""
-    s, y = pairs[:, (pairs[0] * pairs[1]).sum(1) > 0]
+    s, y = pairs[:, torch.linalg.vecdot(*pairs) > 0]
     if not len(s):
         return 1.0, lambda vector: matrix.solve_shifted(vector[None])[0]
     products, crossed = matrix.multiply(s), s @ y.T
@@ -93,7 +101,5 @@ def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[
     lower = crossed.tril(-1)
     middle = torch.cat([torch.cat([scale * predicted, lower], 1), torch.cat([lower.T, -crossed.diag().diag()], 1)])
     capacitance = middle - w @ solved.T
-    correction = torch.linalg.inv_ex(capacitance.cpu()).inverse.to(w).nan_to_num_(0, 0, 0)
-    return scale, lambda v: torch.addmv(
-        matrix.solve_shifted(v[None])[0], solved.T, correction @ (solved @ v), beta=1 / scale
-    )
+    correction = decomposed(torch.linalg.inv_ex, capacitance)[0].nan_to_num_(0, 0, 0) @ solved
+    return scale, lambda v: matrix.solve_shifted(v[None])[0].addmv_(solved.T, correction @ v, beta=1 / scale)

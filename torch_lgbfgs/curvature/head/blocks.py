@@ -1,6 +1,5 @@
 """A head's initial matrix: a factored Gram matrix for each output, or one that all share."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -16,9 +15,7 @@ from .plan import Plan
 from .sums import RowSums
 from .survey import Survey
 
-ROWS_PER_DOUBT = 5  # times the effective number of rows that an output is in doubt about; more cost more
 LEVERAGE_COST = 2.3  # evaluations; a dearer renewal adds a pass over the features, which costs about a third of one
-EXACT_PAIRS = 128  # a block of all rows that is no larger is taken as it is, without looking for noise in it
 MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sample missed: it is rare, not absent
 
 
@@ -32,12 +29,13 @@ class Blocks(NamedTuple):
     matrix: HeadMatrix
     definite: bool
     resolved: bool
-    condition_number: float  # of a wide head's blocks; infinite for others, where it is not known
 
 
 def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, is_first: bool) -> Blocks:
     """The products of rows are taken in `dtype`."""
-    features = sums.pivoted(survey.features, plan)
+    features = survey.features
+    if plan.pairs < len(features):  # the pairs go to the features with the most curvature
+        features = features[sums.ranks.broadcast_(survey.diagonal.mean(0)[features].argsort(descending=True))]
     typical, penalty = survey.diagonal.mean(0)[features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)
@@ -52,10 +50,9 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
     # A wide head's pairs describe the data alone, so that they lie in the span of the rows.
     own = torch.zeros_like(penalty) if sums.is_wide else penalty
     memory, definite, resolved = factor_blocks(sums, plan, weights, features, own, typical, dtype)
-    matrix, condition_number = HeadMatrix(memory, sums.positions[:, features]), math.inf
+    matrix = HeadMatrix(memory, sums.positions[:, features])
     if sums.is_wide and definite:
         matrix.greedy = RidgeMemory.from_greedy(memory, penalty.mean(1), sums.all_rows)
-        condition_number = matrix.greedy.condition_number()
     elif definite and plan.blocks < len(sizes):
         matrix.scale = output_scales(memory, penalty, sizes, always=heaviest is not None)
         if heaviest is not None:
@@ -66,7 +63,7 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
         matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
         if plan.mixes:
             matrix.mixing = mixing(sums.confusion(heaviest and heaviest[0]))
-    return Blocks(matrix, definite, resolved, condition_number)
+    return Blocks(matrix, definite, resolved)
 
 
 def assembled(heads: list[HeadMatrix], surveys: dict[RowSums, Survey], penalty: Tensor) -> InitialMatrix:
@@ -87,13 +84,13 @@ def factor_blocks(
     """Sample, multiply and factor as many blocks at a time as fit in the cache."""
     memory = GreedyMemory(penalty, plan.pairs)
     jitters = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
-    batch = max(1, gram.BATCH_ENTRIES // (max(plan.rows, plan.pairs) * len(features)))
+    batch = max(1, gram.batch(penalty) // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
     read = sums.reader(features, dtype, plan.blocks * plan.rows)
     definite = resolved = True
     for start in range(0, plan.blocks, batch):
         blocks = slice(start, start + batch)
-        columns, data = denoised_columns(sums, plan, read, weights[blocks], space)
+        columns, data = sums.columns(read, weights[blocks], plan.rows, space[: len(weights[blocks])])
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
         if plan.blocks == 1 and not plan.heavy_rows:  # the survey may have read more rows
             diagonal = torch.maximum(diagonal, typical + penalty[blocks])
@@ -101,19 +98,3 @@ def factor_blocks(
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
     return Factored(memory, definite, resolved)
-
-
-def denoised_columns(
-    sums: RowSums, plan: Plan, read: gram.Reader, weights: Tensor, space: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The data's part of some blocks: their leading columns, and their diagonals."""
-    count = plan.rows
-    if plan.blocks > 1:
-        concentration = (weights / weights.sum(1, keepdim=True)).square().sum(1).nan_to_num_(1)
-        count = min(count, 128 + int(ROWS_PER_DOUBT / concentration.min().item()))
-    columns, diagonal, noise = sums.columns(read, weights, count, space[: len(weights)])
-    is_exact = sums.shape.rows <= plan.rows and plan.blocks == 1 and plan.pairs <= EXACT_PAIRS
-    if not (is_exact or sums.is_wide):
-        mean_square = gram.mean_square_correlation(columns, diagonal)
-        columns *= 1 - gram.shrinkage(noise, mean_square, plan.pairs)[:, None, None]
-    return columns, diagonal

@@ -1,4 +1,4 @@
-"""Gram matrices of sampled rows, a piece at a time, and how much of them is noise."""
+"""Gram matrices of sampled rows, a piece at a time."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 
 from ...watch.rows import Rows
+from ...work import batch_for
 
 PANEL = 96  # columns of a symmetric product that are computed together
 BATCH_ENTRIES = 2**21  # about what stays in the cache
 
 Reader = Callable[[Tensor], Tensor]
+
+
+def batch(like: Tensor) -> int:
+    return batch_for(like.device, BATCH_ENTRIES)
 
 
 def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) -> Reader:
@@ -26,7 +31,7 @@ def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) 
             taken[:, place] = rows.bias.index_select(0, flat)
         return taken.view(*index.shape, -1)
 
-    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * BATCH_ENTRIES:
+    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * batch(like):
         table = read(torch.arange(len(rows.bias), device=like.device))
         return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
     return read
@@ -45,8 +50,8 @@ def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -
     """
     blocks, count, width = out.zero_().shape
     diagonal = out.new_zeros(blocks, width)
-    panel = PANEL if count > 1.5 * PANEL else count
-    span = max(128, 2 * BATCH_ENTRIES // (blocks * width))
+    panel = PANEL if count > 1.5 * PANEL and out.device.type == "cpu" else count
+    span = max(128, 2 * batch(out) // (blocks * width))
     for some, scale in zip(index.split(span, 1), weights.sqrt().to(out).split(span, 1), strict=True):
         a = read(some).mul_(scale[..., None])
         for start in range(0, count, panel):
@@ -69,13 +74,3 @@ def mean_square_correlation(columns: Tensor, diagonal: Tensor) -> Tensor:
     place = torch.arange(width, device=columns.device)
     above = (place > place[:count:stride, None]).to(columns)
     return (correlations.square_() * above).sum((1, 2)) / above.sum().clamp_min(1)
-
-
-def shrinkage(variance: Tensor, mean_square: Tensor, pairs: int) -> Tensor:
-    """The share of the squared correlations that is sampling noise, after Ledoit and Wolf.
-
-    Taking that share off keeps a sample from spoiling a problem that is well conditioned already.
-    """
-    share = (variance / mean_square).nan_to_num_(0).clamp_max_(1)
-    # Many rows get even the smallest eigenvalues of collinear features right. Shrinking would lose them.
-    return share * ((share > 0.02) | (variance * pairs > 0.25))

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...memory.greedy import GreedyMemory
 from ...memory.heavy import HeavyRows
 from ...memory.initial import HeadMatrix
+from ...memory.linalg import decomposed
 from . import gram
 from .sums import RowSums
 
@@ -42,7 +43,7 @@ def heavy_rows(
     heavy = HeavyRows(weights.new_empty(outputs, count, width), weights.new_empty(outputs, count, count))
     distinct, places = index.unique(return_inverse=True)  # most rows are heavy for several outputs
     read, white = sums.reader(features, weights.dtype, 0), weights.new_empty(len(distinct), width)
-    span = max(1, gram.BATCH_ENTRIES // width)
+    span = max(1, gram.batch(weights) // width)
     for some, out in zip(distinct.split(span), white.split(span), strict=True):
         out.copy_(matrix.greedy.whiten(read(some)[None])[0])
     definite, span = True, max(1, span // 2 // count)
@@ -58,4 +59,4 @@ def mixing(confusion: Tensor) -> Tensor:
     edges = confusion + confusion.T
     scale = edges.sum(1).rsqrt().nan_to_num_(0, 0, 0)
     laplacian = (edges * scale * scale[:, None] * -COUPLING).fill_diagonal_(1)
-    return torch.linalg.inv(laplacian.cpu()).contiguous().to(laplacian)
+    return decomposed(torch.linalg.inv_ex, laplacian)[0].contiguous()

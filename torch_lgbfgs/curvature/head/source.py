@@ -32,7 +32,6 @@ LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
 CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
 SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
 PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
-LEAST_CONDITION = 4  # a wide head's blocks that improve on c·I by less do not repay their solves
 SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
 WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not see takes their number cubed
 WELL_CONDITIONED = "the features are so well conditioned that greedy pairs would not pay"
@@ -46,7 +45,6 @@ class HeadSource(Source):
     renewals: int = 0  # that succeeded on this objective
     cost: float = 0.0  # of the next renewal, in calls
     total_row_weight: float = 0.0  # Σ w at the last renewal
-    quadratic: bool = False  # Σ w did not move between the last two
     is_undetermined: bool = False  # the path picks the answer, as far as the last look showed
     is_convex: bool = True  # as far as any look showed
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
@@ -63,7 +61,7 @@ class HeadSource(Source):
         if self.matrix is None:
             is_falling = self.is_undetermined and stretch.recent_fall > abs(loss)  # then the verdict would not change
             return float(self.is_convex and not is_falling)
-        drift = 0.0 if self.quadratic else math.sqrt(2 * stretch.fall / self.total_row_weight)
+        drift = math.sqrt(2 * stretch.fall / self.total_row_weight)
         return min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
 
     def watcher(self, objective: Objective, seed: int) -> HeadWatcher:
@@ -131,8 +129,6 @@ class HeadSource(Source):
             return Declined(WELL_CONDITIONED)
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
         built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
-        if every[0].ranks.any(max(blocks.condition_number for blocks in built) < LEAST_CONDITION):
-            return Declined(WELL_CONDITIONED)
         matrix = assembled([blocks.matrix for blocks in built], surveys, heads.penalty)
         matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
         self._note_renewal(total)
@@ -155,7 +151,6 @@ class HeadSource(Source):
         return list(filter(None, (sums.unseen(curvature) for sums, curvature in unpenalised)))
 
     def _note_renewal(self, total: float) -> None:
-        self.quadratic = abs(total - self.total_row_weight) < 1e-3 * total
         self.total_row_weight, self.renewals = total, self.renewals + 1
 
     def _plans(self, heads: dict[RowSums, Survey], calls: float | None) -> dict[RowSums, Plan]:
@@ -184,7 +179,7 @@ class HeadSource(Source):
         return blocks
 
     def objective_changed(self) -> None:
-        self.renewals, self.quadratic, self.is_convex = min(self.renewals, 2), False, True
+        self.renewals, self.is_convex = min(self.renewals, 2), True
 
     def load_matrix(self, state: State) -> Matrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))

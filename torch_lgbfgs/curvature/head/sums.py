@@ -12,9 +12,9 @@ from ...watch.features import DenseFeatures, SparseFeatures
 from ...watch.head import Head
 from ...watch.rows import RowSample, draw
 from ...work import Rates
-from ..factor import choose_order, null_space
+from ..factor import null_space
 from . import gram
-from .plan import HeadShape, Plan
+from .plan import HeadShape
 
 LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets run off
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
@@ -68,7 +68,7 @@ class RowSums:
         Then nothing depends on the features' origin, and float32 keeps the digits that a large mean would take.
         """
         features, bias = self._rows.features, self._rows.bias
-        is_apt = isinstance(features, DenseFeatures) and self.feature_count < self.shape.width
+        is_apt = isinstance(features, DenseFeatures) and self.feature_count < self.shape.width and not self.is_wide
         if self.ranks.any(not (is_apt and self.total_row_weight > 0 and bool((bias == 1).all()))):
             return None
         assert isinstance(features, DenseFeatures)
@@ -95,7 +95,7 @@ class RowSums:
         if not self.ranks.agree([len(proposed)]) or not len(proposed):
             return None
         proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
-        rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.BATCH_ENTRIES // len(every))
+        rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.batch(a) // len(every))
         images = ((read(some) @ proposed.T) * self._shared_weights[0, some, None].sqrt() for some in rows)
         square = sum((image.T @ image for image in images), a.new_zeros(()))
         values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
@@ -133,15 +133,6 @@ class RowSums:
         mean_square = gram.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
         return self.ranks.mean_(mean_square * weights.sum() ** 2 / weights.square().sum()).item()
 
-    def pivoted(self, features: Tensor, plan: Plan) -> Tensor:
-        """The features, led by the `plan.pairs` that explain the most."""
-        if plan.pairs >= len(features):
-            return features
-        a, _ = self._drawn(features, min(plan.rows, 2 * plan.pairs), self._generator)
-        columns = lambda chosen: self.ranks.mean_(a[:, chosen].T @ a)
-        order = choose_order(columns, self.ranks.mean_(a.square().sum(0)), plan.pairs, self._generator)
-        return features[self.ranks.broadcast_(order)]
-
     def agreed(self, mask: Tensor) -> Tensor:
         """The places where `mask` holds, as the first rank rounded it."""
         return self.ranks.broadcast_(mask).nonzero()[:, 0]
@@ -149,23 +140,16 @@ class RowSums:
     def reader(self, features: Tensor, dtype: torch.dtype, reads: int) -> gram.Reader:
         return gram.row_reader(self._rows, features, dtype, reads)
 
-    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each.
-
-        Also the variance of each block's correlations, Σ weight² / (Σ weight)² over the rows that were drawn by chance.
-        """
+    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor]:
+        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each."""
         index, factor = draw(weights if self._leverage is None else weights * self._leverage, count, self._generator)
-        drawn, mean_ = weights.gather(1, index) * factor, self.ranks.mean_
-        diagonal = mean_(gram.leading_columns(read, index, drawn, out)).to(weights)
-        share = drawn / self.total_row_weight
-        left_out = 1 - 1 / (factor * self._rows.factor[index]).clamp_min(1)
-        noise, total = mean_(torch.stack([left_out * (share.square() / self.ranks.size), share]).sum(2))
-        return mean_(out).to(weights), diagonal, noise / total.square()
+        diagonal = self.ranks.mean_(gram.leading_columns(read, index, weights.gather(1, index) * factor, out))
+        return self.ranks.mean_(out).to(weights), diagonal.to(weights)
 
     def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
         """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
         weights = self._rows.weights
-        span = max(1, gram.BATCH_ENTRIES // len(weights))
+        span = max(1, gram.batch(weights) // len(weights))
         found = [some.T.contiguous().topk(min(count, len(weights)), sorted=False) for some in weights.split(span, 1)]
         top, index = map(torch.cat, zip(*found, strict=True))
         return index, top

@@ -24,7 +24,7 @@ from ...search.paths import Segment
 from ...watch.head import Heads
 from ...watch.watcher import NoCurvature
 from ...work import Rates
-from ..source import Built, Declined, Matrix, Need, Observation, Stretch
+from ..source import Built, Declined, Matrix, Need, Observation
 from .admm import proximal_point
 from .plan import LEAST_ROWS, MAX_SPREAD, WHOLE_PRICE, Allowance, HeadShape
 from .source import HeadSource
@@ -36,7 +36,6 @@ ROWS_PER_FEATURE = 3  # sampled; fewer save little, since the inverse costs as m
 SURVEYED = 0.25  # of the rows; with no L2 penalty, nothing else bounds the step of a rare feature
 UNSEEN = 0.01  # of the median curvature, for a feature that the survey missed; more slows it, and less may overshoot
 MOST_OVERRUN = 8  # times a renewal's allowance; beyond it, plain blocks take more calls and less time
-HASTE = 2  # the coordinates that matter change, so a renewal promises this many times more
 # ADMM gets at least so many steps in each iteration, or as many as cost one evaluation and so many overheads.
 # More steps save calls where the features are strongly correlated.
 LEAST_STEPS, STEP_ALLOWANCE = 8, 8
@@ -61,9 +60,6 @@ class WorkingSetSource(HeadSource):
     @property
     def spans_kinks(self) -> bool:
         return self.has_working_set
-
-    def promise(self, stretch: Stretch, loss: float) -> float:
-        return super().promise(stretch, loss) * (HASTE if self.has_working_set else 1)
 
     def need(self, objective: Objective, point: Point) -> Need | None:
         """By what a step on each coordinate alone would gain."""
@@ -119,16 +115,15 @@ class WorkingSetSource(HeadSource):
         inside = torch.cat([sums.positions.flatten() for sums in every])
         others = torch.ones_like(diagonal).index_fill_(0, inside, 0).nonzero()[:, 0]
         rho = [block.rho.expand(block.index.shape).flatten().to(diagonal) for block in blocks]
-        evaluation = sum(sums.shape.evaluation for sums in every)
-        rates = self.setting.rates
-        steps = (evaluation + STEP_ALLOWANCE * rates.iteration) / sum(step_cost(block, rates) for block in blocks)
+        rates, evaluation = self.setting.rates, sum(sums.shape.evaluation for sums in every)
+        step = sum(step_cost(block, rates) for block in blocks)
+        steps = max(LEAST_STEPS, int((evaluation + STEP_ALLOWANCE * rates.iteration) / step))
         self.has_working_set, self.is_undetermined = True, False
-        self.cost = WHOLE_PRICE * sum(layout.work for layout in layouts.values()) / evaluation
+        call = evaluation + WHOLE_PRICE * LEAST_STEPS * step  # those that a renewal saves each come with their ADMM
+        self.cost = WHOLE_PRICE * sum(layout.work for layout in layouts.values()) / call
         self._note_renewal(total)
         rho.append((shares * diagonal)[others])
-        return Built(
-            WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, max(LEAST_STEPS, int(steps))), price=self.cost
-        )
+        return Built(WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, steps), price=self.cost)
 
 
 def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from ...memory.working_set import WorkingBlocks
 from ...objective.constraints import Constraints
 from ...watch.watcher import NoCurvature
 from ..factor import NOT_CONVEX, jitter
-from . import gram
 from .sums import RowSums
 
 # ρ as a share of the diagonal. A small one lets a coordinate move sooner, and a large one settles it on a kink sooner.
@@ -59,11 +58,9 @@ def gram_matrices(sums: RowSums, features: Tensor, rows: int, least: Tensor) -> 
     matrices, weights = least.new_empty(blocks, width, width), sums.row_weights(blocks)
     space = least.new_empty(1, width, width)
     for block, matrix in enumerate(matrices):
-        columns, diagonal, noise = sums.columns(
-            sums.reader(features[block], least.dtype, 0), weights[block, None], rows, space
-        )
-        kept = 1 - gram.shrinkage(noise, gram.mean_square_correlation(columns, diagonal), width)
-        upper = columns[0].triu_(1).mul_(kept)
+        read = sums.reader(features[block], least.dtype, 0)
+        columns, diagonal = sums.columns(read, weights[block, None], rows, space)
+        upper = columns[0].triu_(1)
         torch.add(upper, upper.T, out=matrix).diagonal().copy_(torch.maximum(diagonal[0], least[block]))
     return matrices
 

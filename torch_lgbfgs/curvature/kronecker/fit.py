@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...memory.kronecker import Factors, multiply
+from ...memory.linalg import decomposed, in_float64
 
 # Shares of the mean diagonal that are added to A and B. The first keeps the last factor where the pairs say
 # little. The second, in the parameters' own coordinates, bounds its condition. Higher ones are steadier and slower.
@@ -23,21 +24,20 @@ Pairs = Callable[[], Iterable[Tensor]]  # gives a block's weighted pairs, a few 
 
 
 def refit(factors: Factors, pairs: Pairs) -> Factors:
-    """One sweep over the axes. The small decompositions run on the CPU, in float64."""
-    factors, inverses = list(factors), [inverse_transpose(on_cpu(factor)).to(factor) for factor in factors]
+    """One sweep over the axes. The small decompositions run in float64."""
+    factors, inverses = (
+        list(factors),
+        [decomposed(inverse_transpose, in_float64(factor)).to(factor) for factor in factors],
+    )
     for axis, factor in enumerate(factors):
         a = b = factor.new_zeros(())
         for s, y in pairs():
             a = a + gram(multiply(factors, y), axis, factor.dim())
             b = b + gram(multiply(inverses, s), axis, factor.dim())
         if a.any() and b.any():  # or the loss does not use the block
-            corrected = correct(*map(on_cpu, (factor, inverses[axis], a, b)))
+            corrected = decomposed(correct, *map(in_float64, (factor, inverses[axis], a, b)))
             factors[axis], inverses[axis] = (part.to(factor).contiguous() for part in corrected)
     return factors
-
-
-def on_cpu(tensor: Tensor) -> Tensor:
-    return tensor.cpu().double()
 
 
 def inverse_transpose(factor: Tensor) -> Tensor:

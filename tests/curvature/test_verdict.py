@@ -1,0 +1,72 @@
+"""Heads: whether the objective determines the answer, and what is done where it does not."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from cases import Softmax, classification, closure_for, fit, flat, randn
+from torch.testing import assert_close
+
+from torch_lgbfgs import LGBFGS
+
+bce = F.binary_cross_entropy_with_logits
+
+
+@pytest.mark.parametrize(("rows", "l2", "route"), [(40, 0, "secant"), (40, 1e-2, "head"), (3000, 0, "head")])
+@pytest.mark.parametrize(("shift", "unit"), [(0, 1), (30, 1), (0, 1e4), (3, 1e-3)])
+def test_the_verdict_does_not_depend_on_the_features_origin_or_units(rows, l2, route, shift, unit):
+    problem = Softmax(rows=rows, width=30, l2=l2 * unit**2)
+    problem.x = unit * (problem.x + shift)
+    assert fit(problem.params, problem.loss, max_iter=3).result.route == route
+
+
+def test_a_shift_of_the_features_costs_no_calls():
+    results = []
+    for shift in (0, 50):
+        problem = Softmax(rows=2000, width=30, l2=1e-4)
+        problem.x = problem.x + shift
+        results.append(fit(problem.params, problem.loss, max_iter=200).result)
+    assert results[1].loss == pytest.approx(results[0].loss, abs=1e-7)
+    assert results[1].closure_calls <= results[0].closure_calls + 3
+
+
+def test_rows_that_cannot_be_separated_are_trusted_once_the_loss_settles():
+    problem, routes = Softmax(rows=300, width=30, l2=0), []
+    problem.y = torch.arange(300) % 3
+    fit(problem.params, problem.loss, max_iter=300, tolerance_change=0, callback=lambda result: routes.append(result.route))
+    assert (routes[0], routes[-1]) == ("secant", "head") and problem.gap() < 1e-7
+
+
+def test_on_an_undetermined_head_a_small_lr_takes_torchs_own_steps():
+    ends = []
+    for kind in (torch.optim.LBFGS, LGBFGS):
+        problem = Softmax(rows=20, width=30, l2=0)
+        optimizer = kind(problem.params, lr=0.1, max_iter=15)
+        optimizer.step(closure_for(optimizer, problem.loss))
+        ends.append(flat(problem.params))
+    assert_close(*ends)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y, t: bce(z / t, y),
+        lambda z, y, t: (z.sigmoid() - y).square().mean() + t.square(),
+        lambda z, y, t: bce(z, y) + torch.minimum(z, -z).mean() / 100 + t.square(),
+    ],
+)
+def test_a_loss_that_is_not_convex_in_all_parameters_keeps_to_secant_pairs(loss):
+    x, y = classification(500, 5, 2)
+    w, t = (0.1 * randn(5)).requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
+    result = fit([w, t], lambda: loss(x @ w, y.double(), t) + 1e-2 * w.dot(w), max_iter=40).result
+    assert result.route == "secant" and "not convex" in result.route_reason
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("route", ["head", "general"])
+def test_ratings_of_which_only_differences_count_keep_their_mean(dtype, route):
+    first, second = (torch.arange(3000) ** power % 13 for power in (2, 1))
+    x = (F.one_hot(first, 13) - F.one_hot(second, 13)).to(dtype)
+    y, ratings = (x.double() @ randn(13) + randn(3000) > 0).to(dtype), torch.ones(13, dtype=dtype, requires_grad=True)
+    loss, routes = lambda: bce(x @ ratings if route == "head" else ratings[first] - ratings[second], y), set()
+    fit([ratings], loss, max_iter=100, tolerance_change=0, callback=lambda result: routes.add(result.route))
+    assert route in routes and ratings.mean().item() == pytest.approx(1, abs=1e-3)

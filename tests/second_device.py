@@ -1,0 +1,112 @@
+"""A device named "second", whose tensors live in the CPU's memory. Like a GPU, it refuses operands from elsewhere.
+
+Registering it cannot be undone, so `test_devices.py` runs this file in a process of its own.
+"""
+
+# ruff: noqa: PLC2701
+
+import pickle
+import sys
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from torch.utils import _pytree as trees
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+answers = {"is_initialized": True, "is_available": True, "current_device": 0, "device_count": 1, "_is_in_bad_fork": 0}
+answers |= {"manual_seed_all": None, "get_amp_supported_dtype": [torch.bfloat16]}
+_setup_privateuseone_for_python_backend(
+    "second", SimpleNamespace(**{name: lambda *_, answer=answer: answer for name, answer in answers.items()})
+)
+SECOND = torch.device("second", 0)
+TRANSFERS = ("_to_copy", "copy_")
+make_tensor = torch.tensor
+
+
+class Guest(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, host):
+        guest = torch.Tensor._make_wrapper_subclass(
+            cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=SECOND
+        )
+        guest.host = host
+        return guest
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, _, args=(), kwargs=None):
+        return perform(operation, args, kwargs or {})
+
+    def __reduce_ex__(self, _):
+        raise pickle.PicklingError("a machine without this device could not load its tensor")
+
+    untyped_storage = lambda self: self.host.untyped_storage()
+    tolist = lambda self: self.host.tolist()
+    numpy = lambda self, force=False: self.detach().cpu().numpy() if force else super().numpy()
+    new_tensor = lambda self, data: make_tensor(data, dtype=self.dtype).to(SECOND)
+
+
+def perform(operation, args, kwargs):
+    operands = [leaf for leaf in trees.tree_leaves([args, kwargs]) if isinstance(leaf, torch.Tensor)]
+    guests, name = {id(t.host): t for t in operands if isinstance(t, Guest)}, operation.overloadpacket.__name__
+    target = kwargs.get("device") or (args[0].device if name == "copy_" else SECOND if guests else None)
+    is_for_guest = target is not None and target.type == SECOND.type
+    if not (guests or is_for_guest):
+        return operation(*args, **kwargs)
+    strangers = [t for t in operands if not isinstance(t, Guest) and t.dim()]
+    if name not in TRANSFERS and (strangers or kwargs.get("generator")):
+        raise RuntimeError(f"{name} got operands on two devices")
+    args_here, kwargs_here = trees.tree_map_only(Guest, lambda t: t.host, (args, kwargs))
+    result = operation(*args_here, **kwargs_here | ({"device": "cpu"} if "device" in kwargs else {}))
+    if not is_for_guest:
+        return result
+    written = guests if operation._schema.is_mutable else {}
+    result = trees.tree_map_only(torch.Tensor, lambda t: written[id(t)] if id(t) in written else Guest(t), result)
+    reshapes_in_place = torch.Tag.inplace_view in operation.tags
+    return return_and_correct_aliasing(operation, args, kwargs, result) if reshapes_in_place else result
+
+
+class Everywhere(TorchDispatchMode):
+    """For the operations that have no tensor to dispatch on."""
+
+    def __torch_dispatch__(self, operation, _, args=(), kwargs=None):
+        return perform(operation, args, kwargs or {})
+
+
+def check_routes():
+    import device
+
+    return device.check("second", scale=1, is_timed=False)
+
+
+def check_probe():
+    from cases import classification
+
+    from torch_lgbfgs.probe import LinearProbe
+
+    x, y = classification(3000, 12, dtype=torch.float32)
+    on_cpu, features = LinearProbe(C=[0.1, 1, 10], cv=2).fit(x, y), x.to(SECOND)
+    moved, to_copy = [], torch.ops.aten._to_copy.default
+
+    def counting(operation, args, kwargs, perform=perform):
+        result = perform(operation, args, kwargs)
+        moved.append(result.shape[1:] == (12,) and len(result) if operation is to_copy and result.is_cpu else 0)
+        return result
+
+    with mock.patch.dict(globals(), perform=counting):
+        probe = LinearProbe(C=[0.1, 1, 10], cv=2).fit(features, y)
+        probabilities = probe.predict_proba(features)
+    assert max(moved) <= 3, "rows of the features came to the host"
+    assert abs(probabilities - on_cpu.predict_proba(x)).max() < 1e-3 and probe.head_.weight.device == SECOND
+    loaded = pickle.loads(pickle.dumps(probe))
+    return loaded.head_.weight.is_cpu and (loaded.predict(x) == probe.predict(features)).all()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.tensor = lambda data, device=None, **options: make_tensor(data, **options).to(device or "cpu")
+    with Everywhere():
+        sys.exit(not globals()[f"check_{sys.argv[1]}"]())

@@ -1,0 +1,1 @@
+"""The Gauss-Newton route, for sums of squares."""

@@ -1,0 +1,53 @@
+"""Corrections of a Levenberg-Marquardt step, which reuse its factor to follow a curved valley, at one call each:
+
+    d₀ = −J⁺r,   dₖ₊₁ = −J⁺ (r(x + dₖ) − J dₖ),
+
+with Anderson's acceleration. That lets λ be far smaller, so that a dear factor gains far more.
+"""
+
+import math
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from ...objective.flat import max_abs
+from ...objective.objective import Objective, Point
+from ..anderson import mixture
+from ..source import Seen
+from .system import DampedSystem
+
+MOST_TRIALS = 16  # more suit a dearer factor
+ENOUGH = 0.8  # of the promised fall; more spends calls on what the next Jacobian would get at once
+HOPELESS = float(__import__("os").environ.get("FAR", 1e3))  # times the promised fall: a higher trial is not corrected; less gives up on valleys that curve more
+MISSES = 1  # trials that may fail to lower the loss; the acceleration learns from those too
+
+
+def corrected(
+    objective: Objective, start: Point, system: DampedSystem, roots: Tensor, step: Tensor, promise: float
+) -> Generator[Tensor, Seen, tuple[Seen | None, int]]:
+    """Returns the lowest finite trial, and the number of trials. `roots` weigh the residuals."""
+    best: Seen | None = None
+    targets, errors, trials, misses = [], [], 0, 0
+    while objective.calls_left > 0:
+        seen, trials = (yield start.x + step.to(start.x)), trials + 1
+        point, values = seen.point, seen.watcher.values()
+        if not math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
+            break
+        if best is None or point.loss < best.point.loss:
+            best = seen
+        else:
+            misses += 1
+        del seen  # so that no more than two graphs are held
+        is_done = start.loss - point.loss > ENOUGH * promise or trials >= MOST_TRIALS or misses > MISSES
+        is_hopeless = point.loss - start.loss > HOPELESS * promise
+        if is_done or is_hopeless or objective.ranks.any(values is None or values.shape != roots.shape):
+            break
+        taken = (point.x - start.x).double()
+        targets.append(step := system.step(values * roots - system.jacobian.times(taken)))
+        errors.append(system.whitened(step - taken))
+        if len(targets) > 1:
+            step = objective.ranks.broadcast_(mixture(torch.stack(errors)) @ torch.stack(targets))
+        if not math.isfinite(max_abs(step)):
+            break
+    return best, trials

@@ -1,0 +1,58 @@
+"""The damped least-squares problem of one Jacobian, solved on its smaller side.
+
+With c the curvature of the penalties, and Λ = c + λD, the least of |r + J d|² + Σ c (x + d)² + λ dᵀD d is at
+
+    d = −(JᵀJ + Λ)⁻¹ (Jᵀr + c x)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ c x.
+"""
+
+import torch
+from torch import Tensor
+
+from ...memory.jacobian import Jacobian
+from ...objective.ranks import Ranks
+
+
+class DampedSystem:
+    def __init__(self, jacobian: Jacobian, decay: Tensor, x: Tensor, metric: Tensor, ranks: Ranks) -> None:
+        self.jacobian, self.decay, self.pull, self.metric, self.ranks = jacobian, decay, decay * x, metric, ranks
+        self.is_wide = ranks.size == 1 and len(jacobian.dense) < jacobian.size
+        self._gram: Tensor | None = None
+        self._upper: Tensor | None = None
+
+    def damp(self, damping: float) -> bool:
+        """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
+        self._upper, self._diagonal = None, self.decay + damping * self.metric
+        added: Tensor | float = self._diagonal
+        if self.is_wide and (self._gram is None or self.decay.any()):  # with no penalty, it is the same for every λ
+            self._gram, self._scale = None, damping * self._diagonal.reciprocal()
+            self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
+        elif self._gram is None:
+            self._gram = self.ranks.mean_(self.jacobian.gram_of_columns())
+        own = self._gram.diagonal().clone()
+        self._gram.diagonal().add_(damping if self.is_wide else added)
+        self._upper, failed = torch.linalg.cholesky_ex(self._gram, upper=True)
+        self._gram.diagonal().copy_(own)
+        return not self.ranks.any(bool(failed.bool() | ~self._upper.diagonal().sum().isfinite()))
+
+    def step(self, residuals: Tensor) -> Tensor:
+        jacobian = self.jacobian
+        if not self.is_wide:
+            gradient = self.ranks.mean_(jacobian.transposed_times(residuals)) + self.pull
+            return self.ranks.broadcast_(self._solve(gradient).neg_())
+        z = self.pull / self._diagonal
+        return -z - self._scale * jacobian.transposed_times(self._solve(residuals - jacobian.times(z)))
+
+    def _solve(self, vector: Tensor) -> Tensor:
+        assert self._upper is not None
+        half = torch.linalg.solve_triangular(self._upper.T, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._upper, half, upper=True)[:, 0].contiguous()
+
+    def whitened(self, step: Tensor) -> Tensor:
+        """A vector whose length is the step's in the damped metric, as far as this rank's rows show."""
+        return torch.cat([self.jacobian.times(step), step * self._diagonal.sqrt()])
+
+    def promise(self, residuals: Tensor, step: Tensor) -> float:
+        """The fall of the loss if the residuals were linear."""
+        image = self.jacobian.times(step)
+        of_rows = self.ranks.mean_(torch.dot(residuals + image / 2, image))
+        return -self.ranks.broadcast_(of_rows + torch.dot(self.pull + self.decay * step / 2, step)).item()

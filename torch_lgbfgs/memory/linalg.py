@@ -1,0 +1,28 @@
+"""Decompositions run where their matrices are, if that device has them, and otherwise on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def decomposed(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """`function(*tensors)`, which is a tensor or a tuple of them."""
+    try:
+        return function(*tensors)
+    except NotImplementedError:
+        result, device = function(*(tensor.cpu() for tensor in tensors)), tensors[0].device
+    return result.to(device) if isinstance(result, Tensor) else tuple(part.to(device) for part in result)

@@ -1,0 +1,116 @@
+"""Reading a loss as a weighted sum of squares: walk down its graph, and stop on each path at the first square.
+
+Whatever lies above a square only weighs it, so means, stacks and factors need no cases. The graph's nodes are read
+through their `_saved_` attributes, as torch's notes on autograd describe.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+ALIASES = ("AliasBackward", "CloneBackward")
+TRANSPOSES = ("TBackward", "TransposeBackward", "PermuteBackward")
+INNER_PRODUCTS = {
+    "MulBackward": ("self", "other"),
+    "DotBackward": ("self", "tensor"),
+    "MmBackward": ("self", "mat2"),
+    "BmmBackward": ("self", "mat2"),
+}
+
+
+class Square(NamedTuple):
+    """A node whose result is factor · residual², entry by entry or summed. For a norm, that holds to first order."""
+
+    node: Any
+    residual: Tensor
+    factor: Tensor | float = 1.0
+
+
+def kind_of(node: Any) -> str:
+    return node.name().rstrip("0123456789")
+
+
+def leaf_under(node: Any) -> tuple[Tensor | None, bool]:
+    """The leaf of which this node's result is a copy, if any; and whether that is transposed."""
+    is_transposed = False
+    while node is not None and (kind := kind_of(node)) in ALIASES + TRANSPOSES:
+        is_transposed, node = is_transposed ^ (kind in TRANSPOSES), node.next_functions[0][0]
+    return getattr(node, "variable", None), is_transposed
+
+
+def squares_in(loss: Tensor) -> list[Square] | None:
+    """None unless every path from the loss to a leaf passes a square. This needs grad mode."""
+    found, seen, waiting = [], set(), [loss.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if square := square_at(node):
+            found += [square] * (square.residual.numel() > 0)
+        elif node.next_functions:
+            waiting += [parent for parent, _ in reversed(node.next_functions)]
+        else:
+            return None
+    return found or None
+
+
+def count_residuals(squares: list[Square]) -> int:
+    """The squares of the parameters themselves are a penalty."""
+    return sum(square.residual.numel() for square in squares if leaf_under(square.residual.grad_fn)[0] is None)
+
+
+def square_at(node: Any) -> Square | None:
+    kind = kind_of(node)
+    if kind == "MseLossBackward":
+        residual = node._saved_self - node._saved_target
+        return Square(node, residual, 1 / max(residual.numel(), 1) if node._saved_reduction == 1 else 1.0)
+    if is_norm(node):
+        length = node._saved_result.detach().clamp_min(torch.finfo(node._saved_result.dtype).tiny ** 0.25)
+        return Square(node, node._saved_self, 0.5 / length)
+    if kind == "PowBackward" and isinstance(exponent := node._saved_exponent, int | float) and exponent == 2:
+        base = node.next_functions[0][0]
+        if is_norm(base):
+            return Square(node, base._saved_self)
+        return Square(node, base._saved_self if kind_of(base) == "AbsBackward" else node._saved_self)
+    if kind in INNER_PRODUCTS and all(parent is not None for parent, _ in node.next_functions):
+        return product_square(node, *(getattr(node, f"_saved_{name}") for name in INNER_PRODUCTS[kind]))
+    return None
+
+
+def is_norm(node: Any) -> bool:
+    return kind_of(node) == "LinalgVectorNormBackward" and node._saved_ord == 2
+
+
+def product_square(node: Any, a: Tensor, b: Tensor) -> Square | None:
+    """r · r, or (w · r) · r for a constant w."""
+    is_entrywise = kind_of(node) == "MulBackward"
+    if a.numel() != b.numel() or not (a.shape == b.shape if is_entrywise else a.squeeze().dim() <= 1):
+        return None
+    if (is_entrywise or a.shape[-1] == a.numel()) and torch.equal(a.flatten(), b.flatten()):
+        return Square(node, a if is_entrywise else a.flatten())
+    for scaled, residual, (outer, edge) in ((a, b, node.next_functions), (b, a, node.next_functions[::-1])):
+        variables = [parent for parent in outer[0].next_functions if parent[0] is not None]
+        if kind_of(outer[0]) == "MulBackward" and variables == [edge] and a.shape == b.shape:
+            return Square(node, residual, (scaled / residual).detach().nan_to_num_(0, 0, 0))
+    return None
+
+
+def signed(axis: int) -> int:
+    """A node hands out a negative axis as an unsigned number."""
+    return axis - 2**64 * (axis >= 2**63)
+
+
+def weights_of(loss: Tensor, squares: list[Square]) -> list[Tensor]:
+    """The w in Σ w r² / 2, for each entry of each square's residual."""
+    edges: list[Any] = [GradientEdge(square.node, 0) for square in squares]
+    weights = []
+    for square, gradient in zip(squares, torch.autograd.grad(loss, edges, retain_graph=True), strict=True):
+        weight = 2 * gradient * square.factor
+        norm = next((node for node in (square.node, square.node.next_functions[0][0]) if is_norm(node)), None)
+        if norm is not None and weight.numel() > 1 and not norm._saved_keepdim:  # one norm for each row
+            for axis in sorted(signed(axis) % square.residual.dim() for axis in norm._saved_dim):
+                weight = weight.unsqueeze(axis)
+        weights.append((weight.reshape(()) if weight.numel() == 1 else weight).expand_as(square.residual))
+    return weights

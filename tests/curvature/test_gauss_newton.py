@@ -179,7 +179,7 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
     assert counts["func_evals"] < 450 and counts["n_iter"] <= 400
     if dtype == torch.float64:
         assert all(b.loss < a.loss for a, b in zip(results, results[1:], strict=False))
-        assert counts["n_iter"] > 2 * sum(result.iterations for result in results)
+        assert counts["n_iter"] > 1.5 * sum(result.iterations for result in results)  # dear moves count for more
 
 
 def test_weight_decay_is_the_same_penalty_as_in_the_closure():

@@ -19,7 +19,9 @@ from .system import DampedSystem
 
 MOST_TRIALS = 16  # more suit a dearer factor
 ENOUGH = 0.8  # of the promised fall; more spends calls on what the next Jacobian would get at once
-HOPELESS = float(__import__("os").environ.get("FAR", 1e3))  # times the promised fall: a higher trial is not corrected; less gives up on valleys that curve more
+# Times the promised fall: a higher trial is not corrected. More spends calls on an exponential that has run away.
+# Less gives up on networks' valleys: at 1e3, their errors end up to 1,000 times higher.
+HOPELESS = 1e9
 MISSES = 1  # trials that may fail to lower the loss; the acceleration learns from those too
 
 

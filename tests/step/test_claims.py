@@ -107,3 +107,17 @@ def test_hills_are_not_taken_for_noise(seed):
     u = (3 * randn(4, seed=seed)).requires_grad_()
     result = fit([u], lambda: (u.square() + 3 * (60 * u).cos()).sum(), max_iter=200).result
     assert result.stop_reason in CONVERGED and result.gradient_norm < 0.1
+
+
+def test_a_trial_where_a_decomposition_fails_is_backed_away_from_but_a_start_there_raises():
+    x, failed = torch.full((2,), 0.5, requires_grad=True), []
+
+    def loss():
+        failed.append(bool((x <= 0).any()))
+        return 50 * x.sum() - 2 * torch.linalg.cholesky(x.diag()).diagonal().log().sum()
+
+    assert fit([x], loss, max_iter=100).result.stop_reason in CONVERGED and any(failed)
+    assert x.tolist() == pytest.approx([0.02, 0.02], rel=1e-3)
+    x.data.neg_()
+    with pytest.raises(torch.linalg.LinAlgError):
+        fit([x], loss)

@@ -1,5 +1,6 @@
 """Calling the user's closure: the modes it runs in, and the mistakes it may make."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -50,12 +51,13 @@ class Closure:
         self.calls += 1
         self.returned = None
         torch.clear_autocast_cache()  # it may hold casts of the parameters' previous values
-        with torch.set_grad_enabled(True):
-            if watcher is None and self._autocast is None:
+        try:
+            with torch.set_grad_enabled(True), self._user_autocast(), watcher or nullcontext():
                 self.returned = self.function()
-            else:
-                with self._user_autocast(), watcher or nullcontext():
-                    self.returned = self.function()
+        except torch.linalg.LinAlgError:
+            if self.calls == 1:
+                raise
+            self.returned = math.nan  # a trial point where a decomposition fails lies outside the loss's domain
         return as_number(self.returned)
 
     def _user_autocast(self) -> AbstractContextManager[Any]:

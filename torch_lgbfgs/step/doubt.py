@@ -33,20 +33,20 @@ def missed_descent(
         if not line.slope < 0:
             return False, point
         trial = objective.evaluate(line.at(step := GAIN * least / -line.slope))
-        return line.measure(step, trial)[1] < 0, trial
+        return line.measure(step, trial)[1] < 0 and trial.loss <= point.loss + objective.noise(point.loss), trial
 
     for _ in range(ROUNDS):
         if curvatures is None:
             break
-        reach = REACH * point.x.abs().clamp_min_(1)
-        direction = (gradient / -curvatures).nan_to_num_(0).clamp_(-reach, reach)
+        sizes = point.x.abs().clamp_min_(1)
+        direction = (gradient / -curvatures).nan_to_num_(0).clamp_(-REACH * sizes, REACH * sizes)
         if not ranks.any(max_abs(direction * gradient) > DOUBT * least):
             break
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL
         falls, trial = is_missed(direction)
-        if falls:
-            return direction
+        if falls:  # a first trial far away could make the closure raise, and the search can extend a short one
+            return direction / max(ranks.broadcast_((direction / sizes).abs().max()).item(), 1)
         y = trial.gradient - point.gradient
         curvatures = curvatures.fmax(y * (y / torch.dot(y, trial.x - point.x)))
     if not max_abs(gradient) > (DOUBT * least) ** 0.5:

@@ -21,6 +21,7 @@ from .system import DampedSystem
 MOST_SIDE = 4096  # of the matrix that is factored; it is held twice, in float64
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-18  # λ, as a share of the mean diagonal of JᵀJ
 ATTEMPTS = 6  # values of λ for one Jacobian
+WATCHING = 5  # operations for each of the closure's, that it takes to watch the eight or so trials of a move
 # D is at least so many times loss / max(|x|, 1)², so that a first step changes no parameter by much more than its size.
 # With less, one that the loss hardly sees runs off to where it sees it no more.
 LEAST_METRIC = 1e3
@@ -51,7 +52,7 @@ class GaussNewtonSource(Source):
         if size <= FEW:
             reading = Work(120 + 4 * graph.operations, graph.entries * size, graph.products * size)
         else:
-            reading = graph * 3 + Work(150 * len(self.setting.flat.params))
+            reading = graph * 3 + Work(150 * len(self.setting.flat.params) + WATCHING * graph.operations)
         algebra = Work(0, 6 * rows * size + 12 * side**2, rows * size * (side + min(side, 200)), side**3 / 3)
         setting = self.setting
         return (setting.rates.of(reading) + setting.rates.of(algebra) * setting.rates.double) / setting.call(

@@ -16,6 +16,7 @@ class DampedSystem:
     def __init__(self, jacobian: Jacobian, decay: Tensor, x: Tensor, metric: Tensor, ranks: Ranks) -> None:
         self.jacobian, self.decay, self.pull, self.metric, self.ranks = jacobian, decay, decay * x, metric, ranks
         self.is_wide = ranks.size == 1 and len(jacobian.dense) < jacobian.size
+        self._has_penalty = bool(decay.any())
         self._gram: Tensor | None = None
         self._upper: Tensor | None = None
 
@@ -23,7 +24,7 @@ class DampedSystem:
         """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
         self._upper, self._diagonal = None, self.decay + damping * self.metric
         added: Tensor | float = self._diagonal
-        if self.is_wide and (self._gram is None or self.decay.any()):  # with no penalty, it is the same for every λ
+        if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
             self._gram, self._scale = None, damping * self._diagonal.reciprocal()
             self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
         elif self._gram is None:
@@ -39,6 +40,8 @@ class DampedSystem:
         if not self.is_wide:
             gradient = self.ranks.mean_(jacobian.transposed_times(residuals)) + self.pull
             return self.ranks.broadcast_(self._solve(gradient).neg_())
+        if not self._has_penalty:
+            return -self._scale * jacobian.transposed_times(self._solve(residuals))
         z = self.pull / self._diagonal
         return -z - self._scale * jacobian.transposed_times(self._solve(residuals - jacobian.times(z)))
 

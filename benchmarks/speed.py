@@ -5,18 +5,18 @@ optimum, and that point is checked in float64. Without --data, the heads need no
 """
 
 import argparse
-import runpy
 from collections.abc import Callable
 from pathlib import Path
 
 import heads
 import labelled
 import matplotlib.pyplot as plt
+from colours import COLOURS
 from measure import Measurement, bench, optimum
 from solvers import SOLVERS
 
 Results = dict[str, dict[str, Measurement | None]]
-COLOURS = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "colours.py"))["COLOURS"]
+
 TORCH = "torch, history 100"
 OURS = [name for name in SOLVERS if name.startswith("LGBFGS")]
 

@@ -11,10 +11,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-import flags
 import matplotlib.pyplot as plt
 import torch
-from colours import COLOURS
 from matplotlib.colors import LogNorm
 from torch import Tensor, nn
 from tqdm.auto import tqdm
@@ -79,23 +77,25 @@ def plot(fits: dict[str, Fit], path: Path) -> None:
     figure, (by_time, *maps) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     most = max(fit.error.max().item() for fit in fits.values())
     for (name, fit), axes in zip(fits.items(), maps, strict=True):
-        by_time.semilogy(fit.times, torch.tensor(fit.losses).cummin(0).values, color=COLOURS[name], label=name)
+        by_time.semilogy(fit.times, torch.tensor(fit.losses).cummin(0).values, label=name)
         colours = LogNorm(most / 1e3, most, clip=True)
         image = axes.imshow(fit.error.clamp_min(1e-12).numpy(), origin="lower", extent=(0, 1, 0, 1), norm=colours)
         axes.set(title=f"error of {name}", xlabel="t", ylabel="x")
     by_time.set(xlabel="seconds", ylabel="lowest loss so far")
     by_time.legend()
     figure.colorbar(image, ax=maps)
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"Plot: {path}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--calls", type=flags.count, default=3000, help="of the closure, for each optimizer")
-    parser.add_argument("--plot", type=flags.file, default="results/pinn.png")
+    parser.add_argument("--calls", type=int, default=3000, help="of the closure, for each optimizer")
+    parser.add_argument("--plot", type=Path, default="results/pinn.png")
     args = parser.parse_args()
+    if args.calls < 1:
+        parser.error("--calls must be 1 or more")
+    args.plot.parent.mkdir(parents=True, exist_ok=True)
     classes = {"LGBFGS": LGBFGS, "torch.optim.LBFGS": torch.optim.LBFGS}
     torch.optim.SGD([torch.zeros(1)]).step()  # torch's lazy imports, off both clocks
     fits = {name: fit(name, cls, args.calls) for name, cls in classes.items()}

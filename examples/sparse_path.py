@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from typing import NamedTuple
 
-import flags
 import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
@@ -54,7 +53,6 @@ def plot(fits: list[Fit], path: Path) -> None:
     for panel, title in zip(axes, titles, strict=True):
         panel.set(title=title, xlabel="l1_penalty", xscale="log")
     axes[0].invert_xaxis()
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"Plot: {path}")
 
@@ -62,8 +60,9 @@ def plot(fits: list[Fit], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=12, help="penalties, from 0.05 down to 0.0003")
-    parser.add_argument("--plot", type=flags.file, default="results/sparse_path.png")
+    parser.add_argument("--plot", type=Path, default="results/sparse_path.png")
     args = parser.parse_args()
+    args.plot.parent.mkdir(parents=True, exist_ok=True)
     if args.points < 2:
         parser.error("--points must be 2 or more")
     torch.manual_seed(0)

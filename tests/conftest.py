@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be limited)
 import torch
@@ -15,3 +17,16 @@ def one_thread():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Calls a script's `main` with these flags, and returns what it printed."""
+
+    def run(module, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [module.__name__, *map(str, arguments)])
+        module.main()
+        return "".join(capsys.readouterr())
+
+    return run

@@ -32,7 +32,13 @@ def test_a_shift_of_the_features_costs_no_calls():
 def test_rows_that_cannot_be_separated_are_trusted_once_the_loss_settles():
     problem, routes = Softmax(rows=300, width=30, l2=0), []
     problem.y = torch.arange(300) % 3
-    fit(problem.params, problem.loss, max_iter=300, tolerance_change=0, callback=lambda result: routes.append(result.route))
+    fit(
+        problem.params,
+        problem.loss,
+        max_iter=300,
+        tolerance_change=0,
+        callback=lambda result: routes.append(result.route),
+    )
     assert (routes[0], routes[-1]) == ("secant", "head") and problem.gap() < 1e-7
 
 

@@ -128,7 +128,7 @@ def spoilt(array, value):
         ((torch.ones(600, 3, 4), Y), "dim 3"),
         ((X, spoilt(Y, None)), "row 599 has the label None"),
         ((X, Y[1:]), "inconsistent numbers"),
-        ((X, np.eye(3)[Y]), "1d array"),
+        ((X, 2 * np.eye(3)[Y]), "1d array of labels, or a matrix of 0s and 1s, but row 0"),
         ((X, Y, spoilt(Y, -1)), "sample_weight must not be negative"),
         ((X, Y, Y == 0), "one class"),
     ],

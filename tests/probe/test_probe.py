@@ -5,6 +5,7 @@ import math
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import torch_lgbfgs.probe.estimator
 from torch_lgbfgs.probe import LinearProbe
+from torch_lgbfgs.probe.sparse import SparsePair, as_csr
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -250,3 +252,41 @@ def test_a_first_fit_that_fails_leaves_it_unfitted():
         probe.fit(data()[0], np.zeros(300))
     with pytest.raises(NotFittedError):
         probe.predict(data()[0])
+
+
+def test_sparsified_weights_predict_alike_and_pickle_small():
+    x, y = data(width=400)
+    probe = LinearProbe(C=0.05, l1_ratio=1, warm_start=True).fit(x, y)
+    weight, probabilities, size = probe.coef_, probe.predict_proba(x), len(pickle.dumps(probe))
+    assert scipy.sparse.issparse(probe.sparsify().coef_) and len(pickle.dumps(probe)) < size / 4
+    assert np.array_equal(probe.predict_proba(x), probabilities) and np.array_equal(probe.head_.weight.detach(), weight)
+    assert np.array_equal(probe.densify().densify().coef_, weight)
+    assert_allclose(probe.sparsify().fit(x, y).predict_proba(x), probabilities, atol=1e-3)
+    with pytest.raises(NotFittedError):
+        LinearProbe().sparsify()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning", "ignore:The best C")
+def test_a_probe_pickled_beside_format_2_loads_predicts_and_fits_again():
+    probe, x, y, probabilities = pickle.loads((Path(__file__).parents[1] / "data" / "probe_2.pickle").read_bytes())
+    assert_allclose(probe.predict_proba(x), probabilities)
+    assert_allclose(probe.head_(torch.tensor(x)).softmax(1).detach(), probabilities)
+    assert probe.scores_.shape == (2, 3) and (probe.predict(x) == probe.classes_[probabilities.argmax(1)]).all()
+    assert_allclose(probe.fit(x, y).predict_proba(x), probabilities, atol=1e-3)
+
+
+def test_a_fit_turns_tf32_off_and_puts_it_back():
+    seen = []
+    scoring = lambda *_: seen.append(torch.get_float32_matmul_precision()) or 0
+    torch.set_float32_matmul_precision("high")
+    try:
+        LinearProbe([1], cv=2, scoring=scoring).fit(*data())
+        assert [*seen, torch.get_float32_matmul_precision()] == ["highest", "highest", "high"]
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_default_device_leaves_sparse_products_their_transpose():
+    matrix = as_csr(scipy.sparse.eye_array(3), torch.float32, torch.device("cpu"))
+    with torch.device("cpu"):
+        assert "Product" in SparsePair(matrix, matrix).times(torch.ones(3, 2, requires_grad=True)).grad_fn.name()

@@ -5,13 +5,19 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from cases import classification
 from numpy.testing import assert_allclose
+from sklearn import clone, config_context
+from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.metrics import brier_score_loss, f1_score, log_loss, make_scorer
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, ShuffleSplit, check_cv
+from sklearn.pipeline import make_pipeline
 
 from torch_lgbfgs.probe import LinearProbe
+from torch_lgbfgs.probe.regression import Regression
 
 X, Y = (tensor.numpy() for tensor in classification(150, 20))
 NAMES, GRID = np.array(["c", "a", "b"])[Y], [10, 1e-3, 1e3, 0.1, 1]
@@ -70,3 +76,64 @@ def test_a_fold_that_is_cut_short_warns():
 def test_a_bad_choice_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         LinearProbe([1, 2], **options).fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("cv", [5, LeaveOneOut()])
+@pytest.mark.parametrize(("scoring", "metric"), [("neg_log_loss", log_loss), ("neg_brier_score", brier_score_loss)])
+def test_a_scorer_knows_the_labels_that_a_fold_lacks(cv, scoring, metric):
+    x, y = X[:30, :3], np.r_[NAMES[:28], ["rare"] * 2]
+    probe = LinearProbe([0.1, 1], cv=cv, scoring=scoring).fit(x, y)
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    folds = check_cv(cv, y, classifier=True).split(x, y)
+    expected = [-metric(y[b], model.fit(x[a], y[a]).predict_proba(x[b]), labels=probe.classes_) for a, b in folds]
+    assert_allclose(probe.scores_[:, 1], expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fold_with_one_class_predicts_it():
+    y = np.arange(12) == 0
+    assert LinearProbe([1], cv=LeaveOneOut()).fit(X[:12], y).scores_[0].tolist() == [0]
+
+
+@pytest.mark.filterwarnings("ignore:The best C")
+@pytest.mark.parametrize("scoring", ["f1", "precision", "average_precision", "roc_auc", "neg_brier_score"])
+@pytest.mark.parametrize("names", [["ham", "spam"], [1, 2]])
+def test_the_second_class_is_the_positive_one_unless_the_scorer_names_another(scoring, names):
+    scores = lambda y, scoring: LinearProbe([0.1, 1], cv=2, scoring=scoring).fit(X, y).scores_
+    named = np.array(names)[Y % 2]
+    assert_allclose(scores(named, scoring), scores(Y % 2, scoring))
+    assert_allclose(scores(named, make_scorer(f1_score, pos_label=names[0])), scores(Y % 2 == 0, "f1"), atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The best C")
+def test_a_scorer_that_takes_no_weights_gets_none():
+    probe = LinearProbe([0.1, 1], cv=2, scoring=make_scorer(lambda true, predicted: len(true)))
+    assert probe.fit(X, Y, 1.0 + Y).scores_.tolist() == [[75, 75]] * 2
+
+
+@pytest.mark.filterwarnings("ignore:The best C")
+def test_groups_reach_the_splitter_directly_and_through_routing():
+    groups, probe = np.arange(150) // 10, LinearProbe([0.01, 1], cv=GroupKFold(3))
+    expected = LinearProbe([0.01, 1], cv=list(GroupKFold(3).split(X, Y, groups))).fit(X, Y).scores_
+    assert_allclose(clone(probe).fit(X, Y, groups=torch.tensor(groups)).scores_, expected)
+    with config_context(enable_metadata_routing=True):
+        assert_allclose(make_pipeline(probe).fit(X, Y, groups=groups)[-1].scores_, expected)
+        # A probe that has no use for them leaves them to the search around it.
+        assert GridSearchCV(LinearProbe(), {"C": [1]}, cv=GroupKFold(3)).fit(X, Y, groups=groups).best_score_ > 0.4
+
+
+@pytest.mark.parametrize(("scoring", "l1_ratio"), [("accuracy", 0), ("neg_log_loss", 0), ("neg_log_loss", 1)])
+def test_a_fine_grid_picks_what_full_fits_pick_in_far_fewer_calls(scoring, l1_ratio, monkeypatch):
+    x, y = load_digits(return_X_y=True)
+    calls, closure, found = [], Regression.closure, []
+    monkeypatch.setattr(Regression, "closure", lambda self: calls.append(len(found)) or closure(self))
+    for tol in (1e-4, None):
+        cv = [(np.arange(600), np.arange(600, len(y)))]
+        probe = LinearProbe(np.logspace(2, -4, 25), l1_ratio=l1_ratio, cv=cv, scoring=scoring, tol=tol)
+        found.append(probe.fit(x, y))
+    full, screened = found
+    assert screened.C_ == full.C_ and screened.scores_.max() == pytest.approx(full.scores_.max(), abs=1e-4)
+    assert_allclose(screened.scores_, full.scores_, rtol=0.03)
+    assert_allclose(screened.predict_proba(x), full.predict_proba(x), atol=1e-3)
+    assert calls.count(1) < 0.6 * calls.count(0)

@@ -54,7 +54,7 @@ class Closure:
         try:
             with torch.set_grad_enabled(True), self._user_autocast(), watcher or nullcontext():
                 self.returned = self.function()
-        except torch.linalg.LinAlgError:
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             if self.calls == 1:
                 raise
             self.returned = math.nan  # a trial point where a decomposition fails lies outside the loss's domain

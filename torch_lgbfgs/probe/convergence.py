@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .head import logits_of
-from .rows import RowChunk
+from .loss import RowChunk
 
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
 LEAST_WINDOW, WINDOW_SHARE, QUICK = 2, 0.25, 25  # the share is of the iterations beyond those of a quick fit
@@ -68,12 +68,9 @@ class Convergence:
     def _on_rows(self, rows: RowChunk, with_midpoints: bool) -> float:
         now, then = self._now, self._past[0]
         weight, bias = (torch.cat([a, b.to(a)]) for a, b in zip(now[1:], then[1:], strict=True))
-        logits = logits_of(rows.x, weight, bias).unflatten(1, (2, -1))
-        if logits.shape[2] == 1:
-            logits = torch.cat([torch.zeros_like(logits), logits], 2)
-        margins = logits - logits.gather(2, rows.y[:, None, None].expand(-1, 2, 1))
-        new, old = (margins if self._is_penalised else margins.clamp_min_(-SURE)).unbind(1)
-        of_logits = ((new - old).abs_() / new.abs().clamp_min_(1)).max() / LOOSER
+        new, old = logits_of(rows.x, weight, bias).chunk(2, 1)
+        margins = [rows.margins(logits).clamp_min_(-math.inf if self._is_penalised else -SURE) for logits in (new, old)]
+        of_logits = ((margins[0] - margins[1]).abs_() / margins[0].abs().clamp_min_(1)).max() / LOOSER
         if with_midpoints:
-            logits = torch.cat([logits, (logits + logits.roll(1, 0)) / 2])
-        return torch.maximum(of_logits, logits.softmax(2).diff(dim=1).abs_().max()).item()
+            new, old = (torch.cat([logits, (logits + logits.roll(1, 0)) / 2]) for logits in (new, old))
+        return torch.maximum(of_logits, (rows.probabilities(new) - rows.probabilities(old)).abs_().max()).item()

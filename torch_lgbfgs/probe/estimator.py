@@ -1,30 +1,28 @@
 """The scikit-learn contract: arguments, fitted attributes and predictions."""
 
 import copy
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from ..memory.linalg import has_float64
-from ..result import Result, StopReason
 from . import inputs
 from .arguments import Arguments, read_arguments
 from .head import Coefficients
-from .matrix import FeatureMatrix
-from .regression import Fit, Regression
+from .matrix import CPU, FeatureMatrix
+from .path import Paths
 from .rows import Labelled
-from .setup import USUAL_TOL, setup_for
+from .setup import PLAIN_FLOAT32, USUAL_TOL, setup_for
 from .sweep import Sweep, best_of
 
 
@@ -32,7 +30,8 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """Logistic regression on frozen features, with the objective of scikit-learn's `LogisticRegression`.
 
     It minimises C · Σ weightᵢ · lossᵢ + (1 − l1_ratio) / 2 · ‖W‖² + l1_ratio · ‖W‖₁. X may be an array, a tensor,
-    a data frame, a sparse matrix or a memory map, in any precision. Predictions are arrays.
+    a data frame, a sparse matrix or a memory map, in any precision. Predictions are arrays. y holds a label for
+    each row, or is a matrix of 0s and 1s: then each column gets a binary head of its own.
 
     Example:
         >>> from sklearn.datasets import load_wine
@@ -64,6 +63,9 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         scores_: after a sweep, shaped (folds, values), in the order of `C`.
     """
 
+    coef_: Any  # an array, or a sparse matrix
+    _is_multilabel, _device = False, CPU  # for a pickle that lacks them
+
     def __init__(
         self,
         C: float | Sequence[float] = 1.0,
@@ -91,100 +93,88 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.device = device
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LinearProbe":
-        """A fit that raises leaves the earlier one as it was."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "LinearProbe":
+        """`groups` go to the splitter of a sweep. A fit that raises leaves the earlier one as it was."""
         before = dict(vars(self))
         try:
             with torch.inference_mode(False):
-                self._fit(read_arguments(self), X, y, sample_weight)
+                self._fit(read_arguments(self), X, y, sample_weight, groups)
         except BaseException:
             self.__dict__ = before
             raise
         return self
 
-    def _fit(self, arguments: Arguments, X: Any, y: Any, sample_weight: Any) -> None:
-        features = inputs.read_features(self, X, reset=True)
-        classes, labels = inputs.encode(inputs.read_labels(y, features))
-        if len(classes) < 2:
-            raise ValueError(f"y must have at least 2 classes, but has only one class: {classes[0]!r}")
-        weights = inputs.read_sample_weight(sample_weight, len(labels))
-        by_class = inputs.read_class_weight(self.class_weight, classes, labels, weights)
-        rows = Labelled(features, labels, weights * by_class[labels], len(classes))
+    def _fit(self, arguments: Arguments, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
+        features, values = inputs.read_features(self, X, reset=True), arguments.values
+        y, weights = inputs.read_labels(y, features), inputs.read_sample_weight(sample_weight, len(features))
+        classes, rows = inputs.labelled(features, y, weights, self.class_weight)
         start = self._warm_start(rows)
         setup = setup_for(rows, arguments.device, int(self.max_iter), self.tol, bool(self.fit_intercept))
-        self.classes_, self.C_ = classes, float(arguments.values[0])
+        self.classes_, self.C_, self._is_multilabel, self._device = classes, values[0], rows.is_multilabel, setup.device
         self.__dict__.pop("scores_", None)
-        sweep = Sweep(self, rows, None if sample_weight is None else weights) if arguments.is_sweep else None
-        fits: list[Fit] = []
-        failed: dict[float, StopReason | None] = {}
-        total = sweep.fits(arguments.values) + 1 if sweep else None
-
-        with torch.autocast(setup.device.type, enabled=False), self._progress(total) as (report, advance):
-
-            def path(some: Labelled, values: Sequence[float], start: Coefficients | None) -> Iterator[Coefficients]:
-                regression = Regression(some, setup, start, report)
-                for C in values:
-                    strength = 1 / (C * regression.total_weight)
-                    fits.append(regression.fit(strength * (1 - self.l1_ratio), strength * self.l1_ratio))
-                    if not (fits[-1].converged or regression.is_within(USUAL_TOL if self.tol is None else self.tol)):
-                        failed[C] = fits[-1].stop_reason
-                    advance()
-                    yield regression.head()
-
+        sweep = Sweep(self, rows, None if sample_weight is None else weights, groups) if arguments.is_sweep else None
+        total, unit = (len(sweep.folds) * len(set(values)) + 1, " fits") if sweep else (None, " iterations")
+        bar = tqdm(total=total, desc="LinearProbe", unit=unit, miniters=0, disable=not self.verbose)
+        paths = Paths(setup, self.l1_ratio, USUAL_TOL if self.tol is None else self.tol, bar)
+        with bar, torch.autocast(setup.device.type, enabled=False), PLAIN_FLOAT32:
             if sweep is not None:
-                holding = partial(self._candidate, dtype=features.dtype, device=setup.device)
-                self.scores_, heads = sweep.run(arguments.values, path, start, holding, setup.memory)
-                self.C_ = best_of(arguments.values, self.scores_)
+                holding = partial(self._candidate, features.dtype)
+                may_screen = self.tol is None and setup.tol == USUAL_TOL
+                self.scores_, heads = sweep.run(values, paths, start, holding, setup.memory, may_screen)
+                self.C_ = best_of(values, self.scores_)
                 start = heads[self.C_]
-            (head,) = path(rows, [self.C_], start)
-        self._adopt(head, features.dtype, setup.device)
-        self.n_iter_ = np.array([fits[-1].iterations], np.int32)
-        self._warn_of(failed)
+            (head,) = paths.follow(rows, [self.C_], {} if start is None else {self.C_: start})
+        self._adopt(features.dtype, head)
+        self.head_ = self._layer()
+        self.n_iter_ = np.array([paths.iterations], np.int32)
+        paths.warn_of_failures()
 
     def _warm_start(self, rows: Labelled) -> Coefficients | None:
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
-        shape = (rows.classes if rows.classes > 2 else 1, rows.features.shape[1])
+        shape = (rows.outputs, rows.features.shape[1])
         if self.coef_.shape != shape:
             raise ValueError(f"warm_start needs a coef_ shaped {shape} for these data, but it is {self.coef_.shape}")
         return self._head()
 
-    @contextmanager
-    def _progress(self, fits: int | None) -> Iterator[tuple[Callable[[Result], None], Callable[[], object]]]:
-        """Yield what to call after each iteration, and after each fit. The bar counts a sweep's fits."""
-        unit = " fits" if fits else " iterations"
-        with tqdm(total=fits, desc="LinearProbe", unit=unit, miniters=0, disable=not self.verbose) as bar:
-
-            def report(result: Result) -> None:
-                bar.set_postfix_str(f"loss {result.loss:.7g}", refresh=False)
-                bar.update(0 if fits else 1)
-
-            yield report, lambda: bar.update(1 if fits else 0)
-
-    def _adopt(self, head: Coefficients, dtype: torch.dtype, device: torch.device) -> None:
+    def _adopt(self, dtype: torch.dtype, head: Coefficients) -> None:
         self.coef_, self.intercept_ = (part.to(dtype).numpy() for part in head)
-        dtype = dtype if has_float64(device) else torch.float32
-        outputs, width = self.coef_.shape
-        self.head_ = torch.nn.Linear(width, outputs, device="meta")  # which draws no random numbers
-        self.head_.weight, self.head_.bias = (torch.nn.Parameter(part.to(device, dtype, copy=True)) for part in head)
+        self.__dict__.pop("head_", None)
 
-    def _candidate(self, head: Coefficients, dtype: torch.dtype, device: torch.device) -> "LinearProbe":
+    def _candidate(self, dtype: torch.dtype, head: Coefficients) -> "LinearProbe":
         """For a scorer, which passes it rows without their columns' names."""
         candidate = copy.copy(self)
         candidate.__dict__.pop("feature_names_in_", None)
-        candidate._adopt(head, dtype, device)
+        candidate._adopt(dtype, head)
+        if self._is_multilabel:  # or a scorer would take two labels for two classes
+            candidate.classes_ = np.tile([0, 1], (len(self.classes_), 1))
         return candidate
 
     def _head(self) -> Coefficients:
-        return Coefficients(*(torch.from_numpy(np.array(part, np.float64)) for part in (self.coef_, self.intercept_)))
+        weight = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+        return Coefficients(*(torch.from_numpy(np.array(part, np.float64)) for part in (weight, self.intercept_)))
 
-    def _warn_of(self, failed: dict[float, StopReason | None]) -> None:
-        for reason in set(failed.values()):
-            assert reason is not None
-            values = ", ".join(f"{C:g}" for C in failed if failed[C] is reason)
-            cure = f"Raise max_iter (now {self.max_iter}), or lower C" if reason is StopReason.MAX_ITER else "Lower C"
-            message = f"LinearProbe did not converge at C={values}: {reason.value}. {cure}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    def _layer(self) -> torch.nn.Linear:
+        check_is_fitted(self, "coef_")
+        is_double = self.coef_.dtype == np.float64 and has_float64(self._device)
+        return self._head().layer(torch.float64 if is_double else torch.float32, self._device)
+
+    @cached_property
+    def head_(self) -> torch.nn.Linear:
+        return self._layer()
+
+    def sparsify(self) -> "LinearProbe":
+        """Store `coef_` as a SciPy CSR matrix. The dense `head_` is dropped, and built again if it is asked for."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        self.__dict__.pop("head_", None)
+        return self
+
+    def densify(self) -> "LinearProbe":
+        """Store `coef_` as an array."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+        return self
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The logits, shaped (rows, classes). With two classes, the second one's log-odds, shaped (rows,)."""
@@ -194,30 +184,58 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return logits[:, 0] if logits.shape[1] == 1 else logits
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likeliest label of each row."""
+        """The likeliest label of each row. With many labels to a row, a matrix of 0s and 1s."""
         logits = self.decision_function(X)
+        if self._is_multilabel:
+            return (logits > 0).astype(int)
         return self.classes_[logits.argmax(1) if logits.ndim == 2 else (logits > 0).astype(int)]
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Shaped (rows, classes), and finite even where a probability rounds to 0."""
         logits = self.decision_function(X)
-        if logits.ndim == 2:
+        if logits.ndim == 2 and not self._is_multilabel:
             return scipy.special.log_softmax(logits, axis=1)
-        return scipy.special.log_expit(np.stack([-logits, logits], axis=1))
+        return scipy.special.log_expit(logits if logits.ndim == 2 else np.stack([-logits, logits], axis=1))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Shaped (rows, classes), in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy."""
+        """The accuracy, whatever `scoring` is. With many labels to a row, a row is right if all of them are."""
         predicted = self.predict(X)
         y = inputs.read_labels(y, FeatureMatrix.of(predicted))
         if {y.dtype.kind, predicted.dtype.kind} & {"O", "S", "M", "m"}:  # which scikit-learn's metrics may refuse
             return float(np.average(predicted == y, weights=inputs.read_sample_weight(sample_weight, len(y))))
         return float(accuracy_score(y, predicted, sample_weight=inputs.plain(sample_weight)))
 
+    def get_metadata_routing(self) -> Any:
+        """Unless the user has said otherwise, `fit` asks for `groups` if the splitter of its sweep does."""
+        request = super().get_metadata_routing()
+        if request.fit.requests.get("groups") is None:
+            wanted = np.ndim(inputs.plain(self.C)) and get_routing_for_object(self.cv).split.requests.get("groups")
+            request.fit.add_request(param="groups", alias=wanted or False)
+        return request
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds nothing on a device, so that any machine can load it."""
+        state = dict(super().__getstate__())
+        if state.pop("_device", None) is not None and "head_" in state:
+            state["head_"] = copy.deepcopy(self.head_).cpu()
+        return state
+
+    def __copy__(self) -> "LinearProbe":
+        """Unlike a pickle, a copy stays on its device."""
+        other = object.__new__(type(self))
+        other.__dict__ = dict(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "LinearProbe":
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__dict__ = copy.deepcopy(dict(vars(self)), memo)
+        return other
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.classifier_tags.multi_label = True
         return tags

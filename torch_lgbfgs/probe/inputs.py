@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from .matrix import FeatureMatrix
+from .rows import Labelled
 
 
 def plain(values: Any) -> Any:
@@ -39,9 +40,39 @@ def read_features(estimator: Any, x: Any, *, reset: bool) -> FeatureMatrix:
 def read_labels(y: Any, features: FeatureMatrix) -> np.ndarray:
     if y is None:
         raise ValueError("LinearProbe requires y to be passed, but the target y is None")
-    y = column_or_1d(plain(y), warn=True)
+    y = y.toarray() if scipy.sparse.issparse(y) else plain(y)
+    y = read_indicators(y) if np.asarray(y).ndim == 2 and np.asarray(y).shape[1] > 1 else column_or_1d(y, warn=True)
     check_consistent_length(features.index, y)
     return y
+
+
+def read_indicators(y: Any) -> np.ndarray:
+    """Many labels to a row, as booleans."""
+    y = np.asarray(y)
+    numbers = check_array(y, input_name="y") if y.dtype.kind in "buifO" else y
+    if len(wrong := np.argwhere((numbers != 0) & (numbers != 1))):
+        row, column = wrong[0]
+        found = f"row {row}, column {column} is {y[row, column]}"
+        raise ValueError(f"y should be a 1d array of labels, or a matrix of 0s and 1s, but {found}")
+    return numbers != 0
+
+
+def labelled(
+    features: FeatureMatrix, y: np.ndarray, weights: np.ndarray, class_weight: Any
+) -> tuple[np.ndarray, Labelled]:
+    """The classes, and the rows. With many labels to a row, `class_weight` is of each column's 0s and 1s."""
+    if y.ndim == 2:
+        balance = [read_class_weight(class_weight, np.arange(2), column, weights) for column in y.T if class_weight]
+        return np.arange(y.shape[1]), Labelled(
+            features, y, weights, y.shape[1], np.stack(balance, 1) if balance else None
+        )
+    classes, labels = encode(y)
+    if len(classes) < 2:
+        raise ValueError(f"y must have at least 2 classes, but has only one class: {classes[0]!r}")
+    weights = weights * read_class_weight(class_weight, classes, labels, weights)[labels]
+    if np.count_nonzero(np.bincount(labels, weights)) < 2:
+        raise ValueError("a fit needs rows of at least 2 classes with a weight above 0, but has only one class")
+    return classes, Labelled(features, labels, weights, len(classes))
 
 
 def encode(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +115,7 @@ def read_class_weight(class_weight: Any, classes: np.ndarray, labels: np.ndarray
     if class_weight is None:
         return np.ones(len(classes))
     if class_weight == "balanced":
-        totals = np.bincount(labels, weights)
+        totals = np.bincount(labels, weights, len(classes))
         return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
     unnamed = [label for label in classes if label not in class_weight]
     if unnamed and len(classes) - len(unnamed) < len(class_weight):

@@ -11,6 +11,7 @@ import torch
 from sklearn.utils import assert_all_finite
 from torch import Tensor
 
+from ..memory.linalg import has_float64
 from .sparse import as_csr
 
 CPU = torch.device("cpu")
@@ -59,16 +60,27 @@ class FeatureMatrix:
         is_float = dtype.is_floating_point if isinstance(dtype, torch.dtype) else dtype.kind == "f"
         return torch.float32 if is_float and dtype.itemsize <= 4 else torch.float64
 
+    @property
+    def device(self) -> torch.device:
+        return self.source.device if isinstance(self.source, Tensor) else CPU
+
+    @property
+    def widest(self) -> torch.dtype:
+        """Of the floats that their device has."""
+        return torch.float64 if has_float64(self.device) else torch.float32
+
     def slices(self, outputs: int = 1) -> Iterator[slice]:
         """Chunks in which neither the features nor their logits are large."""
         return slices(len(self), CHUNK // max(self.stored, outputs))
 
     def copy(self) -> Any:
         """The rows, in the kind of container that they came in."""
-        return self.source[self.index]
+        return self.source[
+            torch.from_numpy(self.index).to(self.device) if isinstance(self.source, Tensor) else self.index
+        ]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.read(self.dtype, torch.device("cpu")).to_dense(), dtype)
+        return np.asarray(self.read(self.dtype, CPU).to_dense(), dtype)
 
     def read(self, dtype: torch.dtype, device: torch.device, centre: Tensor | None = None) -> Tensor:
         """A copy of the rows, less any `centre`, which is taken off before they lose digits."""
@@ -76,21 +88,28 @@ class FeatureMatrix:
         if self.is_sparse:
             return as_csr(rows, dtype, device)
         rows = as_tensor(rows)
-        if centre is None:
-            return rows.to(device, dtype)
-        rows = rows.to(torch.promote_types(dtype, self.dtype))
-        return rows.sub_(centre.to(rows)).to(device, dtype).contiguous()
+        if centre is not None:
+            rows = rows.to(self.widest if torch.float64 in (dtype, self.dtype) else dtype)
+            rows.sub_(moved(centre, rows.device, rows.dtype))
+        return moved(rows, device, dtype).contiguous()
 
     def largest(self) -> float:
         """The largest absolute entry. NaN and infinity raise scikit-learn's own error."""
         found = 0.0
         for some in self.slices():
             rows = self[some].copy()
-            values = as_tensor(rows.data if self.is_sparse else rows).to(self.dtype)
+            values = as_tensor(rows.data if self.is_sparse else rows).to(
+                self.widest if self.dtype.itemsize > 4 else self.dtype
+            )
             ends = np.array([end.item() for end in values.aminmax()] if values.numel() else [0.0])
             assert_all_finite(ends, input_name="X")
             found = max(found, abs(ends).max())
         return found
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Between a device and the host, it is cast on the host: the device may lack the one dtype or the other."""
+    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
 
 
 def slices(count: int, span: int) -> Iterator[slice]:

@@ -1,8 +1,10 @@
 """Logistic regression on some rows, at one penalty after another.
 
-It minimises the weighted mean loss + l2 / 2 · ‖W‖² + l1 · ‖W‖₁. Two classes have one output, and more have a softmax.
+It minimises the weighted mean loss + l2 / 2 · ‖W‖² + l1 · ‖W‖₁. More than two classes have a softmax.
+Two have one sigmoid, and many labels to a row have one each.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..memory.linalg import has_float64
@@ -18,12 +19,13 @@ from ..optimizer import LGBFGS
 from ..result import Result, StopReason
 from .convergence import Convergence
 from .head import Coefficients, logits_of
-from .matrix import CPU
-from .rows import Chunks, Labelled, RowChunk
+from .rows import Chunks, Labelled
 from .setup import Setup
-from .sparse import SparsePair
 
 ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
+# A rough fit ends once two iterations lower the loss by less than this share. Ten times more saves a fifth of a fine
+# grid's calls, and lets its accuracies stray by half a point.
+ROUGH = 1e-4
 CONVERGED = (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
 STALLED = (StopReason.PRECISION_LIMIT, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 
@@ -49,39 +51,34 @@ class Regression:
         start: Coefficients | None = None,
         report: Callable[[Result], None] | None = None,
     ) -> None:
-        shares = rows.class_weights()
-        present = shares > 0
-        if present.sum() < 2:
-            raise ValueError("a fit needs rows of at least 2 classes with a weight above 0, but has only one class")
-        # With an intercept, an absent class has no minimiser: its probability goes to 0. So it is left out.
-        fitted = present | (not setup.fit_intercept)
-        self._outputs = torch.from_numpy(np.flatnonzero(fitted if rows.classes > 2 else [True]))
-        self._all_outputs = rows.classes if rows.classes > 2 else 1
-        rows = rows[rows.weights > 0]
-        self._rows = replace(rows, labels=(fitted.cumsum() - 1)[rows.labels])
-        self._report, self.total_weight = report, float(shares.sum())
+        # With an intercept, an output that no row is for, or none against, has no minimiser. So it is left out.
+        sides = rows.sides()
+        fitted = (sides[0] & sides[1]) | (not setup.fit_intercept)
+        self._outputs = torch.from_numpy(np.flatnonzero(fitted))
+        self._certain = torch.from_numpy(np.where(sides[1], -ABSENT, ABSENT))
+        self._rows = rows.for_outputs(fitted)
+        self._report, self.total_weight = report, float(rows.weights.sum())
         self._sampled, self._centre = self._rows.sample(), None
-        if setup.fit_intercept and not rows.features.is_sparse:
-            self._centre = self._sampled.features.read(torch.float64, CPU).mean(0).to(rows.features.dtype).double()
-        self._penalties = (0.0, 0.0)
+        if setup.fit_intercept and not (features := self._sampled.features).is_sparse:
+            self._centre = features.read(features.widest, features.device).mean(0).cpu().to(features.dtype).double()
+        self._penalties, self._losses, self._is_rough = (0.0, 0.0), [math.inf], False
         self._prepare(setup, start)
 
     def _prepare(self, setup: Setup, start: Coefficients | None) -> None:
         self.setup, group = setup, setup.process_group
         rank, self._ranks = (dist.get_rank(group), dist.get_world_size(group)) if group else (0, 1)
-        weight = torch.zeros(len(self._outputs), self._rows.features.shape[1], dtype=torch.float64, device=CPU)
-        bias = weight.new_zeros(len(weight))
+        self.weight = torch.zeros(
+            len(self._outputs), self._rows.features.shape[1], dtype=setup.dtype, device=setup.device
+        )
+        self.bias = self.weight.new_zeros(len(self.weight))
         if start is not None:
-            weight = start.weight[self._outputs]
-            bias = start.bias[self._outputs] + self._shift(weight) if setup.fit_intercept else bias
-            bias = bias.where(start.bias[self._outputs] != ABSENT, 0)
-        self.weight, self.bias = (p.to(setup.device, setup.dtype) for p in (weight, bias))
+            self.place(start)
         self.params = [p.requires_grad_() for p in (self.weight, self.bias)[: 1 + setup.fit_intercept]]
         self._chunks: Chunks | tuple[()] = ()  # so that the old ones are freed first
         self._chunks = Chunks(self._rows[rank :: self._ranks], self.weight.detach(), self._centre, setup.memory)
-        labels = torch.from_numpy(self._sampled.labels).to(setup.device, torch.long)
-        shares = torch.from_numpy(self._sampled.weights / self.total_weight).to(self.weight)
-        self._sample = RowChunk(self._sampled.features.read(setup.dtype, setup.device, self._centre), labels, shares)
+        self._sample = self._sampled.chunk(
+            self._sampled.features.read(setup.dtype, setup.device, self._centre), self.weight
+        )
         self._optimizer = LGBFGS(
             [{"params": [p]} for p in self.params],
             tolerance_grad=setup.tolerance_grad,
@@ -90,8 +87,18 @@ class Regression:
             process_group=group,
         )
 
-    def fit(self, l2: float, l1: float = 0.0) -> Fit:
-        self._penalties = (l2, l1)
+    def place(self, head: Coefficients) -> None:
+        """Start the next fit here."""
+        weight, bias = (part[self._outputs] for part in head)
+        bias = (bias + self._shift(weight)).where((bias.abs() != -ABSENT) & self.setup.fit_intercept, 0)
+        for p, value in ((self.weight, weight), (self.bias, bias)):
+            p.detach().copy_(value.to(p.dtype))
+
+    def fit(self, l2: float, l1: float = 0.0, is_rough: bool = False) -> Fit:
+        """A rough fit is close enough to be scored, if it starts near its end."""
+        self._penalties, self._losses, self._is_rough = (l2, l1), [math.inf], is_rough
+        if not len(self._outputs):
+            return Fit(0.0, 0, 0, StopReason.TOLERANCE_GRAD)
         # One for both precisions: a long fit's first steps in float64 gain little too.
         self._convergence = Convergence(self.weight, self.bias, l2 > 0 or l1 > 0)
         fit = self._step(l2, l1, self.setup.max_iter)
@@ -116,6 +123,9 @@ class Regression:
     def _has_settled(self, result: Result) -> bool:
         if self._report:
             self._report(result)
+        if self._is_rough:
+            self._losses.append(result.loss)
+            return len(self._losses) > 2 and self._losses[-3] - result.loss < ROUGH * result.loss
         self._convergence.record(self.weight, self.bias)
         return self.is_within(self.setup.tol)
 
@@ -134,46 +144,38 @@ class Regression:
         assert isinstance(x, Tensor) and weights is not None
         if not l2 or weight.grad is None:
             return weight.new_zeros(1)
-        gradient, logits = weight.grad + l2 * weight, self._logits(x)
+        gradient, logits = weight.grad + l2 * weight, logits_of(x, weight, self.bias)
         gradient = gradient + torch.where(weight == 0, -gradient.clamp(-l1, l1), l1 * weight.sign())
-        p = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
-        curvature = (x * x).t() @ (p * (1 - p) * weights[:, None])
-        variance = p * (1 - p) * logits**2 if p.shape[1] == 1 else p * (logits - (p * logits).sum(1, True)) ** 2
-        slope = (gradient * weight).sum() + (0 if self.bias.grad is None else self.bias.grad @ self.bias)
-        shrinkage = (slope / (weights @ variance.sum(1) + l2 * weight.square().sum())).nan_to_num_(0)
+        p, shares = self._sample.probabilities(logits), weights.reshape(len(weights), -1) / self.total_weight
+        curvature = (x * x).t() @ (p * (1 - p) * shares)
+        has_sigmoids = self._sample.has_sigmoids
+        variance = p * (1 - p) * logits**2 if has_sigmoids else p * (logits - (p * logits).sum(1, True)) ** 2
+        slope = (gradient * weight).sum(1) + (0 if self.bias.grad is None else self.bias.grad * self.bias)
+        along = (shares * variance).sum(0) + l2 * weight.square().sum(1)
+        shrinkage = (slope / along if has_sigmoids else slope.sum() / along.sum()).nan_to_num_(0).reshape(-1, 1)
         return torch.maximum(gradient.abs_() / (curvature.T + l2), (shrinkage * weight).abs_())
 
     def closure(self) -> float:
         """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows."""
         total = 0.0
         for chunk in self._chunks:
-            loss = self._summed_loss(chunk) * (self._ranks / self.total_weight)
+            loss = chunk.summed_loss(logits_of(chunk.x, self.weight, self.bias)) * (self._ranks / self.total_weight)
             loss.backward()
             total += loss.item()
         return total
-
-    def _summed_loss(self, chunk: RowChunk) -> Tensor:
-        logits, (_, y, weights) = self._logits(chunk.x), chunk
-        if logits.shape[1] == 1:
-            return F.binary_cross_entropy_with_logits(logits[:, 0], y.to(logits), weights, reduction="sum")
-        if weights is None:
-            return F.cross_entropy(logits, y, reduction="sum")
-        return F.cross_entropy(logits, y, reduction="none") @ weights
-
-    def _logits(self, x: Tensor | SparsePair) -> Tensor:
-        return logits_of(x, self.weight, self.bias)
 
     def _shift(self, weight: Tensor) -> Tensor | float:
         return 0.0 if self._centre is None else weight @ self._centre
 
     def head(self) -> Coefficients:
         """A softmax's intercepts sum to 0, as in scikit-learn. So do its weights, where an L2 penalty is least."""
-        weight, bias = (p.detach().to(CPU).double() for p in (self.weight, self.bias))
-        if len(weight) > 1 and self._penalties[0] and not self._penalties[1]:
+        weight, bias = (p.detach().cpu().double() for p in (self.weight, self.bias))
+        has_softmax = not self._rows.is_multilabel
+        if has_softmax and self._penalties[0] and not self._penalties[1]:
             weight = weight - weight.mean(0)
         bias = bias - self._shift(weight)
-        bias = bias - bias.mean() if len(bias) > 1 else bias
+        bias = bias - bias.mean() if has_softmax else bias
         return Coefficients(
-            weight.new_zeros(self._all_outputs, weight.shape[1]).index_copy_(0, self._outputs, weight),
-            bias.new_full((self._all_outputs,), ABSENT).index_copy_(0, self._outputs, bias),
+            weight.new_zeros(len(self._certain), weight.shape[1]).index_copy_(0, self._outputs, weight),
+            self._certain.index_copy(0, self._outputs, bias),
         )

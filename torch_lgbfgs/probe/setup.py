@@ -1,14 +1,17 @@
 """Where a probe is fitted, in which precision, and when it stops."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 import torch.distributed as dist
 from sklearn import get_config
 
 from ..memory.linalg import has_float64
-from .matrix import CPU
+from ..watch.modes import Shared
 from .rows import Labelled
 
 USUAL_TOL = 1e-4
@@ -36,11 +39,35 @@ def setup_for(
 ) -> Setup:
     """This takes one pass over the features, and raises if one is not finite."""
     features, largest = rows.features, rows.features.largest()
-    device = device or (features.source.device if isinstance(features.source, torch.Tensor) else CPU)
+    device = device or features.device
     is_tiny = math.prod(features.shape) * rows.classes <= TINY
     tol = tol if tol is not None else TINY_TOL if is_tiny else USUAL_TOL
     keeps_digits = (fit_intercept and not features.is_sparse) or features.dtype == torch.float32  # by being centred
     is_narrow = keeps_digits and tol >= FLOAT32_TOL and 1 / FLOAT32_RANGE < largest < FLOAT32_RANGE and not is_tiny
     dtype = torch.float32 if is_narrow or not has_float64(device) else torch.float64
     memory = min(get_config()["working_memory"] * 2**20, MAPPED_MEMORY if features.is_mapped else math.inf)
-    return Setup(device, dtype, memory, max_iter, tol, fit_intercept)
+    return Setup(device, dtype, max(memory, free_bytes(device) / 2), max_iter, tol, fit_intercept)
+
+
+def free_bytes(device: torch.device) -> int:
+    """On an accelerator that tells them."""
+    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
+    return ask(device)[0] if ask else 0
+
+
+@contextmanager
+def _plain_float32() -> Iterator[None]:
+    """TF32 resolves no probe's tolerance, and float64 is far slower than float32 on most GPUs."""
+    try:
+        before, choose, plain = torch.get_float32_matmul_precision(), torch.set_float32_matmul_precision, "highest"
+    except RuntimeError:  # the user has chosen through the newer of torch's two interfaces
+        products = torch.backends.cuda.matmul
+        before, choose, plain = products.fp32_precision, partial(setattr, products, "fp32_precision"), "ieee"
+    with ExitStack() as stack:
+        if before != plain:
+            stack.callback(choose, before)
+            choose(plain)
+        yield
+
+
+PLAIN_FLOAT32 = Shared(_plain_float32)

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..watch.modes import IS_WATCHED
+
 
 class SparsePair(NamedTuple):
     matrix: Tensor  # CSR
     transpose: Tensor  # CSR
 
     def times(self, dense: Tensor) -> Tensor:
-        if torch.overrides.has_torch_function((dense,)):  # a watched call must see the plain operation
+        if IS_WATCHED.get():  # a watched call must see the plain operation
             return torch.sparse.mm(self.matrix, dense)
         return Product.apply(dense, self)
 

@@ -51,7 +51,7 @@ class GraphWatcher(Watcher):
         elif not self.may_rerun_hooks:
             raise NoCurvature(NO_PASS)
         with self._together(), torch.enable_grad():
-            (self._gradient,) = torch.autograd.grad(factor * loss, self.shift, create_graph=True)
+            (self._gradient,) = torch.autograd.grad(loss, self.shift, torch.full_like(loss, factor), create_graph=True)
             # autograd would skip the node that stands for a missing second derivative, in silence.
             if has_node(self._gradient, lambda node: node.name().endswith("Error")):
                 raise NoCurvature("an operation can be differentiated only once")

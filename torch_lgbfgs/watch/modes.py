@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -46,5 +47,6 @@ def _eager() -> Iterator[None]:
         yield
 
 
+IS_WATCHED = ContextVar("is_watched", default=False)  # other modes, such as a default device, do not count
 EAGER = Shared(_eager)  # compiled code would otherwise compile again, into a graph that hides its operations
 NO_ANOMALY_DETECTION = Shared(lambda: torch.autograd.set_detect_anomaly(False))  # a failed probe is no anomaly

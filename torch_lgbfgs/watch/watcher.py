@@ -23,7 +23,7 @@ from ..work import Work
 from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
 from .hooks import Hooks
 from .meter import Meter
-from .modes import EAGER, may_compile
+from .modes import EAGER, IS_WATCHED, may_compile
 
 # Blocks couple the coordinates, and would pull those at 0 off their kinks.
 NOT_SMOOTH = "an L1 term in the closure is not smooth: pass l1_penalty instead, which is faster and gives exact zeros"
@@ -103,6 +103,7 @@ class Watcher(TorchFunctionMode):
         self._is_eager = self.may_rerun_hooks or may_compile()  # the paper's method gets no second look
         if self._is_eager:
             self._cleanup.enter_context(EAGER)
+        self._cleanup.callback(IS_WATCHED.reset, IS_WATCHED.set(True))
         return super().__enter__()
 
     def __exit__(self, *exception: Any) -> None:

@@ -5,18 +5,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import torch
 import torch.distributed as dist
-from colours import COLOURS
+from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_lgbfgs import StopReason
-from torch_lgbfgs.probe.head import Coefficients
-from torch_lgbfgs.probe.regression import Fit, Regression
-from torch_lgbfgs.probe.rows import Labelled
-from torch_lgbfgs.probe.setup import Setup
+from ..probe.head import Coefficients
+from ..probe.regression import Fit, Regression
+from ..probe.rows import Labelled
+from ..probe.setup import Setup
+from ..result import StopReason
 
 
 class Trial(NamedTuple):
@@ -43,7 +42,7 @@ def fit_with_torch(regression: Regression, l2: float) -> Fit:
         penalty = l2 / 2 * weight.square().sum()
         penalty.backward()
         loss = penalty.detach() + regression.closure()
-        for tensor in (loss, *(p.grad for p in params)) if dist.is_initialized() else ():
+        for tensor in (loss, *(p.grad for p in params if p.grad is not None)) if dist.is_initialized() else ():
             dist.all_reduce(tensor.div_(dist.get_world_size()))
         return loss
 
@@ -81,11 +80,12 @@ def report(name: str, trials: list[Trial]) -> None:
 
 
 def plot(sweeps: dict[str, list[Trial]], path: Path) -> None:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    figure = Figure((10, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
     for (name, trials), style in zip(sweeps.items(), ("o-", "x--"), strict=False):
         penalties = [trial.l2 for trial in trials]
-        left.semilogx(penalties, [100 * trial.accuracy for trial in trials], style, color=COLOURS[name], label=name)
-        right.loglog(penalties, [trial.seconds for trial in trials], style, color=COLOURS[name])
+        left.semilogx(penalties, [100 * trial.accuracy for trial in trials], style, label=name)
+        right.loglog(penalties, [trial.seconds for trial in trials], style)
     left.set(xlabel="L2 penalty", ylabel="validation accuracy, %")
     right.set(xlabel="L2 penalty", ylabel="seconds")
     left.legend()

@@ -19,7 +19,9 @@ def reading(path: Path) -> Iterator[None]:
     except DataError:
         raise
     except ImportError as error:
-        raise DataError(f'{path}: reading it needs a library ({error}): pip install ".[examples]"') from None
+        raise DataError(
+            f'{path}: reading it needs a library ({error}); it is in the extra "probe" of torch-lgbfgs'
+        ) from None
     except Exception as error:  # each format's reader has its own kinds for a damaged file
         cause = str(getattr(error, "strerror", None) or error).strip()
         if isinstance(error, LookupError) or not cause:

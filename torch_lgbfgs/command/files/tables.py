@@ -1,17 +1,21 @@
 """Features and labels from the columns of a table: Parquet, CSV or other text."""
 
+import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import text_files
-from data_errors import DataError
+from pandas.api.types import is_numeric_dtype
+
+from . import cells, text
+from .errors import DataError
+from .headers import MOST_TITLES
 
 PARQUET = (".parquet", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz")
 USUAL_LABELS = ("y", "label", "labels", "target", "class")
 ROW_NAMES = ("", "unnamed: 0", "id", "idx", "index")  # such a column is no feature
-THOUSANDS = r"[-+]?[1-9]\d{0,2}(,\d{3})+"
 
 
 def label_names(key: str) -> tuple[str, ...]:
@@ -37,6 +41,18 @@ def read_parquet(path: Path) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(len(table), name="row"))
 
 
+def read_text_table(path: Path, key: str, encoding: str | None) -> pd.DataFrame:
+    """Beside a comma, a point may part thousands. So pandas' floats stand only in a table that has none."""
+    lines, names = text.read_lines(path, encoding), label_names(key)
+    read = partial(text.read_table, path, lines, text.separator_of([*lines.values()]), names)
+    table = read()
+    others = (column for name, column in table.items() if name.lower() not in (*names, *ROW_NAMES))
+    if any(not is_numeric_dtype(column) and column.str.contains(",").any() for column in others):
+        for place, (_, column) in enumerate(read(as_text=True).items()):
+            table.isetitem(place, column if table.dtypes.iloc[place].kind == "f" else table.iloc[:, place])
+    return table
+
+
 def without_row_names(table: pd.DataFrame, key: str) -> pd.DataFrame:
     return table.loc[:, [name == key or name.lower() not in ROW_NAMES for name in table.columns]]
 
@@ -48,8 +64,7 @@ def features_and_labels(
     if path.suffix.lower() in PARQUET:
         table = read_parquet(path)
     elif path.suffix.lower() in TEXT:
-        lines = text_files.read_lines(path, encoding)
-        table = text_files.read_table(path, lines, text_files.separator_of([*lines.values()]), label_names(keys[1]))
+        table = read_text_table(path, keys[1], encoding)
     else:
         raise DataError(f"{path}: expected an .npz, .npy, .pt, .safetensors, .parquet, .csv, .tsv or .txt file")
     table = without_row_names(table, keys[1])
@@ -66,19 +81,23 @@ def labels_alone(path: Path, key: str, encoding: str | None, rows: int) -> np.nd
     if path.suffix.lower() in PARQUET:
         table = read_parquet(path)
     else:
-        lines, names = text_files.read_lines(path, encoding), label_names(key)
-        separator = text_files.separator_of([*lines.values()])
-        first, last = (text_files.cells_of(lines[number], separator) for number in (min(lines), max(lines)))
-        is_table = {*names} & {cell.lower() for cell in first} and first != last or all(map(text_files.is_number, last))
+        lines, names = text.read_lines(path, encoding), label_names(key)
+        separator = text.separator_of([*lines.values()])
+        *top, last = (text.cells_of(line, separator) for line in [*lines.values()][:MOST_TITLES] + [lines[max(lines)]])
+        has_names = any({*names} & {cell.lower() for cell in row} and row != last for row in top)
+        is_table = has_names or all(map(cells.is_number, last))
         if not (is_table or key.isdigit() or (separator != " " and {".csv", ".tsv"} & {*path.suffixes})):
-            separator = text_files.WHOLE_LINE
-        table = text_files.read_table(path, lines, separator, (*names, *["1"] * (separator == text_files.WHOLE_LINE)))
+            separator = text.WHOLE_LINE
+        table = text.read_table(path, lines, separator, names, as_text=True)
     table = without_row_names(table, key)
     name = label_column(table, key, path)
     if name is None and table.shape[1] > 1:
-        if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes):
-            raise DataError(no_labels(table, key, path))
-        return table.to_numpy()  # one-hot, or all on one line
+        if len(table) == 1:
+            return labels_in(table.iloc[0].rename_axis("column"), path)
+        try:
+            return table.to_numpy(float)  # one-hot
+        except (TypeError, ValueError):
+            raise DataError(no_labels(table, key, path)) from None
     column = table.iloc[:, 0] if name is None else table[name]
     if len(column) == rows + 1 and table.columns[0] == "1":
         if column.iloc[0] in set(column.iloc[1:]):
@@ -102,18 +121,20 @@ def stacked(column: pd.Series, path: Path) -> np.ndarray:
 
 
 def labels_in(column: pd.Series, path: Path) -> np.ndarray:
-    """Text becomes numbers if all of it can."""
+    """A Parquet column keeps its type."""
     if holds_lists(column):
         return stacked(column, path)
-    text = column.astype(str).str.strip()
-    if (missing := column.isna() | (text == "")).any():
+    written = column.astype(str).str.strip()
+    if (missing := column.isna() | (written == "")).any():
         raise DataError(f"{path}: {place_of(column, missing)} has no label")
-    if pd.api.types.is_bool_dtype(column):
-        return column.to_numpy(bool)
-    numbers = pd.to_numeric(text.str.replace("\u2212", "-").str.replace(r",0+$", "", regex=True), errors="coerce")
-    if (words := numbers.isna()).any() and (words.mean() < 0.5 and text[words].nunique() == words.sum()):
-        raise DataError(f"{path}: {place_of(column, words)} has the label {text[words].iloc[0]!r} among numbers")
-    return text.to_numpy(str) if words.any() else numbers.to_numpy()
+    if path.suffix.lower() in PARQUET:
+        values = np.array(column.to_list())
+        return values if values.dtype.kind in "buifUS" else written.to_numpy(str)
+    numbers = cells.as_numbers(written, ".").fillna(cells.as_numbers(written, ","))
+    if (words := numbers.isna()).any() and (words.mean() < 0.5 and written[words].nunique() == words.sum()):
+        raise DataError(f"{path}: {place_of(column, words)} has the label {written[words].iloc[0]!r} among numbers")
+    is_measured = not words.any() and (numbers % 1 != 0).any() and 2 * written.nunique() > len(written)
+    return numbers.to_numpy() if is_measured else cells.as_labels(written)
 
 
 def features_in(table: pd.DataFrame, key: str, path: Path) -> np.ndarray:
@@ -123,24 +144,22 @@ def features_in(table: pd.DataFrame, key: str, path: Path) -> np.ndarray:
         raise DataError(f"{path}: the features may be in {' or '.join(map(repr, lists))}; choose with --keys")
     if lists:
         return stacked(table[key if key in lists else lists[0]], path)
-    columns = [column for _, column in table.items()]
-    text = [column.astype(str).str.strip() for column in columns if not pd.api.types.is_numeric_dtype(column)]
-    has_points = any(column.dtype.kind == "f" for column in columns)
-    commas = pd.concat([pd.Series([], dtype=str), *(cells[cells.str.contains(",")] for cells in text)])
-    has_points = has_points or any(cells.str.contains(".", regex=False).any() for cells in text)
-    decimal = "." if has_points or commas.str.fullmatch(THOUSANDS).all() else ","
-    return np.stack([numbers_in(column, decimal, path) for column in columns], 1) if columns else np.empty(0)
+    columns = [column if is_numeric_dtype(column) else column.astype(str).str.strip() for _, column in table.items()]
+    marks = cells.decimal_marks([column for column in columns if not is_numeric_dtype(column)])
+    return np.stack([numbers_in(column, marks, path) for column in columns], 1) if columns else np.empty(0)
 
 
-def numbers_in(column: pd.Series, decimal: str, path: Path) -> np.ndarray:
-    numbers = column
-    if not pd.api.types.is_numeric_dtype(column):
-        text = column.astype(str).str.strip().str.replace("\u2212", "-").str.replace(decimal, ".")
-        numbers = text.where(pd.to_numeric(text, errors="coerce").notna()).astype(float)
-    if (wrong := numbers.isna()).any():
+def numbers_in(column: pd.Series, decimal_marks: str, path: Path) -> np.ndarray:
+    """A cell must mean the same under each of the marks that the table may have."""
+    numbers, *others = [column] if is_numeric_dtype(column) else [cells.as_numbers(column, m) for m in decimal_marks]
+    if (wrong := numbers.isna() | (numbers != (others or [numbers])[0])).any():
         value = str(column[wrong].iloc[0])
-        hint = "; write it with a decimal point and no other separator" if "," in value else ""
-        hint = hint or ("; remove the column, or name it with --keys if it holds the labels" if wrong.all() else "")
+        hint = "; remove the column, or name it with --keys if it holds the labels" if wrong.all() else ""
+        if re.fullmatch(r"[-+\d]+[.,][\d.,]+", value):
+            cause = (
+                "it is ambiguous whether that mark parts thousands or decimals" if others else "others are unlike it"
+            )
+            hint = f"; write it with a decimal point and no other separator, since {cause}"
         place = f"{place_of(column, wrong)}, column {column.name!r}"
         raise DataError(f"{path}: features must be numbers, but {place} holds {value[:40]!r}{hint}")
     return numbers.to_numpy()

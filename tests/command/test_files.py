@@ -2,16 +2,17 @@ import bz2
 import gzip
 import lzma
 import re
-import struct
 from pathlib import Path
 
-import data_files
 import numpy as np
 import pandas as pd
 import pytest
 import safetensors.torch
 import torch
-from data_files import DataError
+from libsvm import load_libsvm
+
+from torch_lgbfgs.command.files.data import load_arrays
+from torch_lgbfgs.command.files.errors import DataError
 
 TEXT = "+1 1:0.5 3:-2e1  # café\n-1 2:4\n"
 X, Y = np.arange(8.0).reshape(4, 2), np.array([3, 7, 7, 3])
@@ -31,7 +32,7 @@ X, Y = np.arange(8.0).reshape(4, 2), np.array([3, 7, 7, 3])
 )
 def test_a_libsvm_file_reads_alike_however_it_was_saved(content, tmp_path):
     (tmp_path / "set").write_bytes(content)
-    x, y = data_files.load_libsvm(tmp_path / "set")
+    x, y = load_libsvm(tmp_path / "set")
     assert (x.tolist(), y.tolist()) == ([[0.5, 0, -20], [0, 4, 0]], [1, -1])
 
 
@@ -47,7 +48,7 @@ def test_a_libsvm_file_reads_alike_however_it_was_saved(content, tmp_path):
 def test_a_bad_libsvm_file_is_named_with_the_cause(content, cause, tmp_path):
     (tmp_path / "set").write_bytes(content)
     with pytest.raises(DataError, match=f"set: .*{cause}"):
-        data_files.load_libsvm(tmp_path / "set")
+        load_libsvm(tmp_path / "set")
 
 
 def test_each_array_format_gives_the_same_data(tmp_path):
@@ -66,7 +67,7 @@ def test_each_array_format_gives_the_same_data(tmp_path):
     whole = ["a.npz", "a.pt", "pair.pt", "a.safetensors", "a.parquet", "lists.parquet", "a.csv"]
     apart = [(name, "y.npy") for name in ("x.npy", "x.safetensors", "x.txt.gz", "a.csv")]
     for source, labels in [*((name, None) for name in whole), *apart, *(("x.pt", name) for name in whole)]:
-        x, y = data_files.load_arrays(tmp_path / source, labels and tmp_path / labels)
+        x, y = load_arrays(tmp_path / source, labels and tmp_path / labels)
         assert (x.tolist(), y.tolist()) == (X.tolist(), Y.tolist())
 
 
@@ -95,7 +96,11 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.parquet", b"cut", "Parquet"),
         ("a.csv", b"\n,,\n", "empty"),
         ("a.csv", b"a,y\n", "no rows"),
-        ("a.csv", b"Report,\n\na,y\nx,0\n1,0\n", "header seems to be line 3"),
+        ("a.csv", b"Report,\n\na,y\nx,0\n1,0\n", "line 4, column 'a' holds 'x'"),
+        ("a.csv", b'a,y\n1,"red\napple"\n,"pear"\n', "line 4, column 'a' holds ''"),
+        ("a.csv", b'a,y\n1,"pear\n2,plum\n', "EOF inside string"),
+        ("a.csv", b"a,y\n1,234,0\n2,345,1\n3,456,1\n", "line 1 has 2 cells, but most have 3"),
+        ("a.csv", b"a,y\n1,0.25\n1,0.5\n2,0.75\n", "0.25, which is no class"),
         ("a.csv", b"a,y\n1,\n2,\n", "line 2 has no label"),
         ("a.csv", b"a,file,y\n1,cat.png,0\n", "column 'file' holds 'cat.png'; remove the column"),
         ("a.csv", b"1.5,2\n2.5,3\n", "it has '1', '2'.*--keys X COLUMN.*--labels"),
@@ -107,7 +112,7 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.csv", b"a,b,y\n1,2,0\n1,2,\n", "line 3 has no label"),
         ("a.csv", b"a,y\n1,0\n1,NA\n1,1\n", "line 3 has the label 'NA' among numbers"),
         ("a.csv", b"a;y\n1,234;0\n2;1\n", "line 2, column 'a' holds '1,234'; write it with a decimal point"),
-        ("a.csv", b"a;b;y\n1,5;1.234;0\n", "line 2, column 'a' holds '1,5'"),
+        ("a.csv", b"a;b;y\n1,5;1.25;0\n", "line 2, column 'a' holds '1,5'.*ambiguous"),
         ("a.npz", None, "No such file"),
     ],
 )
@@ -118,7 +123,7 @@ def test_a_bad_array_file_is_named_with_the_cause(name, content, cause, tmp_path
     elif content is not None:
         torch.save(content, path) if name.endswith(".pt") else np.savez(path, **content)
     with pytest.raises(DataError, match=f"^{re.escape(str(path))}: .*{cause}"):
-        data_files.load_arrays(path)
+        load_arrays(path)
 
 
 TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
@@ -143,7 +148,7 @@ TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
 )
 def test_a_table_reads_alike_however_it_was_saved(content, options, tmp_path):
     (tmp_path / "a.csv").write_bytes(content)
-    x, y = data_files.load_arrays(tmp_path / "a.csv", **options)
+    x, y = load_arrays(tmp_path / "a.csv", **options)
     assert (x.tolist(), y.tolist()) == ([[0.5, -20], [1, 4], [0.25, 0]], ["été", "NA", "big cat"])
 
 
@@ -153,7 +158,7 @@ def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
     x = np.arange(4 * width).reshape(4, -1) / 8
     pd.DataFrame(x).to_csv(tmp_path / "x.csv", **options)
     pd.Series(Y).to_csv(tmp_path / "y.csv", **options)
-    found = data_files.load_arrays(tmp_path / "x.csv", tmp_path / "y.csv")
+    found = load_arrays(tmp_path / "x.csv", tmp_path / "y.csv")
     assert (found.x.tolist(), found.y.tolist()) == (x.tolist(), Y.tolist())
 
 
@@ -161,7 +166,10 @@ def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
     ("name", "content", "expected"),
     [
         ("y.txt", "3\n7\n\n7\n3", [3, 7, 7, 3]),
-        ("y.txt", "digit\n3.0e+00\n7\n7\n3\n", [3, 7, 7, 3]),
+        ("y.txt", "digit\n3.0e+00\n7\n7\n3.0e+00\n", [3, 7, 7, 3]),
+        ("y.txt", "0101\n101\n101\n0101\n", ["0101", "101", "101", "0101"]),
+        ("y.txt", "01 02 02 01\n", ["01", "02", "02", "01"]),
+        ("y.csv", "Answers\nfile,label\na,x\nb,z\nc,z\nd,x\n", ["x", "z", "z", "x"]),
         ("y.txt", "3 7 7 3\n", [3, 7, 7, 3]),
         ("y.txt", "1 0\n0 1\n0 1\n1 0\n", [0, 1, 1, 0]),
         ("y.txt", "big cat\nsmall dog \nsmall dog\nbig cat\n", ["big cat", "small dog", "small dog", "big cat"]),
@@ -175,31 +183,67 @@ def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
 def test_labels_are_read_from_text(name, content, expected, tmp_path):
     np.save(tmp_path / "x.npy", X)
     (tmp_path / name).write_text(content)
-    assert data_files.load_arrays(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
+    assert load_arrays(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
 
 
 def test_a_second_tables_columns_are_matched_by_name(tmp_path):
     (tmp_path / "a.csv").write_text("a,b,c,y\n1,2,3,0\n")
     (tmp_path / "b.csv").write_text("y,c,a,b\n0,30,10,20\n")
-    first, second = (data_files.load_arrays(tmp_path / name) for name in ("a.csv", "b.csv"))
+    first, second = (load_arrays(tmp_path / name) for name in ("a.csv", "b.csv"))
     assert second.in_order_of(first).x.tolist() == [[10, 20, 30]]
 
 
 def test_one_hot_labels_become_their_columns_numbers(tmp_path):
     np.savez(tmp_path / "a.npz", X=X, y=np.eye(8, dtype=bool)[Y])
-    assert data_files.load_arrays(tmp_path / "a.npz").y.tolist() == Y.tolist()
+    assert load_arrays(tmp_path / "a.npz").y.tolist() == Y.tolist()
 
 
-def test_packed_mnist_is_read_and_left_as_it_is(tmp_path):
-    pytest.importorskip("torchvision")
-    raw = tmp_path / "MNIST" / "raw"
-    raw.mkdir(parents=True)
-    for part in ("train", "t10k"):
-        (raw / f"{part}-images-idx3-ubyte.gz").write_bytes(
-            gzip.compress(struct.pack(">4i", 2051, 2, 28, 28) + b"\xff" * 1568)
-        )
-        (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09"))
-    x, y = data_files.load_mnist(tmp_path)
-    assert (x.shape, x.min(), y.tolist(), len(list(raw.iterdir()))) == ((2, 784), 1, [4, 9], 4)
-    with pytest.raises(DataError, match="not found"):
-        data_files.load_mnist(raw)
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("0101", "101"),
+        ("07", "08"),
+        ("1.1", "1.10"),
+        ("25.0", "25.00"),
+        ("1e3", "2e3"),
+        ("+1", "1"),
+        ("9" * 20, "8"),
+    ],
+    ids=" ".join,
+)
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+def test_text_labels_stay_as_written(labels, name, tmp_path):
+    table = pd.DataFrame({"a": [0.5] * 4, "y": labels * 2})
+    (table.to_csv if name == "a.csv" else table.to_parquet)(tmp_path / name)
+    assert load_arrays(tmp_path / name).y.tolist() == [*labels * 2]
+
+
+def test_parquet_labels_keep_their_type(tmp_path):
+    for labels in (["1", "2"], [1, 2], [True, False], pd.Categorical([4, 2]), pd.Categorical(["4", "2"])):
+        pd.DataFrame({"a": [0.5, 1], "y": labels}).to_parquet(tmp_path / "a.parquet")
+        assert repr(load_arrays(tmp_path / "a.parquet").y.tolist()) == repr(np.array(labels).tolist())
+
+
+@pytest.mark.parametrize("title", ["", "Survey\n\n", "Survey,,\nSaved on,2024-05-01,\n,,\n", "Orchard, north, 2024\n"])
+@pytest.mark.parametrize("header", ["a,b,y", '"length\n(cm)",b,y', "0,1,y"])
+def test_titles_and_line_breaks_in_quotes_give_the_clean_table(title, header, tmp_path):
+    rows = '0.5,2,"red\r\n\r\napple"\r\n1.5,3,5" nail\r\n2.5,4,"a ""b"",\nc"\r\n3.5,5,pear\r\n4.5,6,pear'
+    (tmp_path / "a.csv").write_bytes(f"{title}{header}\n{rows}".encode())
+    x, y = load_arrays(tmp_path / "a.csv")
+    assert x.tolist() == [[k + 0.5, k + 2] for k in range(5)]
+    assert y.tolist() == ["red\n\napple", '5" nail', 'a "b",\nc', "pear", "pear"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '"1,234","2,345.5",0\n"1,000,000",0.25,1',
+        '1234,"2,345.5",0\n"10,00,000",.25,1',
+        "1.234;2.345,5;0\n1000000;0,25;1",
+        "1 234;2\u202f345,5;0\n1\xa0000\xa0000;0,25;1",
+        "1'234,2'345.5,0\n1e6,0.25,1",
+    ],
+)
+def test_thousands_are_read_where_the_table_shows_its_decimal_mark(rows, tmp_path):
+    (tmp_path / "a.csv").write_text("Title\n" + rows, encoding="utf-8")
+    assert load_arrays(tmp_path / "a.csv", keys=("X", "3")).x.tolist() == [[1234, 2345.5], [1e6, 0.25]]

@@ -1,4 +1,4 @@
-"""Each solver's colour, in every figure of the examples and the benchmarks."""
+"""Each solver's colour, in every figure of the benchmarks. The first two are matplotlib's own first two."""
 
 from matplotlib import colormaps
 

@@ -1,4 +1,4 @@
-"""Types for the examples' flags, so that a bad value is refused by its flag's name before any work starts."""
+"""Types for flags, so that a bad value is refused by its flag's name before any work starts."""
 
 import codecs
 import math
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from torch_lgbfgs.probe.arguments import usable_device
+from ..probe.arguments import usable_device
 
 
 def number(kind: type, allowed: str, accepts: Callable[[float], bool]) -> Callable[[str], float]:
@@ -55,11 +55,3 @@ def folder(text: str) -> Path:
             return Path(text)
     except OSError as error:
         raise ArgumentTypeError(f"{text} cannot be written to: {error.strerror}") from None
-
-
-def file(text: str) -> Path:
-    """One that can be written."""
-    if Path(text).is_dir():
-        raise ArgumentTypeError(f"{text} is a folder")
-    folder(str(Path(text).parent))
-    return Path(text)

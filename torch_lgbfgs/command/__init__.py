@@ -1,0 +1,17 @@
+"""The command `lgbfgs-probe`, which goes from files to a saved head. Only `main` is public."""
+
+import sys
+from importlib.util import find_spec
+
+NEEDED = {"sklearn": "scikit-learn", "pandas": "pandas", "matplotlib": "matplotlib"}
+
+
+def main() -> None:
+    if missing := [name for module, name in NEEDED.items() if find_spec(module) is None]:
+        sys.exit(
+            f'lgbfgs-probe needs {", ".join(missing)}, from the extra "probe" of torch-lgbfgs: '
+            'pip install ".[probe]" in its clone'
+        )
+    from .run import run_command
+
+    run_command()

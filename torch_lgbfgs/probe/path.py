@@ -1,0 +1,66 @@
+"""Fits at one C after another, and the record of those that did not converge."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+from sklearn.exceptions import ConvergenceWarning
+from tqdm.auto import tqdm
+
+from ..result import Result, StopReason
+from .head import Coefficients
+from .regression import Regression
+from .rows import Labelled
+from .setup import Setup
+
+
+class Paths:
+    def __init__(self, setup: Setup, l1_ratio: float, promised: float, bar: tqdm) -> None:  # type: ignore[type-arg]
+        """A fit within the `promised` tolerance has converged. A bar counts fits if it has a total, else iterations."""
+        self._setup, self._l1_ratio, self._promised, self.bar = setup, l1_ratio, promised, bar
+        self._failed: dict[float, StopReason | None] = {}
+        self.iterations = 0  # of the last fit
+
+    def follow(
+        self, rows: Labelled, values: Sequence[float], starts: dict[float, Coefficients], is_rough: bool = False
+    ) -> Iterator[Coefficients]:
+        """The head at each value. A fit that has no start of its own goes on from the last ones."""
+        regression = Regression(rows, self._setup, None, self._report)
+        known: list[tuple[float, Coefficients]] = []
+        for C in values:
+            if (start := starts.get(C) or predicted(known, C, self._l1_ratio > 0)) is not None:
+                regression.place(start)
+            strength = 1 / (C * regression.total_weight)
+            fit = regression.fit(strength * (1 - self._l1_ratio), strength * self._l1_ratio, is_rough)
+            if not (fit.converged or regression.is_within(self._promised)):
+                self._failed[C] = fit.stop_reason
+            self.iterations, known = fit.iterations, [*known[-1:], (C, regression.head())]
+            self.bar.update(1 if self.bar.total else 0)
+            yield known[-1][1]
+
+    def expect(self, more_fits: int) -> None:
+        self.bar.total = (self.bar.total or 0) + more_fits
+
+    def _report(self, result: Result) -> None:
+        self.bar.set_postfix_str(f"loss {result.loss:.7g}", refresh=False)
+        self.bar.update(0 if self.bar.total else 1)
+
+    def warn_of_failures(self) -> None:
+        for reason in set(self._failed.values()):
+            assert reason is not None
+            values = ", ".join(f"{C:g}" for C, found in self._failed.items() if found is reason)
+            cure = (
+                f"Raise max_iter (now {self._setup.max_iter}), or lower" if reason is StopReason.MAX_ITER else "Lower"
+            )
+            message = f"LinearProbe did not converge at C={values}: {reason.value}. {cure} C."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def predicted(known: list[tuple[float, Coefficients]], C: float, is_sparse: bool) -> Coefficients | None:
+    """The last two heads, extrapolated in log C, and no further than they lie apart. A sparse one keeps its signs."""
+    if len(known) < 2 or math.inf == C:
+        return None
+    (earlier, a), (last, b) = known
+    step = min(math.log(C / last) / math.log(last / earlier), 1)
+    weight, bias = (new + step * (new - old) for old, new in zip(a, b, strict=True))
+    return Coefficients(weight * (weight * b.weight > 0) if is_sparse else weight, bias)

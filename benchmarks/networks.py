@@ -1,6 +1,7 @@
 """Small smooth networks: each solver gets the same seconds, and each peer reports the best of its settings.
 
 The target is the lowest loss that torch.optim.LBFGS reaches. The error is on points outside the loss.
+Two peers are in the extra "peers", and are left out without it.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import scipy.optimize
@@ -29,10 +31,17 @@ class Problem(NamedTuple):
 
     loss: Callable[[nn.Module, Tensor], Tensor]
     solution: Callable[[Tensor], Tensor]
+    # The same loss for Levenberg-Marquardt, as the mean square of `residuals(net, rows(points))`.
+    rows: Callable[[Tensor], Tensor]
+    residuals: Callable[[nn.Module, Tensor], Tensor]
 
 
 def wave(points: Tensor) -> Tensor:
     return torch.sin(math.pi * points).prod(1)
+
+
+def edge_of(points: Tensor) -> Tensor:
+    return points[:200].detach() / points[:200].detach().abs().amax(1, keepdim=True)
 
 
 def helmholtz(net: nn.Module, points: Tensor) -> Tensor:
@@ -40,18 +49,38 @@ def helmholtz(net: nn.Module, points: Tensor) -> Tensor:
     slopes = lambda values: torch.autograd.grad(values.sum(), points, create_graph=True)[0]
     u = net(points.requires_grad_())[:, 0]
     laplacian = sum(slopes(first)[:, axis] for axis, first in enumerate(slopes(u).T))
-    edge = points[:200].detach() / points[:200].detach().abs().amax(1, keepdim=True)
     residual = laplacian + u - (1 - 2 * math.pi**2) * wave(points.detach())
-    return residual.square().mean() + 30 * net(edge).square().mean()
+    return residual.square().mean() + 30 * net(edge_of(points)).square().mean()
+
+
+def helmholtz_rows(points: Tensor) -> Tensor:
+    """A point, and the weights of the equation and of the edge's condition there."""
+    edge = edge_of(points)
+    inside, outside = ((len(points) + len(edge)) / len(part) for part in (points, edge))
+    parts = ((points, [inside**0.5, 0]), (edge, [0, (30 * outside) ** 0.5]))
+    return torch.cat([torch.cat([part, part.new_tensor(weights).expand_as(part)], 1) for part, weights in parts])
+
+
+def helmholtz_residuals(net: nn.Module, rows: Tensor) -> Tensor:
+    points, (inside, edge) = rows[:, :2], rows[:, 2:].T
+    slopes = torch.func.grad(lambda x: net(x).sum())
+    axes = torch.eye(2, dtype=rows.dtype)
+    laplacian = sum(torch.func.grad(lambda x, axis=axis: (slopes(x) @ axis).sum())(points) @ axis for axis in axes)
+    u = net(points)[:, 0]
+    return inside * (laplacian + u - (1 - 2 * math.pi**2) * wave(points)) + edge * u
 
 
 def ripple(points: Tensor) -> Tensor:
     return torch.cos(6 * points.square().sum(1)) * torch.exp(points[:, 0] - 1)
 
 
+def misfit(net: nn.Module, points: Tensor) -> Tensor:
+    return net(points)[:, 0] - ripple(points)
+
+
 PROBLEMS = {
-    "helmholtz": Problem(helmholtz, wave),
-    "ripple": Problem(lambda net, points: (net(points)[:, 0] - ripple(points)).square().mean(), ripple),
+    "helmholtz": Problem(helmholtz, wave, helmholtz_rows, helmholtz_residuals),
+    "ripple": Problem(lambda net, points: misfit(net, points).square().mean(), ripple, torch.clone, misfit),
 }
 
 
@@ -77,17 +106,23 @@ class Trial:
         return (time.perf_counter() - self.start) / self.seconds
 
     def closure(self, backward: bool = True) -> Tensor:
-        if self.share > 1 and self.records:
-            raise OutOfTime
+        self.check_time()
         self.net.zero_grad()
         with torch.enable_grad():
             loss = self.problem.loss(self.net, self.points.detach())
             if backward:
                 loss.backward()
-        if not self.records or loss.item() < self.loss:
-            self.records.append((self.share * self.seconds, loss.item()))
-            self.best = parameters_to_vector(self.params).detach()
+        self.record(loss.item())
         return loss
+
+    def check_time(self) -> None:
+        if self.share > 1 and self.records:
+            raise OutOfTime
+
+    def record(self, loss: float) -> None:
+        if not self.records or loss < self.loss:
+            self.records.append((self.share * self.seconds, loss))
+            self.best = parameters_to_vector(self.params).detach()
 
     @property
     def loss(self) -> float:
@@ -130,15 +165,60 @@ def soap(rate: float, trial: Trial) -> None:
         optimizer.step(trial.closure)
 
 
+def self_scaled(method: str, trial: Trial) -> None:
+    from scimba_torch.optimizers.ssbroyden import SSBroyden
+
+    torch.set_default_device(None)  # its import sets both defaults
+    torch.set_default_dtype(trial.points.dtype)
+    optimizer = SSBroyden(trial.params, tolerance_grad=1e-300, method=method)
+    torch.set_default_dtype(F32)
+    while True:
+        optimizer.step(trial.closure)
+
+
+class Residuals(nn.Module):
+    def __init__(self, trial: Trial) -> None:
+        super().__init__()
+        self.net, self.residuals = trial.net, trial.problem.residuals
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.residuals(self.net, rows)[:, None]
+
+
+def levenberg_marquardt(start: float, fall: float, rise: float, trial: Trial) -> None:
+    """λ starts so, and is multiplied by `fall` after a success and by `rise` after a failure."""
+    import torch_levenberg_marquardt as peer
+
+    damping = peer.damping.StandardDampingStrategy(start, fall, rise, min_value=1e-16)
+    module = peer.training.LevenbergMarquardtModule(Residuals(trial), None, damping, solve_method="cholesky")
+    rows = trial.problem.rows(trial.points)
+    while True:
+        trial.check_time()
+        trial.record(module.training_step(rows, rows.new_zeros(len(rows), 1))[1].item())
+
+
 TORCH = "torch.optim.LBFGS"
 SOLVERS: dict[str, list[tuple[Callable[[Trial], None], torch.dtype]]] = {
-    "LGBFGS": [(partial(lbfgs, LGBFGS), F32)],
-    TORCH: [(partial(lbfgs, torch.optim.LBFGS, history_size=size), F32) for size in (30, 100)],
+    "LGBFGS, float64": [(partial(lbfgs, LGBFGS), F64)],
+    "LGBFGS, float32": [(partial(lbfgs, LGBFGS), F32)],
+    TORCH: [
+        (partial(lbfgs, torch.optim.LBFGS, history_size=size), dtype) for size in (30, 100) for dtype in (F32, F64)
+    ],
     "SciPy BFGS": [(partial(scipy_bfgs, threads), F64) for threads in (1, None)],
     "torchzero BFGS": [(partial(quasi_newton, torchzero.m.BFGS), dtype) for dtype in (F32, F64)],
     "torchzero SSVM": [(partial(quasi_newton, torchzero.m.SSVM), dtype) for dtype in (F32, F64)],
     "torchzero SOAP": [(partial(soap, rate), F32) for rate in (3e-3, 1e-2, 3e-2)],
 }
+if find_spec("scimba_torch"):
+    SOLVERS["scimba SSBroyden"] = [
+        (partial(self_scaled, method), dtype) for method in ("ssbroyden", "ssbfgs") for dtype in (F64, F32)
+    ]
+if find_spec("torch_levenberg_marquardt"):
+    SOLVERS["torch-levenberg-marquardt"] = [
+        (partial(levenberg_marquardt, *damping), dtype)
+        for damping in ((1e-3, 0.1, 10), (1e-3, 1 / 3, 2), (1, 1 / 3, 2))
+        for dtype in (F64, F32)
+    ]
 
 
 def run(problem: Problem, solve: Callable[[Trial], None], dtype: torch.dtype, seconds: float) -> Trial:

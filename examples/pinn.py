@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 from torch_lgbfgs import LGBFGS
 
 DIFFUSION = 0.1
-GRID = torch.linspace(0, 1, 101)
+GRID = torch.linspace(0, 1, 101, dtype=torch.float64)  # the last digits need float64
 
 
 class Fit(NamedTuple):
@@ -37,9 +37,9 @@ def solution(x: Tensor, t: Tensor) -> Tensor:
 def fit(name: str, optimizer_class: type, calls: int) -> Fit:
     torch.manual_seed(0)
     net = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh())
-    net.append(nn.Linear(24, 1))
+    net.append(nn.Linear(24, 1)).to(GRID)
     u = lambda x, t: net(4 * torch.stack([x, t], -1) - 2)[..., 0]
-    x, t = (values.requires_grad_() for values in torch.quasirandom.SobolEngine(2).draw(1024).T.clone())
+    x, t = (values.requires_grad_() for values in torch.quasirandom.SobolEngine(2).draw(1024).T.to(GRID, copy=True))
     known_x, known_t = torch.cat([GRID, 0 * GRID, 0 * GRID + 1]), torch.cat([0 * GRID, GRID, GRID])
     known_u = solution(known_x, known_t)
     optimizer = optimizer_class(
@@ -78,7 +78,7 @@ def plot(fits: dict[str, Fit], path: Path) -> None:
     most = max(fit.error.max().item() for fit in fits.values())
     for (name, fit), axes in zip(fits.items(), maps, strict=True):
         by_time.semilogy(fit.times, torch.tensor(fit.losses).cummin(0).values, label=name)
-        colours = LogNorm(most / 1e3, most, clip=True)
+        colours = LogNorm(most / 1e5, most, clip=True)
         image = axes.imshow(fit.error.clamp_min(1e-12).numpy(), origin="lower", extent=(0, 1, 0, 1), norm=colours)
         axes.set(title=f"error of {name}", xlabel="t", ylabel="x")
     by_time.set(xlabel="seconds", ylabel="lowest loss so far")
@@ -90,7 +90,7 @@ def plot(fits: dict[str, Fit], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--calls", type=int, default=3000, help="of the closure, for each optimizer")
+    parser.add_argument("--calls", type=int, default=3000, help="max_iter and max_eval, for each optimizer")
     parser.add_argument("--plot", type=Path, default="results/pinn.png")
     args = parser.parse_args()
     if args.calls < 1:

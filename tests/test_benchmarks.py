@@ -61,6 +61,13 @@ def test_a_networks_known_solution_has_no_loss(name):
     assert problem.loss(lambda x: problem.solution(x)[:, None], points) < 1e-20
 
 
+@pytest.mark.parametrize("name", networks.PROBLEMS)
+def test_a_networks_residuals_have_its_loss(name):
+    trial = networks.Trial(problem := networks.PROBLEMS[name], torch.float64, 1)
+    residuals = problem.residuals(trial.net, problem.rows(trial.points))
+    assert residuals.square().mean().item() == pytest.approx(trial.closure().item())
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", networks.SOLVERS)
 def test_each_solver_lowers_a_networks_loss(name, monkeypatch):

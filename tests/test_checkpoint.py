@@ -1,7 +1,9 @@
 import copy
 import io
 import pickle
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ from cases import TIGHT, Softmax, closure_for, fit, flat, randn, saved_matrix, u
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.curvature.gauss_newton.source import GaussNewtonSource
 from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.saved import FORMAT_VERSION
 
@@ -168,7 +171,19 @@ def test_a_file_with_kronecker_factors_loads_whole_and_goes_on(version):
     optimizer.load_state_dict(saved["optimizer"])
     assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, lambda: two_layers(*params), 1)
-    assert optimizer.result.route == "kronecker" and optimizer.result.loss < before
+    assert optimizer._run.method.scheduler.in_use.route == "kronecker" and optimizer.result.loss < before
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_a_file_of_the_gauss_newton_route_loads_whole_and_goes_on(version):
+    saved = torch.load(DATA / f"format_{version}.pt", weights_only=True)["gauss-newton"]
+    params = [p.requires_grad_() for p in saved["params"]]
+    optimizer, before = LGBFGS(params), two_layers(*params).item()
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_loaded_whole(optimizer, saved["optimizer"])
+    assert optimizer._run.method.scheduler.mover.damping != GaussNewtonSource.damping
+    advance(optimizer, lambda: two_layers(*params), 1)
+    assert optimizer.result.loss < before
 
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
@@ -304,9 +319,12 @@ def write_sample():
         )
         head = problem.head.state_dict()
         samples[name] = {"x": problem.x, "y": problem.y, "head": head, "optimizer": optimizer.state_dict()}
-    params = [randn(*shape, dtype=torch.float32).requires_grad_() for shape in ((2, 24), (24,))]
-    optimizer = fit(params, lambda: two_layers(*params), max_iter=50, history_size=20, tolerance_change=0)
-    samples["kronecker"] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
+    for name, objection in (("kronecker", "it is not wanted"), ("gauss-newton", "")):
+        params = [randn(*shape, dtype=torch.float32).requires_grad_() for shape in ((2, 24), (24,))]
+        with mock.patch.object(GaussNewtonSource, "objection", return_value=objection):
+            budget = {"max_iter": 50 if objection else 20, "history_size": 20, "tolerance_change": 0}
+            optimizer = fit(params, partial(two_layers, *params), **budget)
+        samples[name] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
     for name, options in KINDS_OF_HEAD.items():
         problem = Softmax(rows=40)
         optimizer = fit(problem.params, problem.loss, max_iter=3, **options)

@@ -170,7 +170,8 @@ class Poisson:
 def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, max_iter, dtype, gain):
     plain, ours = Poisson(dtype), Poisson(dtype)
     fit(plain.params, plain.loss, steps, max_iter=max_iter, greedy_size=0, **ENDLESS)
-    optimizer, results = LGBFGS(ours.params, max_iter=max_iter, **ENDLESS), []
+    results, routes = [], []
+    optimizer = LGBFGS(ours.params, max_iter=max_iter, callback=lambda result: routes.append(result.route), **ENDLESS)
     for _ in range(steps):
         optimizer.step(closure_for(optimizer, ours.loss))
         results.append(optimizer.result)
@@ -179,7 +180,7 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
     assert counts["func_evals"] < 450 and counts["n_iter"] <= 400
     if dtype == torch.float64:
         assert all(b.loss < a.loss for a, b in zip(results, results[1:], strict=False))
-        assert counts["n_iter"] > 1.5 * sum(result.iterations for result in results)  # dear moves count for more
+        assert counts["n_iter"] > len(routes) + routes.count("gauss-newton")  # a move counts for several iterations
 
 
 def test_weight_decay_is_the_same_penalty_as_in_the_closure():

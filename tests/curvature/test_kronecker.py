@@ -123,7 +123,7 @@ def test_a_bias_joins_its_weight_and_every_entry_is_in_one_block():
     [Curve, lambda: Curve(nn.SiLU, torch.float64), Raw, Convolved, Unwatched, warm],
     ids=["tanh", "float64", "raw", "convolution", "unwatched", "after Adam"],
 )
-def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make):
+def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make, without_gauss_newton):
     ours, plain, routes = make(), make(), []
     fit(ours.params, ours.loss, steps=15, callback=lambda result: routes.append(result.route), **ENDLESS)
     fit(plain.params, plain.loss, steps=15, greedy_size=0, **ENDLESS)

@@ -143,7 +143,8 @@ class Scheduler:
         if self.moves.is_under_way:
             self.forfeit(self.mover)
             return True
-        is_worth_asking = self._price(self.mover) <= ADVANCE and account.stretch.fall > STALE * abs(loss)
+        is_cheap = self._price(self.mover) <= self._allowance(self.mover)
+        is_worth_asking = is_cheap and account.stretch.fall > STALE * abs(loss)
         if wants_turn := is_worth_asking or self._can_afford(self.mover, loss):
             self.due = self.mover
         return wants_turn

@@ -74,7 +74,7 @@ def square_at(node: Any) -> Square | None:
         if is_norm(base):
             return Square(node, base._saved_self)
         return Square(node, base._saved_self if kind_of(base) == "AbsBackward" else node._saved_self)
-    if kind in INNER_PRODUCTS and all(parent is not None for parent, _ in node.next_functions):
+    if kind in INNER_PRODUCTS and sum(parent is not None for parent, _ in node.next_functions) == 2:
         return product_square(node, *(getattr(node, f"_saved_{name}") for name in INNER_PRODUCTS[kind]))
     return None
 

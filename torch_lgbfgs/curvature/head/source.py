@@ -125,7 +125,7 @@ class HeadSource(Source):
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")
         is_first = not (self.renewals or seen.stretch.calls or self.setting.greedy_size)
-        if is_first and all(not sums.is_wide and is_white(sums, survey) for sums, survey in curved.items()):
+        if is_first and all(is_white(sums, survey) for sums, survey in curved.items()):
             return Declined(WELL_CONDITIONED)
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
         built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]

@@ -1,10 +1,15 @@
 """The manual's code runs and prints what it says, and what it points to exists."""
 
+import ast
 import configparser
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+
+from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.probe import LinearProbe
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,6 +25,14 @@ def test_a_page_runs_and_prints_what_it_says(name, capsys):
     code = "".join(blocks(ROOT / name, "python"))
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code) != []
+
+
+@pytest.mark.parametrize("kind", [LGBFGS, LinearProbe])
+def test_the_reference_lists_every_argument_in_order_with_its_default(kind):
+    section = (ROOT / "docs/reference.md").read_text(encoding="utf-8").split(f"## {kind.__name__}\n")[1].split("## ")[0]
+    rows = re.findall(r"^\| `(\w+)` \| (?:`(.*?)` )?\|", section, re.MULTILINE)
+    listed = [(name, ast.literal_eval(default) if default else inspect.Parameter.empty) for name, default in rows]
+    assert listed == [(name, p.default) for name, p in inspect.signature(kind).parameters.items()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -172,6 +172,15 @@ def test_a_saturated_start_is_left_within_the_default_budget(size, classes, seed
     assert problem.gap() < 1e-5
 
 
+def test_a_warm_start_under_a_stronger_penalty_is_not_taken_for_a_saturated_one():
+    x = randn(100, 200).cumsum(1)
+    w, y = torch.zeros(200, dtype=x.dtype, requires_grad=True), (randn(100, seed=1) > 0).to(x)
+    loss = lambda l2: F.binary_cross_entropy_with_logits(x @ w, y) + l2 * w.dot(w)
+    fit([w], lambda: loss(1e-5), max_iter=2000)
+    assert (x @ w).abs().mean() > 5
+    assert max(train(LGBFGS, [w], [lambda: loss(5e-5)], max_iter=1)) < 0.1  # logits of size 1 would give 0.3
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("unit", "origin"),

@@ -6,7 +6,7 @@ from ...work import Rates
 
 # A renewal may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
-FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.25
+FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.5
 CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule

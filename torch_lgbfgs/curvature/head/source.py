@@ -193,10 +193,13 @@ def price_of(plans: dict[RowSums, Plan]) -> float:
 def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
     """The point with its head scaled down to logits of size 1, if the logits are saturated.
 
-    Then hardly a row has curvature, and the loss is in proportion to the weights, so that g·x is the loss.
+    Then hardly a row has curvature. Without its penalty, the loss is in proportion to the weights, and equals g·x.
     """
     if not SATURATED_LOGIT < heads.logit_size < math.inf:
         return None
     index, (x, loss, gradient, *_) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
-    share = seen.objective.ranks.broadcast_(torch.dot(gradient[index], x[index])).item()
-    return x.index_copy(0, index, x[index] / heads.logit_size) if share > PROPORTIONAL * loss > 0 else None
+    weights = x[index]
+    products = torch.stack([gradient[index], heads.penalty[index] * weights]) @ weights
+    slope, of_penalty = seen.objective.ranks.broadcast_(products).tolist()
+    is_proportional = slope - of_penalty > PROPORTIONAL * (loss - of_penalty / 2) > 0
+    return x.index_copy(0, index, weights / heads.logit_size) if is_proportional else None

@@ -13,7 +13,8 @@ from spellings import watch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_lgbfgs import LGBFGS
+from torch_lgbfgs import LGBFGS, StopReason
+from torch_lgbfgs.curvature.gauss_newton import system as systems
 from torch_lgbfgs.curvature.gauss_newton.system import DampedSystem
 from torch_lgbfgs.memory import jacobian as jacobians
 from torch_lgbfgs.objective.ranks import Ranks
@@ -126,6 +127,7 @@ def test_other_losses_and_coupled_rows_are_declined(loss):
 def test_either_side_gives_the_damped_step(width, penalty, monkeypatch):
     monkeypatch.setattr(jacobians, "PANEL", 7)
     monkeypatch.setattr(jacobians, "PIECE", 100)
+    monkeypatch.setattr(systems, "PANEL", 5)
     params = drawn([(width, 2), (width,), (width, 2), (2,), ()])
     linear, x = linearised(lambda *p: errors(*p).square().sum() + heat(*p).square().sum(), params), flat(params)
     j, decay, metric = dense(linear.jacobian), penalty * (x > 0).double(), x.exp()
@@ -181,6 +183,14 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
     if dtype == torch.float64:
         assert all(b.loss < a.loss for a, b in zip(results, results[1:], strict=False))
         assert counts["n_iter"] > len(routes) + routes.count("gauss-newton")  # a move counts for several iterations
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fit_at_float32s_floor_ends_though_two_kinds_of_move_take_turns(seed):
+    torch.manual_seed(seed)
+    net, x = nn.Sequential(nn.Linear(1, 30), nn.Tanh(), nn.Linear(30, 1)), torch.linspace(-1, 1, 400)[:, None]
+    result = fit(net.parameters(), lambda: F.mse_loss(net(x), x.sin()), max_iter=20_000, **ENDLESS).result
+    assert result.stop_reason is StopReason.PRECISION_LIMIT and result.loss < 1e-12 and result.closure_calls < 1000
 
 
 def test_weight_decay_is_the_same_penalty_as_in_the_closure():

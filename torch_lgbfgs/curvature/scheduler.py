@@ -136,16 +136,15 @@ class Scheduler:
         self.due = self.in_use
         return need is Need.NOW and self.accounts[self.due.route].stretch.calls > 0 and objective.calls_left > 1
 
-    def has_second_opinion(self, loss: float) -> bool:
+    def has_second_opinion(self, loss: float, noise: float) -> bool:
         """The last iteration gained next to nothing. Where moves of two kinds take turns, the other kind is to try."""
-        if self.mover is None or not (account := self.accounts[self.mover.route]).is_open:
+        if self.mover is None or not self.accounts[self.mover.route].is_open:
             return False
         if self.moves.is_under_way:
             self.forfeit(self.mover)
             return True
-        is_cheap = self._price(self.mover) <= self._allowance(self.mover)
-        is_worth_asking = is_cheap and account.stretch.fall > STALE * abs(loss)
-        if wants_turn := is_worth_asking or self._can_afford(self.mover, loss):
+        is_cheap = self._price(self.mover) <= self._allowance(self.mover) or self._can_afford(self.mover, loss)
+        if wants_turn := is_cheap and self.moves.tried_at - loss > max(STALE * abs(loss), noise):
             self.due = self.mover
         return wants_turn
 
@@ -159,7 +158,7 @@ class Scheduler:
         account.saved += self._saving(source, point.loss)
         if source is self.first and seen is not None:
             self.profile = seen.profile()
-        price = self._price(source)
+        price, self.moves.tried_at = self._price(source), point.loss if source.makes_moves else self.moves.tried_at
         observation = Observation(objective, point, pairs, seen, account.stretch, self.attempts, self._make_room)
         self.attempts, account.stretch, self._last_tried = self.attempts + 1, Stretch(), source
         outcome = outcome_of(source, observation)
@@ -219,6 +218,7 @@ class Scheduler:
 
     def objective_changed(self) -> None:
         """Each objective is a fit of its own, with its own advance. And the closure may have become a head."""
+        self.moves.tried_at = math.inf
         for route, source in self.sources.items():
             source.objective_changed()
             if not (account := self.accounts[route]).has_declined:

@@ -62,7 +62,7 @@ class Hybrid:
         if isinstance(found, Point) or found is StopReason.MAX_EVAL or line is None:
             return found
         found = self._restart(objective, point, found)
-        if isinstance(found, Point) or objective.calls_left < 2 or not self.scheduler.has_second_opinion(point.loss):
+        if isinstance(found, Point) or objective.calls_left < 2 or not self._has_second_opinion(objective, point):
             return found
         return self._renew(objective, point, last) or found
 
@@ -148,8 +148,11 @@ class Hybrid:
             inheritance.inherit(self.model)
             self.batches.adapt(self.model, point.gradient - change.last.gradient)
 
-    def has_another_way(self, point: Point) -> bool:
-        return inheritance.drop(self.model) or self.scheduler.has_second_opinion(point.loss)
+    def has_another_way(self, objective: Objective, point: Point) -> bool:
+        return inheritance.drop(self.model) or self._has_second_opinion(objective, point)
+
+    def _has_second_opinion(self, objective: Objective, point: Point) -> bool:
+        return self.scheduler.has_second_opinion(point.loss, objective.noise(point.loss))
 
     def surcharge(self, most: int) -> int:
         """In torch's iterations, whose loop over the pairs is dear beside a small closure."""

@@ -42,7 +42,7 @@ class Method(Protocol):
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
         """The last move missed a descent along `direction`: search there, or return None to just go on."""
 
-    def has_another_way(self, point: Point) -> bool:
+    def has_another_way(self, objective: Objective, point: Point) -> bool:
         """The move to `point` gained next to nothing. Whether the next will differ, as without inherited memory."""
 
     def surcharge(self, most: int) -> int:

@@ -163,7 +163,7 @@ class Paper:
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
         return None
 
-    def has_another_way(self, point: Point) -> bool:
+    def has_another_way(self, objective: Objective, point: Point) -> bool:
         return False
 
     def surcharge(self, most: int) -> int:

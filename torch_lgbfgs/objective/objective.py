@@ -98,6 +98,10 @@ class Objective:
         """The least gain that counts."""
         return max(self.last_digit(loss), RESOLVED * self.measured.at(loss))
 
+    def grain(self, point: Point) -> float:
+        """What the loss may change by when each parameter moves by its last digit."""
+        return self.flat.eps * self.ranks.broadcast_(torch.dot(point.subgradient.abs(), point.x.abs())).item()
+
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
             self._placed = None

@@ -104,7 +104,8 @@ class Line:
             return StopReason.MAX_EVAL
         if not any(finite):
             return StopReason.NON_FINITE
-        return StopReason.PRECISION_LIMIT if max(gains, default=-slope) <= noise else StopReason.LINE_SEARCH_FAILED
+        is_hidden = max(gains, default=-slope) <= max(noise, objective.grain(start))
+        return StopReason.PRECISION_LIMIT if is_hidden else StopReason.LINE_SEARCH_FAILED
 
 
 def steepest(objective: Objective, point: Point) -> Tensor:

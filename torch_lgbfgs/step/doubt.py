@@ -25,8 +25,7 @@ def missed_descent(
 ) -> Tensor | StopReason | None:
     """A direction along which the loss still falls by far more than `tolerance`; None if there is none."""
     gradient, ranks = point.subgradient, objective.ranks
-    rounding = objective.flat.eps * ranks.broadcast_(torch.dot(gradient.abs(), point.x.abs())).item()
-    least = max(tolerance, objective.resolution(point.loss), rounding)
+    least = max(tolerance, objective.resolution(point.loss), objective.grain(point))
 
     def is_missed(direction: Tensor) -> tuple[bool, Point]:
         line = path_through(objective, point, direction)

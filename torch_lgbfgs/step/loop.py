@@ -72,7 +72,7 @@ class Step:
         self.run.point = self.point = new
         self.iterations = iteration
         stop = self.rule.after_move(old, new)
-        if stop in SETTLED and method.has_another_way(new):
+        if stop in SETTLED and method.has_another_way(self.objective, new):
             stop, self.rule = None, StopRule(self.objective, self.options, new)
         trouble = method.learn(self.objective, old, new)
         return stop or trouble

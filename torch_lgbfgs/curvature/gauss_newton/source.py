@@ -18,7 +18,7 @@ from ..source import MAX_KEPT_ENTRIES, Declined, Observation, Source, Stretch, T
 from .corrections import ENOUGH, MOST_TRIALS, corrected
 from .system import DampedSystem
 
-MOST_SIDE = 4096  # of the matrix that is factored; it is held twice, in float64
+MOST_SIDE = 4096  # of the matrix that is factored; it is held in float64
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-18  # λ, as a share of the mean diagonal of JᵀJ
 ATTEMPTS = 6  # values of λ for one Jacobian
 WATCHING = 5  # operations for each of the closure's, that it takes to watch the eight or so trials of a move

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from ...memory.jacobian import Jacobian
 from ...objective.ranks import Ranks
+from ...work import batch_for
+
+PANEL = 512  # columns that are factored together; more are a little faster, and take more memory
 
 
 class DampedSystem:
@@ -17,23 +20,22 @@ class DampedSystem:
         self.jacobian, self.decay, self.pull, self.metric, self.ranks = jacobian, decay, decay * x, metric, ranks
         self.is_wide = ranks.size == 1 and len(jacobian.dense) < jacobian.size
         self._has_penalty = bool(decay.any())
-        self._gram: Tensor | None = None
-        self._upper: Tensor | None = None
+        self._gram: Tensor | None = None  # above the diagonal; the rest holds the factor
+        self._own = x.new_zeros(0)  # the Gram matrix's diagonal
 
     def damp(self, damping: float) -> bool:
         """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
-        self._upper, self._diagonal = None, self.decay + damping * self.metric
-        added: Tensor | float = self._diagonal
+        self._diagonal = self.decay + damping * self.metric
         if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
             self._gram, self._scale = None, damping * self._diagonal.reciprocal()
             self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
         elif self._gram is None:
             self._gram = self.ranks.mean_(self.jacobian.gram_of_columns())
-        own = self._gram.diagonal().clone()
-        self._gram.diagonal().add_(damping if self.is_wide else added)
-        self._upper, failed = torch.linalg.cholesky_ex(self._gram, upper=True)
-        self._gram.diagonal().copy_(own)
-        return not self.ranks.any(bool(failed.bool() | ~self._upper.diagonal().sum().isfinite()))
+        else:
+            self._gram.diagonal().copy_(self._own)
+        self._own = self._gram.diagonal().clone()
+        self._gram.diagonal().add_(damping if self.is_wide else self._diagonal)
+        return not self.ranks.any(not factor_below(self._gram))
 
     def step(self, residuals: Tensor) -> Tensor:
         jacobian = self.jacobian
@@ -46,9 +48,9 @@ class DampedSystem:
         return -z - self._scale * jacobian.transposed_times(self._solve(residuals - jacobian.times(z)))
 
     def _solve(self, vector: Tensor) -> Tensor:
-        assert self._upper is not None
-        half = torch.linalg.solve_triangular(self._upper.T, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._upper, half, upper=True)[:, 0].contiguous()
+        assert self._gram is not None
+        half = torch.linalg.solve_triangular(self._gram, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._gram.T, half, upper=True)[:, 0].contiguous()
 
     def whitened(self, step: Tensor) -> Tensor:
         """A vector whose length is the step's in the damped metric, as far as this rank's rows show."""
@@ -59,3 +61,16 @@ class DampedSystem:
         image = self.jacobian.times(step)
         of_rows = self.ranks.mean_(torch.dot(residuals + image / 2, image))
         return -self.ranks.broadcast_(of_rows + torch.dot(self.pull + self.decay * step / 2, step)).item()
+
+
+def factor_below(matrix: Tensor) -> bool:
+    """Put the Cholesky factor of the upper triangle in the lower one, if it is definite. Only the diagonal is lost."""
+    span, failures = batch_for(matrix.device, PANEL), []
+    for start in range(0, len(matrix), span):
+        some, rest = slice(start, start + span), slice(start + span, None)
+        rows = matrix[some, start:].addmm(matrix[some, :start], matrix[start:, :start].T, alpha=-1)
+        upper, failed = torch.linalg.cholesky_ex(rows[:, :span], upper=True)
+        matrix[some, some].triu_(1).add_(upper.T)
+        matrix[rest, some] = torch.linalg.solve_triangular(upper, rows[:, span:].T, upper=True, left=False)
+        failures.append(failed)
+    return bool(~torch.stack(failures).any() & matrix.diagonal().sum().isfinite())

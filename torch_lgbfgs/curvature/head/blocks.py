@@ -33,9 +33,7 @@ class Blocks(NamedTuple):
 
 def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, is_first: bool) -> Blocks:
     """The products of rows are taken in `dtype`."""
-    features = survey.features
-    if plan.pairs < len(features):  # the pairs go to the features with the most curvature
-        features = features[sums.ranks.broadcast_(survey.diagonal.mean(0)[features].argsort(descending=True))]
+    features = sums.pivoted(survey.features, plan)
     typical, penalty = survey.diagonal.mean(0)[features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)

@@ -42,6 +42,11 @@ class HeadShape(NamedTuple):
         return (5 + 4 * self.chunks) * self.rates.iteration + 20 * self.rates.entry * self.rows * (self.outputs + 4)
 
 
+def pass_over_row(outputs: int, width: int, rates: Rates) -> float:
+    """Heads share a call in this proportion. With few outputs, reading the features outweighs the products."""
+    return width * (rates.entry + 2 * outputs)
+
+
 class Plan(NamedTuple):
     blocks: int
     pairs: int  # τ, in each block

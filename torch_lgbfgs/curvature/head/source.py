@@ -22,7 +22,7 @@ from ...watch.watcher import NoCurvature, Profile
 from ..factor import NOT_CONVEX
 from ..source import Built, Declined, Matrix, Observation, Source, Stretch
 from .blocks import Blocks, assembled, build_blocks
-from .plan import WHOLE_PRICE, Allowance, HeadShape, Plan, plan_head, rows_to_keep
+from .plan import WHOLE_PRICE, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .sums import RowSums
 from .survey import Survey, is_white, survey_of
 from .verdict import penalty_strength, rows_determine
@@ -86,8 +86,9 @@ class HeadSource(Source):
             heads, call = watcher.heads(seen.point), self.setting.call(watcher.profile().call)
             if seen.seed == 0 and (x := unsaturated(heads, seen)) is not None:
                 return Declined("the logits were saturated", is_free=True, rescaled_start=x)
-            size, rates = sum(head.positions.numel() for head in heads.each), self.setting.rates
-            every = [RowSums(h, seen.objective.ranks, rates, call * h.positions.numel() / size) for h in heads.each]
+            ranks, rates = seen.objective.ranks, self.setting.rates
+            passes = [pass_over_row(*head.positions.shape, rates) for head in heads.each]
+            every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
             self.cost = max(self.cost, WHOLE_PRICE * sum(sums.shape.observation for sums in every) / call)
             self.single_chunk = all(sums.has_one_chunk for sums in every)
             return self._build(every, heads, seen)

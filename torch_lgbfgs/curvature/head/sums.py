@@ -12,9 +12,9 @@ from ...watch.features import DenseFeatures, SparseFeatures
 from ...watch.head import Head
 from ...watch.rows import RowSample, draw
 from ...work import Rates
-from ..factor import null_space
+from ..factor import choose_order, null_space
 from . import gram
-from .plan import HeadShape
+from .plan import HeadShape, Plan
 
 LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets run off
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
@@ -132,6 +132,15 @@ class RowSums:
         a, weights = self._drawn(features, LEAST_SURVEY, self._own_generator())
         mean_square = gram.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
         return self.ranks.mean_(mean_square * weights.sum() ** 2 / weights.square().sum()).item()
+
+    def pivoted(self, features: Tensor, plan: Plan) -> Tensor:
+        """The features, led by the `plan.pairs` that explain the most. The largest alone would repeat each other."""
+        if plan.pairs >= len(features):
+            return features
+        a, _ = self._drawn(features, min(plan.rows, 2 * plan.pairs), self._generator)
+        columns = lambda chosen: self.ranks.mean_(a[:, chosen].T @ a)
+        order = choose_order(columns, self.ranks.mean_(a.square().sum(0)), plan.pairs, self._generator)
+        return features[self.ranks.broadcast_(order)]
 
     def agreed(self, mask: Tensor) -> Tensor:
         """The places where `mask` holds, as the first rank rounded it."""

@@ -148,6 +148,12 @@ class Scheduler:
             self.due = self.mover
         return wants_turn
 
+    def leave_path(self) -> bool:
+        """The secant pairs have stalled on a slope. A source that has held back for their sake is due, once."""
+        if wants_turn := self.in_use is None and self.is_head and self.first.leave_path():
+            self.due = self.first
+        return wants_turn
+
     def renew(
         self, objective: Objective, point: Point, pairs: SecantMemory, seen: Watcher | None
     ) -> Built | Declined | Seen:

@@ -159,6 +159,10 @@ class Source(ABC):
         """Whether it has found that the objective does not determine the answer."""
         return False
 
+    def leave_path(self) -> bool:
+        """The path has stalled. Returns whether that changes its mind."""
+        return False
+
     def state(self) -> State:
         own = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
         return own | {"matrix": None if self.matrix is None else self.matrix.state()}

@@ -24,6 +24,7 @@ class HeadMatrix:
     mixing: Tensor | None = None  # (outputs, outputs): outputs that are confused are cheap to move together
     scale: Tensor | None = None  # (outputs, width): outputs that share a block may differ in size
     heavy: HeavyRows | None = None
+    origin: Tensor | None = None  # (2, width): the means that centred features lack, and 1 at their bias
 
     @property
     def entries(self) -> int:
@@ -32,6 +33,7 @@ class HeadMatrix:
 
     def state(self) -> State:
         state = copies(index=self.index, shift_reciprocal=self.shift_reciprocal, mixing=self.mixing, scale=self.scale)
+        state |= copies(origin=self.origin)
         heavy = {} if self.heavy is None else {"heavy": copies(**self.heavy._asdict())}
         return state | heavy | {"greedy": self.greedy.state()}
 
@@ -52,10 +54,20 @@ class HeadMatrix:
         mixed = white if self.mixing is None else self.mixing @ white
         solved, square = self._unwhiten(mixed[0]), (white[-1] * mixed[-1]).sum()
         if self.shift_reciprocal is not None:
-            solved_shift = shift * self.shift_reciprocal
-            square += len(self.index) * torch.dot(solved_shift[-1], shift[-1])
-            solved = solved + (solved_shift[0] - solved.mean(0))
+            solved_shift, part = self._solve_shift(shift)
+            square += len(self.index) * part
+            solved = solved + (solved_shift - solved.mean(0))
         return solved, square
+
+    def _solve_shift(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Only the penalty curves it, and that is diagonal before the features are centred."""
+        assert self.shift_reciprocal is not None
+        if self.origin is not None:
+            means, bias = self.origin
+            shift = shift.addr(shift @ bias, means)
+        solved = shift * self.shift_reciprocal
+        move = solved[0] if self.origin is None else solved[0].addcmul(solved[0].dot(means), bias)
+        return move, torch.dot(solved[-1], shift[-1])
 
     def _whiten(self, vectors: Tensor) -> Tensor:
         """`vectors` are (any, outputs, width)."""

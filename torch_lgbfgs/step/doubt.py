@@ -20,12 +20,21 @@ ROUNDS = 3  # calls in the coordinates' own units; a false alarm in one coordina
 REACH = 1e3  # times a coordinate's size, or 1: how far it may go if the pairs show no curvature in it
 
 
+def least_gain(objective: Objective, point: Point, tolerance: float) -> float:
+    return max(tolerance, objective.resolution(point.loss), objective.grain(point))
+
+
+def is_steep(objective: Objective, point: Point, tolerance: float) -> bool:
+    """Whether the gradient is large in plain units."""
+    return max_abs(point.subgradient) > (DOUBT * least_gain(objective, point, tolerance)) ** 0.5
+
+
 def missed_descent(
     objective: Objective, point: Point, tolerance: float, curvatures: Tensor | None
 ) -> Tensor | StopReason | None:
     """A direction along which the loss still falls by far more than `tolerance`; None if there is none."""
     gradient, ranks = point.subgradient, objective.ranks
-    least = max(tolerance, objective.resolution(point.loss), objective.grain(point))
+    least = least_gain(objective, point, tolerance)
 
     def is_missed(direction: Tensor) -> tuple[bool, Point]:
         line = path_through(objective, point, direction)
@@ -48,7 +57,7 @@ def missed_descent(
             return direction / max(ranks.broadcast_((direction / sizes).abs().max()).item(), 1)
         y = trial.gradient - point.gradient
         curvatures = curvatures.fmax(y * (y / torch.dot(y, trial.x - point.x)))
-    if not max_abs(gradient) > (DOUBT * least) ** 0.5:
+    if not is_steep(objective, point, tolerance):
         return None
     if objective.calls_left <= 0:
         return StopReason.MAX_EVAL

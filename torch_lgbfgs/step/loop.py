@@ -16,7 +16,7 @@ from torch import Tensor
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Result, StopReason
-from .doubt import missed_descent
+from .doubt import is_steep, missed_descent
 from .run import Run
 from .stopping import StopRule
 from .totals import Totals
@@ -79,10 +79,13 @@ class Step:
 
     def _earn(self, claim: StopReason, iteration: int) -> StopReason | None:
         """The claim, if it stands. Otherwise the iteration goes on along the descent that it missed."""
-        method, objective = self.run.method, self.objective
+        method, objective, tolerance = self.run.method, self.objective, self.options.tolerance_change
         if objective.is_random:
             return StopReason.LINE_SEARCH_FAILED
-        missed = missed_descent(objective, self.point, self.options.tolerance_change, method.curvatures())
+        if is_steep(objective, self.point, tolerance) and method.leave_path():
+            self.rule = StopRule(objective, self.options, self.point)
+            return None
+        missed = missed_descent(objective, self.point, tolerance, method.curvatures())
         if not isinstance(missed, Tensor):
             return missed or claim
         self.rule = StopRule(objective, self.options, self.point)

@@ -59,6 +59,8 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
         # With no penalty the gradient there is rounding error, which must not be magnified.
         shift = penalty.mean(0)
         matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
+        if sums.means is not None:
+            matrix.origin = torch.block_diag(sums.means[None], shift.new_ones(1, 1))[:, features]
         if plan.mixes:
             matrix.mixing = mixing(sums.confusion(heaviest and heaviest[0]))
     return Blocks(matrix, definite, resolved)
@@ -92,6 +94,10 @@ def factor_blocks(
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
         if plan.blocks == 1 and not plan.heavy_rows:  # the survey may have read more rows
             diagonal = torch.maximum(diagonal, typical + penalty[blocks])
+        if sums.penalty_row is not None:
+            row = sums.penalty_row[features]
+            columns.addcmul_(row[: plan.pairs, None], row)
+            diagonal = diagonal + row.square() * (features < sums.feature_count)  # the bias has its penalty already
         definite &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])

@@ -46,6 +46,7 @@ class HeadSource(Source):
     cost: float = 0.0  # of the next renewal, in calls
     total_row_weight: float = 0.0  # Σ w at the last renewal
     is_undetermined: bool = False  # the path picks the answer, as far as the last look showed
+    has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
     is_convex: bool = True  # as far as any look showed
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
     single_chunk: bool = False
@@ -53,6 +54,11 @@ class HeadSource(Source):
     @property
     def follows_path(self) -> bool:
         return self.is_undetermined or not self.is_convex
+
+    def leave_path(self) -> bool:
+        leaves = self.is_undetermined and self.is_convex and not self.has_stalled
+        self.has_stalled |= leaves
+        return leaves
 
     def price(self, profile: Profile) -> float:
         return self.cost
@@ -139,13 +145,13 @@ class HeadSource(Source):
     def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
         """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""
         has_settled = seen.stretch.calls > 0 and seen.stretch.recent_fall < SETTLED * abs(seen.point.loss)
-        unpenalised, self.is_undetermined = [], False
+        unpenalised, self.is_undetermined, is_forced = [], False, self.setting.greedy_size or self.has_stalled
         for sums, survey in heads.items():
             curvature = survey.diagonal.mean(0)
             if sums.ranks.any(penalty_strength(curvature, survey.penalty) > 1):
                 continue
             rivals = sums.shape.outputs - 1 if sums.ignores_shift else 1
-            if not (self.setting.greedy_size or rows_determine(curvature, sums.all_rows, rivals, has_settled)):
+            if not (is_forced or rows_determine(curvature, sums.all_rows, rivals, has_settled)):
                 self.is_undetermined = True
                 raise NoCurvature(UNDETERMINED)
             unpenalised += [(sums, curvature)] * (sums.shape.width <= WIDEST_UNSEEN and not sums.is_wide)
@@ -180,7 +186,7 @@ class HeadSource(Source):
         return blocks
 
     def objective_changed(self) -> None:
-        self.renewals, self.is_convex = min(self.renewals, 2), True
+        self.renewals, self.is_convex, self.has_stalled = min(self.renewals, 2), True, False
 
     def load_matrix(self, state: State) -> Matrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))

@@ -21,7 +21,6 @@ RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the 
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
 CENTRE_ROWS = 256  # that give the features' means; any value near them serves
-COUPLED = 1.0  # of the largest feature's curvature, that centring may leave out; the secant pairs must learn it
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
 
@@ -34,7 +33,8 @@ class RowSums:
         self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
         self._rows = sample.take()
         self._leverage: Tensor | None = None
-        self._means: Tensor | None = None
+        self.means: Tensor | None = None  # that the features are read less
+        self.penalty_row: Tensor | None = None  # (width,): its square is what the bias's penalty has then become
         outputs, width = head.positions.shape
         stored = math.ceil(self._rows.features.stored) if isinstance(self._rows.features, SparseFeatures) else 0
         rows, chunks, sees_shift, stored = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift, stored])
@@ -77,11 +77,9 @@ class RowSums:
         rows = features.take(index, weights)
         first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
         means = self.ranks.mean_(weights @ rows.sub_(first)).div_(total).add_(first)  # a constant comes out exactly
-        # The bias's own penalty would then couple the features, which blocks leave out.
-        largest = self.ranks.mean_((weights @ rows.square_()).max())
-        if self.ranks.any(not bool(penalty[self.positions[:, -1]].max() * means.dot(means) < COUPLED * largest)):
-            return None
-        self._means, self._rows = means, self._rows._replace(features=features.less(means))
+        if self.ranks.any(bool((of_bias := penalty[self.positions[:, -1]].mean()) > 0)):
+            self.penalty_row = F.pad(-means, (0, 1), value=1) * of_bias.clamp_min(0).sqrt()
+        self.means, self._rows = means, self._rows._replace(features=features.less(means))
         return Centre(self.positions, means)
 
     def unseen(self, diagonal: Tensor) -> Unseen | None:
@@ -89,8 +87,8 @@ class RowSums:
         every = torch.arange(self.shape.width, device=diagonal.device)
         a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
         proposed = null_space(self.ranks.mean_(a.T @ a), slack=4)
-        if self._means is not None:  # a constant feature is one with the bias
-            constant = self.agreed((diagonal[:-1] == 0) & (self._means != 0))
+        if self.means is not None:  # a constant feature is one with the bias
+            constant = self.agreed((diagonal[:-1] == 0) & (self.means != 0))
             proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
         if not self.ranks.agree([len(proposed)]) or not len(proposed):
             return None
@@ -100,8 +98,8 @@ class RowSums:
         square = sum((image.T @ image for image in images), a.new_zeros(()))
         values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
         null = vectors[:, values < 4 * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
-        if self._means is not None:
-            null[:, -1] -= null[:, :-1] @ self._means.cpu()
+        if self.means is not None:
+            null[:, -1] -= null[:, :-1] @ self.means.cpu()
         basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)
         return Unseen(self.positions, basis, 1 / diagonal.mean()) if len(basis) else None
 

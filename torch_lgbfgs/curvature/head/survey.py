@@ -30,7 +30,8 @@ class Survey(NamedTuple):
 def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
     diagonal, spread = sums.diagonal_and_spread(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))
     typical, penalty = diagonal.mean(0), others[sums.positions]
-    ratios = (diagonal / penalty).nan_to_num_(0).amax(0)
+    coupled = diagonal if sums.penalty_row is None else diagonal + sums.penalty_row.square()
+    ratios = (coupled / penalty).nan_to_num_(0).amax(0)
     chosen = ratios != 0 if sums.is_wide else ~negligible(ratios)
     if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
         chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)

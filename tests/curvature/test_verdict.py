@@ -29,6 +29,23 @@ def test_a_shift_of_the_features_costs_no_calls():
     assert results[1].closure_calls <= results[0].closure_calls + 3
 
 
+@pytest.mark.parametrize(("l2", "shift"), [(1e-4, 100), (1e-4, 1000), (1e-6, 1000), (1e-6, 3000)])
+@pytest.mark.parametrize("bias_l2", [0, 1])
+def test_features_far_from_the_origin_do_not_end_a_float32_fit_early(l2, shift, bias_l2):
+    walks = randn(3000, 60).cumsum(1) / 10
+    y, ends = walks[:, 9::10].argmax(1), []
+    for dtype in (torch.float32, torch.float64):
+        x = (walks + shift).to(dtype)
+        w, b = x.new_zeros(60, 6, requires_grad=True), x.new_zeros(6, requires_grad=True)
+
+        def loss(x=x, w=w, b=b):
+            return F.cross_entropy(x @ w + b, y) + l2 / 2 * (w.square().sum() + bias_l2 * b.square().sum())
+
+        forced = {"greedy_size": 61, "tolerance_change": 0} if dtype == torch.float64 else {}
+        ends.append(fit([w, b], loss, max_iter=1000, **forced).result.loss)
+    assert ends[0] == pytest.approx(ends[1], rel=1e-2) and ends[1] < 0.5
+
+
 def test_rows_that_cannot_be_separated_are_trusted_once_the_loss_settles():
     problem, routes = Softmax(rows=300, width=30, l2=0), []
     problem.y = torch.arange(300) % 3

@@ -151,8 +151,11 @@ class Hybrid:
     def has_another_way(self, objective: Objective, point: Point) -> bool:
         return inheritance.drop(self.model) or self._has_second_opinion(objective, point)
 
-    def leave_path(self) -> bool:
-        return not self.batches.seen and self.scheduler.leave_path()
+    def leave_path(self, objective: Objective, point: Point) -> bool:
+        leaves = not self.batches.seen and self.scheduler.leave_path()
+        if leaves and objective.calls_left > 0:
+            self.lookout.watch(objective, point.x, known=point)
+        return leaves
 
     def _has_second_opinion(self, objective: Objective, point: Point) -> bool:
         return self.scheduler.has_second_opinion(point.loss, objective.noise(point.loss))

@@ -42,7 +42,7 @@ class Method(Protocol):
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
         """The last move missed a descent along `direction`: search there, or return None to just go on."""
 
-    def leave_path(self) -> bool:
+    def leave_path(self, objective: Objective, point: Point) -> bool:
         """The step has stalled on a slope. Whether it has curvature that it has held back, and will now use."""
 
     def has_another_way(self, objective: Objective, point: Point) -> bool:

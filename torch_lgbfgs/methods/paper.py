@@ -163,7 +163,7 @@ class Paper:
     def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
         return None
 
-    def leave_path(self) -> bool:
+    def leave_path(self, objective: Objective, point: Point) -> bool:
         return False
 
     def has_another_way(self, objective: Objective, point: Point) -> bool:

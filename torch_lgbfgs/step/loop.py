@@ -82,7 +82,7 @@ class Step:
         method, objective, tolerance = self.run.method, self.objective, self.options.tolerance_change
         if objective.is_random:
             return StopReason.LINE_SEARCH_FAILED
-        if is_steep(objective, self.point, tolerance) and method.leave_path():
+        if is_steep(objective, self.point, tolerance) and method.leave_path(objective, self.point):
             self.rule = StopRule(objective, self.options, self.point)
             return None
         missed = missed_descent(objective, self.point, tolerance, method.curvatures())

@@ -93,7 +93,7 @@ class HeadSource(Source):
             if seen.seed == 0 and (x := unsaturated(heads, seen)) is not None:
                 return Declined("the logits were saturated", is_free=True, rescaled_start=x)
             ranks, rates = seen.objective.ranks, self.setting.rates
-            passes = [pass_over_row(*head.positions.shape, rates) for head in heads.each]
+            passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in heads.each]
             every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
             self.cost = max(self.cost, WHOLE_PRICE * sum(sums.shape.observation for sums in every) / call)
             self.single_chunk = all(sums.has_one_chunk for sums in every)

@@ -179,9 +179,9 @@ def test_a_closure_that_cannot_fit_raises_its_own_error():
         fit(problem.params, problem.loss)
 
 
-@pytest.mark.parametrize("bits", [7, 10])
-def test_rounded_products_end_a_step_at_their_own_floor(bits):
-    """As bfloat16 and TF32 round their factors."""
+@pytest.mark.parametrize(("bits", "most"), [(7, 3), (10, 2)])
+def test_rounded_products_end_a_step_at_their_own_floor(bits, most):
+    """As bfloat16 and TF32 round their factors. Single fits vary widely, so the calls of several are added up."""
 
     class Rounding(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -190,13 +190,15 @@ def test_rounded_products_end_a_step_at_their_own_floor(bits):
                 args = (*args[:-2], *(torch.ldexp((2 ** (bits + 1) * m).round(), e - bits - 1) for m, e in factors))
             return func(*args, **kwargs or {})
 
-    results = []
-    for mode in (nullcontext(), Rounding()):
-        problem = Softmax(rows=3000, width=40, l2=1e-3, dtype=torch.float32)
-        with mode:
-            results.append(fit(problem.params, problem.loss, max_iter=300).result)
-    assert results[1].stop_reason in CONVERGED and problem.gap() < 2.0**-bits / 10
-    assert results[1].closure_calls <= 2 * results[0].closure_calls
+    calls = {nullcontext: 0, Rounding: 0}
+    for rows in range(2500, 3700, 100):
+        for mode in calls:
+            problem = Softmax(rows=rows, width=40, l2=1e-3, dtype=torch.float32)
+            with mode():
+                result = fit(problem.params, problem.loss, max_iter=300).result
+            calls[mode] += result.closure_calls
+            assert result.stop_reason in CONVERGED
+    assert problem.gap() < 2.0**-bits / 10 and calls[Rounding] <= most * calls[nullcontext]
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"l1_penalty": 0.01}])

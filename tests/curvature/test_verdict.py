@@ -59,6 +59,14 @@ def test_rows_that_cannot_be_separated_are_trusted_once_the_loss_settles():
     assert (routes[0], routes[-1]) == ("secant", "head") and problem.gap() < 1e-7
 
 
+def test_an_undetermined_head_is_asked_again_within_a_few_calls():
+    steps = randn(3000, 64) / 8
+    x, y = steps.cumsum(1), (2 * steps @ randn(64, 10, seed=1) + randn(3000, 10, seed=2)).argmax(1)
+    w, routes = x.new_zeros(64, 10, requires_grad=True), []
+    fit([w], lambda: F.cross_entropy(x @ w, y), max_iter=20, callback=lambda result: routes.append(result.route))
+    assert (routes[0], routes[-1]) == ("secant", "head")
+
+
 def test_on_an_undetermined_head_a_small_lr_takes_torchs_own_steps():
     ends = []
     for kind in (torch.optim.LBFGS, LGBFGS):

@@ -181,8 +181,10 @@ class Scheduler:
     def _note_decline(self, source: Source, declined: Declined) -> None:
         self.reason = declined.reason
         self.due = None if declined.rescaled_start is None else source
-        if not declined.is_free:
+        if declined.price is None:
             self.forfeit(source)
+        else:
+            self.accounts[source.route].spent += declined.price
         if declined.is_final:
             self.accounts[source.route].is_open = False
         if declined.is_final and source is self.first:

@@ -82,7 +82,7 @@ class Built(NamedTuple):
 
 class Declined(NamedTuple):
     reason: str
-    is_free: bool = False  # nothing was tried, or the source knows when to ask again
+    price: float | None = None  # of a look that found it too early; a failure has none, and forfeits the account
     is_final: bool = False  # this closure is not for this source
     rescaled_start: Tensor | None = None  # a point to try first, and to renew at
 

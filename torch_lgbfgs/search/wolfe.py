@@ -76,7 +76,8 @@ def strong_wolfe(
         creeping = width > 0.7 * last_width and 100 * low.step >= high.step
         step = (low.step + high.step) / 2 if creeping else interpolate(low, high, trials)
         refinements += low.step > 0 and high.step < 2 * low.step
-        if refinements > MAX_REFINEMENTS or step in (low.step, high.step):
+        is_hidden = refinements and width * abs(low.slope) <= noise  # what lies between may be a jump of rounding
+        if refinements > MAX_REFINEMENTS or is_hidden or step in (low.step, high.step):
             break
     return fallback
 

@@ -91,7 +91,7 @@ class HeadSource(Source):
         try:
             heads, call = watcher.heads(seen.point), self.setting.call(watcher.profile().call)
             if seen.seed == 0 and (x := unsaturated(heads, seen)) is not None:
-                return Declined("the logits were saturated", is_free=True, rescaled_start=x)
+                return Declined("the logits were saturated", price=0, rescaled_start=x)
             ranks, rates = seen.objective.ranks, self.setting.rates
             passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in heads.each]
             every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
@@ -99,7 +99,7 @@ class HeadSource(Source):
             self.single_chunk = all(sums.has_one_chunk for sums in every)
             return self._build(every, heads, seen)
         except NoCurvature as error:
-            return Declined(str(error), is_final=isinstance(error, NotAHead))
+            return Declined(str(error), self.cost if self.is_undetermined else None, isinstance(error, NotAHead))
 
     def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
         """Σ |w|, if the loss is convex enough for blocks."""

@@ -56,9 +56,7 @@ class KroneckerSource(Source):
     def build(self, seen: Observation) -> Built | Declined:
         is_under_way = self.matrix is not None and seen.pairs.count > 0
         if not (is_under_way or seen.objective.ranks.any(misfit(seen.pairs) > LEAST_MISFIT)):
-            return Declined(
-                "the secant pairs show too little ill-conditioning for a Kronecker fit to pay", is_free=True
-            )
+            return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay", price=0)
         last = self.matrix or self._identity(seen.objective.flat)
         slots = seen.pairs.slots()[-PAIRS:]
         try:

@@ -46,8 +46,10 @@ def inverse_transpose(factor: Tensor) -> Tensor:
 
 def gram(blocks: Tensor, axis: int, dimensions: int) -> Tensor:
     """Along one axis of (any, *shape); with one dimension, its diagonal."""
+    if dimensions == 1:
+        return blocks.square().sum([other for other in range(blocks.dim()) if other != axis + 1])
     rows = blocks.movedim(axis + 1, -1).reshape(-1, blocks.shape[axis + 1])
-    return rows.square().sum(0) if dimensions == 1 else rows.T @ rows
+    return rows.T @ rows
 
 
 def correct(q: Tensor, inverse: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from ...memory.secant import SecantMemory
 from ...memory.state import State
 from ...objective.flat import FlatParameters
 from ...watch.watcher import Profile
+from ...work import batch_for
 from ..source import RISK, Built, Declined, Observation, Source, Stretch
 from .fit import Pairs, refit
 from .layout import block_positions, entries, fit_work, is_full, solve_work
@@ -21,7 +22,7 @@ PROMISE = 0.5  # a higher one fits more often where that has paid
 LEAST_INTERVAL, MOST_INTERVAL = 20, 100  # calls between fits; sooner gains nothing, and later goes stale
 PAIRS, DECAY = 60, 0.96  # the newest pairs, weighted by age; more are steadier, and slower to follow the curvature
 LEAST_MISFIT = 4.0  # below it L-BFGS converges fast by itself; a higher one delays the first fit of a network
-BATCH_ENTRIES = 2**22  # of the pairs that a fit copies at a time
+BATCH_ENTRIES = 2**20  # of the pairs that a fit copies at a time; more leave the cache, and fewer take more operations
 # γ from the newest pair is too short for the directions that no pair covers, and BFGS mends a step that is too long
 # far sooner than one that is too short. So γ is stretched until about one first trial in ten is rejected.
 GROWTH, SHRINKAGE, MOST_STRETCH = 1.03, 0.78, 6.0
@@ -90,7 +91,7 @@ class KroneckerSource(Source):
 
 def pairs_of(pairs: SecantMemory, slots: list[int], index: Tensor, factors: Factors) -> Pairs:
     """A block's part of the pairs in these slots, oldest first. It is copied once if it is small."""
-    shape, count = shape_of(factors), max(1, BATCH_ENTRIES // (2 * len(index)))
+    shape, count = shape_of(factors), max(1, batch_for(index.device, BATCH_ENTRIES) // (2 * len(index)))
 
     def batches() -> Iterator[Tensor]:
         for start in range(0, len(slots), count):

@@ -35,6 +35,7 @@ def run_trials(source: Source, objective: Objective, trials: Trials) -> Seen | D
             if isinstance(x := attempt(source, objective, partial(trials.send, seen)), Declined):
                 return x
         except StopIteration as end:
-            return end.value or Declined(f"the {source.route} route found no lower point", objective.calls_left <= 0)
+            price = 0 if objective.calls_left <= 0 else None  # running out of calls is not the source's failure
+            return end.value or Declined(f"the {source.route} route found no lower point", price=price)
         watcher = seen = source.watcher(objective, 0)
         seen = Seen(objective.evaluate(x, watcher), watcher)

@@ -254,3 +254,12 @@ def test_a_problem_that_is_too_large_says_so():
     model, x = nn.Sequential(nn.Linear(70, 70), nn.Tanh(), nn.Linear(70, 1)), torch.ones(5000, 70)
     result = fit(model.parameters(), lambda: model(x).square().mean(), max_iter=1).result
     assert "too large for the gauss-newton route" in result.route_reason
+
+
+def test_attempts_that_find_no_lower_point_come_ever_more_rarely(monkeypatch):
+    attempts = []
+    monkeypatch.setattr(DampedSystem, "damp", lambda self, damping: attempts.append(self))
+    params = [randn(*shape, seed=i).requires_grad_() for i, shape in enumerate(SHAPES)]
+    x, t = randn(200, 2), randn(200, 2, seed=1)
+    result = fit(params, lambda: (net(x, *params) - t).square().mean(), max_iter=400, **ENDLESS).result
+    assert result.iterations == 400 and 1 <= len(set(map(id, attempts))) <= 6

@@ -118,6 +118,25 @@ def test_an_operation_that_is_lacking_costs_the_route_and_not_the_step(word, nam
     assert optimizer.result.route == "secant" and word in optimizer.result.route_reason
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_no_route_needs_index_copy(name):
+    data, options = CASES[name]
+    problem = Softmax(dtype=torch.float32, **data)
+    with Lacking("index_copy") as device:
+        fit(problem.params, problem.loss, max_iter=10, **options)
+    assert not device.refused
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_device_without_cholesky_ex_still_reaches_the_minimum(name):
+    data, options = CASES[name]
+    problem = Softmax(dtype=torch.float32, **data)
+    optimizer = LGBFGS(problem.params, max_iter=300, **options)
+    with Lacking("cholesky_ex"):
+        optimizer.step(closure_for(optimizer, problem.loss))
+    assert problem.gap() < 1e-4
+
+
 class Tight(TorchDispatchMode):
     """A device that holds so many bytes. It notes the most that were in use."""
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .memory.greedy import GreedyMemory
+from .memory.linalg import cholesky
 from .methods.paper import Paper
 from .methods.subset import Subset
 from .optimizer import LGBFGS
@@ -64,7 +65,7 @@ def _memory_of(optimizer: LGBFGS) -> tuple[GreedyMemory, Subset]:
 
 
 def _cholesky(hessian: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(hessian)
+    factor, failed = cholesky(hessian)
     if failed:
         raise ValueError("hessian must be positive definite")
     return factor

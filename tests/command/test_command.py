@@ -64,6 +64,11 @@ def test_the_probes_two_classes_are_a_softmax_and_its_printed_code_gives_its_tes
     assert weight.shape == (2, 6) and weight.grad.abs().max() < 1e-4
 
 
+def test_a_negative_tolerance_turns_the_gradients_test_off(run, probe_data, tmp_path):
+    run(linear_probe, *probe_data, "--tolerance", -1)
+    assert_head_equals_sklearns(tmp_path)
+
+
 @pytest.mark.parametrize("max_iter", [2, 1000])
 def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
     printed = run(linear_probe, *probe_data, "--max-iter", max_iter)

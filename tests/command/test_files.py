@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import itertools
 import lzma
 import re
 from pathlib import Path
@@ -216,6 +217,24 @@ def test_text_labels_stay_as_written(labels, name, tmp_path):
     table = pd.DataFrame({"a": [0.5] * 4, "y": labels * 2})
     (table.to_csv if name == "a.csv" else table.to_parquet)(tmp_path / name)
     assert load_arrays(tmp_path / name).y.tolist() == [*labels * 2]
+
+
+@pytest.mark.parametrize("form", ["{}.", "{:.3f}", "{:.3E}", "{:.0e}", "{:.18e}", "{:+}", "{},0", "{},000E+00"])
+def test_whole_numbers_stay_numbers_however_they_are_spelt(form, tmp_path):
+    (tmp_path / "a.csv").write_text("a;y\n" + "".join(f"5;{form.format(label)}\n" for label in Y))
+    assert load_arrays(tmp_path / "a.csv").y.tolist() == Y.tolist()
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("words", [2, 4])
+@pytest.mark.parametrize(("separator", "mark"), [*itertools.permutations(",;|", 2), ("\t", ";")])
+def test_a_label_may_hold_another_separator(separator, mark, words, width, header, tmp_path):
+    labels = [mark.join(letters[:words]) for letters in ("abcd", "efgh") * 2]
+    table = pd.DataFrame(np.arange(4 * width).reshape(4, -1) / 8).add_prefix("x").assign(y=labels)
+    table.to_csv(tmp_path / "a.csv", sep=separator, index=False, header=header)
+    x, y = load_arrays(tmp_path / "a.csv", keys=("X", "y" if header else str(width + 1)))
+    assert (x.tolist(), y.tolist()) == (table.iloc[:, :-1].to_numpy().tolist(), labels)
 
 
 def test_parquet_labels_keep_their_type(tmp_path):

@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import torch_lgbfgs.probe.estimator
 from torch_lgbfgs.probe import LinearProbe
+from torch_lgbfgs.probe.setup import free_bytes
 from torch_lgbfgs.probe.sparse import SparsePair, as_csr
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -284,6 +286,44 @@ def test_a_fit_turns_tf32_off_and_puts_it_back():
         assert [*seen, torch.get_float32_matmul_precision()] == ["highest", "highest", "high"]
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+PRECISION_SETTINGS = """
+import itertools, torch
+from torch_lgbfgs.probe.setup import PLAIN_FLOAT32
+owners = torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+choices = [
+    lambda: None,
+    lambda: torch.set_float32_matmul_precision("medium"),
+    lambda: setattr(owners[1], "allow_tf32", True),
+    *(lambda owner=owner: setattr(owner, "fp32_precision", "tf32") for owner in owners),
+]
+def flags():
+    try:
+        common = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        common = None
+    return [common, *(owner.fp32_precision for owner in owners)]
+for first, second in itertools.product(choices, choices):
+    torch.set_float32_matmul_precision("highest")
+    for owner in owners:
+        owner.fp32_precision = "none"
+    first(), second()
+    before = flags()
+    with PLAIN_FLOAT32:
+        assert flags()[2:] == ["ieee", "ieee"]
+    assert flags() == before, (before, flags())
+"""
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has one interface")
+def test_precisions_that_were_set_through_either_interface_are_put_back():
+    assert subprocess.run([sys.executable, "-c", PRECISION_SETTINGS]).returncode == 0
+
+
+def test_a_device_that_cannot_tell_its_free_memory_counts_as_having_none(monkeypatch):
+    monkeypatch.setattr(torch.xpu, "mem_get_info", mock.Mock(side_effect=RuntimeError("not supported")), raising=False)
+    assert free_bytes(torch.device("xpu")) == 0
 
 
 def test_a_default_device_leaves_sparse_products_their_transpose():

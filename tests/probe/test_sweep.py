@@ -1,6 +1,7 @@
 """A sweep over C, against a grid search over converged LogisticRegression."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,16 @@ from sklearn import clone, config_context
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import brier_score_loss, f1_score, log_loss, make_scorer
-from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, ShuffleSplit, check_cv
+from sklearn.metrics import brier_score_loss, f1_score, log_loss, make_scorer, recall_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    LeaveOneOut,
+    ShuffleSplit,
+    check_cv,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 
 from torch_lgbfgs.probe import LinearProbe
@@ -98,12 +107,37 @@ def test_a_fold_with_one_class_predicts_it():
 
 @pytest.mark.filterwarnings("ignore:The best C")
 @pytest.mark.parametrize("scoring", ["f1", "precision", "average_precision", "roc_auc", "neg_brier_score"])
-@pytest.mark.parametrize("names", [["ham", "spam"], [1, 2]])
-def test_the_second_class_is_the_positive_one_unless_the_scorer_names_another(scoring, names):
+@pytest.mark.parametrize("names", [["ham", "spam"], [2, 3]])
+def test_the_second_class_is_the_positive_one_where_the_scorer_has_none_of_its_own(scoring, names):
     scores = lambda y, scoring: LinearProbe([0.1, 1], cv=2, scoring=scoring).fit(X, y).scores_
     named = np.array(names)[Y % 2]
     assert_allclose(scores(named, scoring), scores(Y % 2, scoring))
     assert_allclose(scores(named, make_scorer(f1_score, pos_label=names[0])), scores(Y % 2 == 0, "f1"), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("y", "scoring"),
+    [
+        (Y % 2, make_scorer(partial(recall_score, pos_label=0))),
+        (Y % 2 + 1, "recall"),
+        (Y % 2 + 1, "f1"),
+        (Y, make_scorer(lambda labels, guesses: (labels == guesses).mean())),
+        (np.where((np.arange(len(Y)) < 50) & (Y == 2), 0, Y), "f1_macro"),
+        (np.where(np.arange(len(Y)) > 146, 3, Y), "f1_macro"),
+    ],
+    ids=["own pos_label", "recall of 1", "f1 of 1", "an argument named labels", "a lacking class", "a rare class"],
+)
+def test_a_scorer_that_works_alone_scores_as_in_cross_validation(y, scoring):
+    expected = cross_val_score(LinearProbe(), X, y, scoring=scoring, cv=KFold(3))
+    assert_allclose(LinearProbe([1], cv=KFold(3), scoring=scoring).fit(X, y).scores_[:, 0], expected)
+
+
+@pytest.mark.parametrize("names", [["ham", "spam"], [1, 2]])
+@pytest.mark.parametrize("shown", [0, 1])
+def test_a_fold_that_shows_one_of_two_classes_scores_as_with_numbers(names, shown):
+    cv = [(np.arange(len(Y)), np.flatnonzero(shown == Y % 2))]
+    scores = lambda y: LinearProbe([1], cv=cv, scoring="neg_brier_score").fit(X, y).scores_
+    assert_allclose(scores(np.array(names)[Y % 2]), scores(Y % 2))
 
 
 @pytest.mark.filterwarnings("ignore:The best C")

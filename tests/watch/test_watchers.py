@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -105,3 +106,23 @@ def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
         total += features.T @ (kept.weights * features) / 200
     expected = x.T @ (w * x)
     assert (total - expected).norm() < 0.03 * expected.norm()
+
+
+def test_nested_tensors_are_fitted():
+    problem = Softmax(dtype=torch.float32)
+    nested = torch.nested.nested_tensor(list(problem.x.split([30, 200, 70])), layout=torch.jagged)
+    loss = lambda: torch.nn.functional.cross_entropy(problem.head(nested).values(), problem.y) + problem.penalty()
+    fit(problem.params, loss, max_iter=200)
+    assert problem.gap() < 1e-5
+
+
+@pytest.mark.parametrize("error", [ValueError, AttributeError, IndexError, ZeroDivisionError])
+@pytest.mark.parametrize(
+    "part",
+    ["meter.work_of", "forward.Forward.apply", "head.squares_in", "watcher.max_abs", "head.HeadWatcher.heads"],
+)
+def test_no_failure_in_watching_or_counting_fails_a_step(part, error):
+    problem = Softmax()
+    with mock.patch(f"torch_lgbfgs.watch.{part}", side_effect=error) as failing:
+        fit(problem.params, problem.loss, max_iter=200)
+    assert failing.called and problem.gap() < 1e-7

@@ -31,7 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--penalties", nargs="+", type=flags.positive, default=penalties, metavar="L2", help="to try")
     add("--validation", type=flags.share, default=0.2, help="the share of each class that is held out")
     add("--max-iter", type=flags.count, default=1000, help="for each penalty")
-    add("--tolerance", type=flags.not_negative, default=1e-6, help="on the gradient's largest entry")
+    add("--tolerance", type=flags.tolerance, default=1e-6, help="on the gradient's largest entry; negative is off")
     add("--memory", type=flags.positive, default=4096, help="MiB of features to hold; more are read on each pass")
     add("--device", type=flags.device, default="cpu", help="under torchrun, cuda means each rank's own")
     add("--compare", action="store_true", help="run torch.optim.LBFGS on the same sweep")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from .. import options
 from ..probe.arguments import usable_device
 
 
@@ -27,8 +28,15 @@ def number(kind: type, allowed: str, accepts: Callable[[float], bool]) -> Callab
 
 count = number(int, "a whole number above 0", lambda value: value > 0)
 positive = number(float, "a number above 0", lambda value: value > 0)
-not_negative = number(float, "a number that is not negative", lambda value: value >= 0)
 share = number(float, "between 0 and 1", lambda value: 0 < value < 1)
+
+
+def tolerance(text: str) -> float:
+    """As for the optimizer, a negative one turns its test off."""
+    try:
+        return options.tolerance("", float(text))
+    except ValueError:
+        raise ArgumentTypeError(f"must be a number, not {text!r}") from None
 
 
 def device(text: str) -> torch.device:

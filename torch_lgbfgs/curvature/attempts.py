@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from ..objective.objective import Objective
 from ..watch.calls import first_line
 from ..watch.watcher import NoCurvature
-from .source import DEVICE_ERRORS, Built, Declined, Observation, Seen, Source, Trials
+from .source import Built, Declined, Observation, Seen, Source, Trials
 
 T = TypeVar("T")
 
@@ -18,8 +18,10 @@ def attempt(source: Source, objective: Objective, work: Callable[[], T]) -> T | 
             return work()
     except NoCurvature as error:
         return Declined(str(error))
-    except DEVICE_ERRORS as error:
-        return Declined(f"the {source.route} route failed on this device: {first_line(error)}")
+    except StopIteration:  # the end of a source's trials
+        raise
+    except Exception as error:  # the step can do without any source, whatever the device or the tensors lack
+        return Declined(f"the {source.route} route failed: {first_line(error)}")
 
 
 def outcome_of(source: Source, seen: Observation) -> Built | Declined | Seen:

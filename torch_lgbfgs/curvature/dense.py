@@ -7,6 +7,7 @@ import torch
 from ..memory.coordinates import Unseen
 from ..memory.greedy import GreedyMemory
 from ..memory.initial import HeadMatrix, InitialMatrix
+from ..memory.linalg import cholesky
 from ..memory.state import State
 from ..objective.objective import Objective
 from ..watch.graph import BATCH_ENTRIES, GraphWatcher
@@ -71,7 +72,7 @@ def require_convex_sample(watcher: GraphWatcher) -> None:
     square = watcher.columns(some)[:, some]
     diagonal = square.diagonal()
     diagonal.copy_(torch.where(diagonal == 0, diagonal.abs().mean(), diagonal * (1 + 100 * jitter(square.dtype))))
-    watcher.raise_on_all_ranks(NOT_CONVEX if torch.linalg.cholesky_ex(square).info else "")
+    watcher.raise_on_all_ranks(NOT_CONVEX if cholesky(square)[1] else "")
 
 
 def dense_matrix(watcher: GraphWatcher, pairs: int, seed: int) -> InitialMatrix:

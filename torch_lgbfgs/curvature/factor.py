@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..memory.greedy import GreedyMemory
-from ..memory.linalg import decomposed
+from ..memory.linalg import cholesky, decomposed
 
 PIVOT_ROUNDS = 4  # more rounds choose better coordinates, by smaller products
 NOT_CONVEX = "the Hessian is not positive definite"
@@ -24,7 +24,7 @@ def null_space(matrix: Tensor, slack: float = 1) -> Tensor:
     """
     scale, least = matrix.diagonal().rsqrt().nan_to_num_(0, 0, 0), jitter(matrix.dtype)
     unit = (matrix * scale * scale[:, None]).fill_diagonal_(1 + least)
-    lower, failed = torch.linalg.cholesky_ex(unit)
+    lower, failed = cholesky(unit)
     if not failed and lower.diagonal().min() ** 2 > 4 * len(unit) * least:
         return matrix[:0]
     values, vectors = decomposed(torch.linalg.eigh, unit)
@@ -55,7 +55,7 @@ def choose_order(
         if stop < pairs:
             fresh = columns(chosen) - factor[:start, chosen].T @ factor[:start]
             square = fresh[:, chosen] + torch.diag(diagonal[chosen] * jitter(diagonal.dtype) ** 0.5)
-            lower = torch.linalg.cholesky_ex(square).L
+            lower = cholesky(square)[0]
             factor[start:stop] = torch.linalg.solve_triangular(lower, fresh, upper=False).nan_to_num_(0, 0, 0)
             unexplained -= factor[start:stop].square().sum(0)
     return free.argsort(stable=True)

@@ -12,14 +12,12 @@ from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
-from ..objective.ranks import FailedElsewhere
 from ..result import Route
 from ..search.line import Line
 from ..search.paths import path_through
 from ..watch.watcher import Profile, Watcher
 from ..work import Rates, Work
 
-DEVICE_ERRORS = (RuntimeError, TypeError, FailedElsewhere)  # torch's, for an operation, a dtype or memory that it lacks
 RISK = 0.2  # of the calls so far, that a source may spend with nothing to show; more renews sooner, and may waste that
 MAX_KEPT_ENTRIES = 2**22  # no larger graph is kept of a closure that accumulates chunks to save memory
 TYPICAL_PAIRS = 30  # in a solve, for the price of an iteration

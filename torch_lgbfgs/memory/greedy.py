@@ -11,6 +11,7 @@ and their rows of F form a lower triangle. `docs/paper.md` derives this.
 import torch
 from torch import Tensor
 
+from .linalg import cholesky
 from .state import State, copies, placed
 
 
@@ -86,7 +87,7 @@ class GreedyMemory:
         if self.count != self.capacity:
             self._use(self.capacity)
         count = self.count
-        upper, failed = torch.linalg.cholesky_ex(columns[:, :, :count], upper=True)  # a third faster than the lower
+        upper, failed = cholesky(columns[:, :, :count], upper=True)  # a third faster than the lower
         self._triangle[blocks] = upper
         self.delta[blocks, :count] = 0
         if count < self.size:
@@ -148,7 +149,7 @@ class GreedyMemory:
         return self.coordinates.flip(0), y.flip(1)
 
     def _restore(self, ordered: Tensor) -> Tensor:
-        return torch.empty_like(ordered).index_copy_(-1, self.order, ordered)
+        return torch.empty_like(ordered).scatter_(-1, self.order.expand_as(ordered), ordered)
 
     @property
     def entries(self) -> int:

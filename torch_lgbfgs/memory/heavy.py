@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .greedy import dots
+from .linalg import cholesky
 
 
 class HeavyRows(NamedTuple):
@@ -26,7 +27,7 @@ class HeavyRows(NamedTuple):
         gram = rows @ rows.mT
         # The rise outweighs the product's rounding errors, where rows repeat.
         gram.diagonal(dim1=1, dim2=2).mul_(1 + torch.finfo(gram.dtype).eps ** 0.75).add_(1)
-        lower, failed = torch.linalg.cholesky_ex(gram)
+        lower, failed = cholesky(gram)
         # X⁻¹ = (L + I) Lᵀ
         identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
         inverse = torch.linalg.solve_triangular(lower + identity, identity, upper=False)

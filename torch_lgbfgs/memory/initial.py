@@ -139,6 +139,6 @@ class InitialMatrix:
         solution, square = outside[0], torch.dot(outside[-1], vectors[-1])
         for head in self.heads:
             solved, part = head.solve(vectors)
-            solution.index_copy_(0, head.index.view(-1), solved.reshape(-1))
+            solution.scatter_(0, head.index.view(-1), solved.reshape(-1))
             square += part
         return solution, square

@@ -49,7 +49,7 @@ class KroneckerMatrix:
         """Each block's size, the inverse of `order`, and each Qᵀ."""
         places = torch.arange(len(self.order), device=self.order.device)
         transposes = [[factor.t() for factor in factors] for factors in self.blocks]
-        return sizes_of(self.blocks), torch.empty_like(places).index_copy_(0, self.order, places), transposes
+        return sizes_of(self.blocks), torch.empty_like(places).scatter_(0, self.order, places), transposes
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For a matrix with first row r and last row y: H₀r, and y·H₀y over the stretch.

@@ -1,6 +1,7 @@
 """Decompositions run where their matrices are, if that device has them, and otherwise on the host."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,11 @@ def has_float64(device: torch.device) -> bool:
 
 def in_float64(tensor: Tensor) -> Tensor:
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+def cholesky(matrices: Tensor, upper: bool = False) -> tuple[Tensor, Tensor]:
+    """The factors, and for each matrix a number that is 0 if it is positive definite."""
+    return decomposed(partial(torch.linalg.cholesky_ex, upper=upper), matrices)
 
 
 def decomposed(function: Callable[..., Any], *tensors: Tensor) -> Any:

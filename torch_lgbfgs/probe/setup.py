@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -50,24 +50,37 @@ def setup_for(
 
 
 def free_bytes(device: torch.device) -> int:
-    """On an accelerator that tells them."""
-    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
-    return ask(device)[0] if ask else 0
+    """The device's free memory, or 0 where it does not tell, as an integrated GPU does not."""
+    try:
+        return getattr(torch, device.type).mem_get_info(device)[0]
+    except (AttributeError, RuntimeError):
+        return 0
 
 
 @contextmanager
 def _plain_float32() -> Iterator[None]:
-    """TF32 resolves no probe's tolerance, and float64 is far slower than float32 on most GPUs."""
-    try:
-        before, choose, plain = torch.get_float32_matmul_precision(), torch.set_float32_matmul_precision, "highest"
-    except RuntimeError:  # the user has chosen through the newer of torch's two interfaces
-        products = torch.backends.cuda.matmul
-        before, choose, plain = products.fp32_precision, partial(setattr, products, "fp32_precision"), "ieee"
+    """TF32 resolves no probe's tolerance, and float64 is far slower than float32 on most GPUs.
+
+    torch has one setting for all backends, and from 2.9 on one for each. The first overwrites the others.
+    """
+    backends = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
+    backends = [backend for backend in backends if hasattr(backend, "fp32_precision")]
     with ExitStack() as stack:
-        if before != plain:
-            stack.callback(choose, before)
-            choose(plain)
+        for backend in backends:
+            stack.callback(restore_precision, backend, backend.fp32_precision)  # type: ignore[union-attr]
+        with suppress(RuntimeError):  # torch refuses to read the common setting where the others contradict it
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for backend in backends:
+            backend.fp32_precision = "ieee"  # type: ignore[union-attr]
         yield
+
+
+def restore_precision(backend: Any, precision: str) -> None:
+    """A backend that had inherited its precision goes on inheriting it."""
+    backend.fp32_precision = "none"
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
 
 
 PLAIN_FLOAT32 = Shared(_plain_float32)

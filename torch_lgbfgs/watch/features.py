@@ -114,7 +114,7 @@ class SparseFeatures:
         places = columns.new_full((self.width + 1,), count)  # all other columns fall into a spare one
         places[columns] = torch.arange(count, device=columns.device)
         dense = like.new_zeros(len(index), count + 1)
-        dense.view(-1).index_copy_(0, places.index_select(0, own).add_(rows, alpha=count + 1), values)
+        dense.view(-1).scatter_(0, places.index_select(0, own).add_(rows, alpha=count + 1), values)
         return dense[:, :count].contiguous()
 
     def weighted_squares(self, index: Tensor, weights: Tensor) -> Tensor:

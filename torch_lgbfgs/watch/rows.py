@@ -91,7 +91,7 @@ class RowSample:
             self._parts = [self.take()]
         importance = torch.cat([self._importance(part) for part in self._parts])
         (index,), (drawn,) = draw(importance[None], max(1, int(share * len(importance))), self.generator)
-        factors = torch.zeros_like(importance).index_copy_(0, index, drawn)
+        factors = torch.zeros_like(importance).scatter_(0, index, drawn)
         for number, factor in enumerate(factors.split([len(part.bias) for part in self._parts])):
             kept = factor.nonzero()[:, 0]
             self._parts[number] = select(self._parts[number], kept, factor[kept])

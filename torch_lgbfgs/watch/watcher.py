@@ -122,7 +122,7 @@ class Watcher(TorchFunctionMode):
     ) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         result = self._run(func, name, args, kwargs)
-        with suppress(RuntimeError):  # a tensor of an unusual kind goes uncounted
+        with suppress(Exception):  # a tensor of an unusual kind goes uncounted
             if func is torch.autograd.grad and kwargs.get("create_graph"):
                 self.meter.count_derivative(args[0], result)
             elif name != "__get__":
@@ -176,7 +176,7 @@ class Watcher(TorchFunctionMode):
             return func(*args, **kwargs)
         try:
             return self._operate_on_stand_ins(func, name, args, kwargs, inputs)
-        except RuntimeError as error:  # if the closure is at fault, the plain call is about to say so
+        except Exception as error:  # if the closure is at fault, the plain call is about to say so
             self._give_up(error)
         return func(*args, **kwargs)
 
@@ -218,11 +218,16 @@ class Watcher(TorchFunctionMode):
         """Of the closure's tensors."""
 
     def _deliver(self, number: int, gradient: Tensor | None) -> None:
-        if self._in_backward and gradient is not None:
+        """This runs inside the closure's own backward pass, which must not fail by it."""
+        if not self._in_backward or gradient is None:
+            return
+        try:
             gradient = gradient.detach().to_dense()
             self._largest_delivery = max(self._largest_delivery, max_abs(gradient))
             earlier = self._delivered[number]
             self._delivered[number] = gradient.clone() if earlier is None else earlier.add_(gradient)
+        except Exception as error:
+            self._give_up(error)
 
     def require_gradient_of(self, point: Point) -> float:
         """Raise on all ranks unless the gradient at `point` is that of the loss that was watched, times a factor.

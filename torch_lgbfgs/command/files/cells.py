@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 SPACES = " '\u2019\u2009\u202f"  # between thousands, whatever the decimal mark is
-WHOLE = r"[-+]?(?:(?:0|[1-9]\d*)(?:[.,]0{1,2}|\.0+)?|\d\.\d+e[-+]\d\d)"  # as people, pandas and NumPy write one
+# A whole number, as people and programs write one. "007" and "1e3" may be codes, and "1,000" may be a thousand.
+WHOLE = r"[-+]?(?:(?:0|[1-9]\d*)(?:,0{1,2}|,0{4,}|\.0*)?|\d+[.,]\d*[eE][-+]?\d+|\d[eE][-+]\d+)"
 
 
 def notation(decimal: str) -> str:

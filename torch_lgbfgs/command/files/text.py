@@ -17,6 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from .cells import is_number
 from .errors import DataError
 from .headers import top_of
 
@@ -25,7 +26,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8",
 }  # fmt: skip
-SEPARATORS, WHOLE_LINE = "\t;|, ", "\x1f"  # where several fit, the first counts: "1,5;2,5" has two cells
+MARKS, WHOLE_LINE = ";|,", "\x1f"
+SEPARATORS = f"\t{MARKS} "  # where several fit as well, the first counts
 SAMPLE = 100  # lines that show the separator and the header
 # A line goes on past a break inside a quoted cell.
 LINE = re.compile(r"""(?:[^"\n]+|(?<![^\n\t;|, ])"[^"]*(?:""[^"]*)*"(?![^\n\t;|, ])|")*\n""")
@@ -73,14 +75,29 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(cells)]
 
 
+def commonest_width(lines: list[str], separator: str) -> tuple[int, int]:
+    """The commonest number of cells, and how many lines have it."""
+    return Counter(len(cells_of(line, separator)) for line in lines).most_common(1)[0]
+
+
 def fits(lines: list[str], separator: str) -> bool:
     """Whether most lines split into as many cells, and more than one."""
-    count, lines_with_it = Counter(len(cells_of(line, separator)) for line in lines).most_common(1)[0]
-    return count > 1 and lines_with_it > len(lines) / 2
+    width, lines_with_it = commonest_width(lines, separator)
+    return width > 1 and lines_with_it > len(lines) / 2
 
 
 def separator_of(lines: list[str]) -> str:
-    return next((separator for separator in SEPARATORS if fits(lines[:SAMPLE], separator)), WHOLE_LINE)
+    """A label may hold a mark too, as in "1.5,a|b". So the mark that leaves the fewest cells of text counts."""
+    lines = lines[:SAMPLE]
+    fitting = [separator for separator in SEPARATORS if fits(lines, separator)]
+    if len(fitting) < 2 or fitting[0] not in MARKS:
+        return fitting[0] if fitting else WHOLE_LINE
+
+    def misfit(mark: str) -> tuple[int, int]:
+        texts = sum(bool(cell) and not is_number(cell) for cell in cells_of(lines[-1], mark))
+        return texts, -commonest_width(lines, mark)[1]
+
+    return min((mark for mark in fitting if mark in MARKS), key=misfit)
 
 
 def read_table(path: Path, lines: Lines, separator: str, names: Collection[str], as_text: bool = False) -> pd.DataFrame:

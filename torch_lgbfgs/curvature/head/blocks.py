@@ -70,7 +70,7 @@ def assembled(heads: list[HeadMatrix], surveys: dict[RowSums, Survey], penalty: 
     """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
     outside = penalty.clone()
     for sums, survey in surveys.items():
-        outside.index_copy_(0, sums.positions.flatten(), (survey.penalty + survey.diagonal).flatten())
+        outside.scatter_(0, sums.positions.flatten(), (survey.penalty + survey.diagonal).flatten())
     typical = torch.stack([survey.diagonal.mean() for survey in surveys.values()]).max()
     reciprocal = torch.where(outside > 0, outside, typical).reciprocal_()
     for head in heads:

@@ -209,4 +209,4 @@ def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
     products = torch.stack([gradient[index], heads.penalty[index] * weights]) @ weights
     slope, of_penalty = seen.objective.ranks.broadcast_(products).tolist()
     is_proportional = slope - of_penalty > PROPORTIONAL * (loss - of_penalty / 2) > 0
-    return x.index_copy(0, index, weights / heads.logit_size) if is_proportional else None
+    return x.scatter(0, index, weights / heads.logit_size) if is_proportional else None

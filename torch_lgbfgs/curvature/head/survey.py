@@ -44,7 +44,7 @@ def negligible(ratios: Tensor) -> Tensor:
     """The features that, even together, add little to what the penalty curves."""
     ordered, order = ratios.sort(stable=True)
     mask = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
-    return torch.empty_like(mask).index_copy_(0, order, mask)
+    return torch.empty_like(mask).scatter_(0, order, mask)
 
 
 def is_white(sums: RowSums, survey: Survey) -> bool:

@@ -78,7 +78,7 @@ class WorkingSetSource(HeadSource):
         newest = pairs.gather(slots, index) if slots else point.x.new_empty(2, 0, len(index))
         vectors = (vector[index] for vector in (point.x, point.gradient, point.subgradient))
         target = proximal_point(self.matrix, newest, objective.constraints.select(index), *vectors)
-        return Segment.to(objective, point, point.x.index_copy(0, index, target))
+        return Segment.to(objective, point, point.x.scatter(0, index, target))
 
     def load_matrix(self, state: State) -> Matrix:
         self.has_working_set = "working" in state

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...memory.linalg import cholesky
 from ...memory.working_set import WorkingBlocks
 from ...objective.constraints import Constraints
 from ...watch.watcher import NoCurvature
@@ -67,7 +68,7 @@ def gram_matrices(sums: RowSums, features: Tensor, rows: int, least: Tensor) -> 
 
 def inverted(matrices: Tensor) -> tuple[Tensor, bool]:
     """The inverses, and whether any matrix is not positive definite."""
-    upper, failed = torch.linalg.cholesky_ex(matrices, upper=True)
+    upper, failed = cholesky(matrices, upper=True)
     if failed.any() or not matrices.numel():
         return matrices, bool(failed.any())
     return torch.cholesky_inverse(upper, upper=True).mT.contiguous(), False

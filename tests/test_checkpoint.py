@@ -1,5 +1,6 @@
 import copy
 import io
+import math
 import pickle
 from functools import partial
 from pathlib import Path
@@ -98,6 +99,9 @@ def assert_loaded_whole(optimizer, saved):
                 matrix = {"reciprocal": matrix.pop("reciprocal"), "heads": [matrix]}
             assert_holds(saved_matrix(optimizer), matrix)
             run["memory"] = {key: memory[key] for key in ("secant", "batches") if key in memory}
+    if saved["format_version"] < 4:  # a claim had no evidence, and the noise may be a hill, so both are measured again
+        run["settled_at"], run["noise"] = None, {"gradient_scale": run["noise"]["gradient_scale"], "size": 0}
+        run["memory"].get("scheduler", {}).get("moves", {}).pop("tried_at", None)
     assert_holds(loaded, saved | {"format_version": FORMAT_VERSION})
 
 
@@ -197,6 +201,18 @@ def test_a_file_with_heavy_rows_or_a_working_set_loads_whole_and_goes_on(version
     assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, problem.loss, 40)
     assert optimizer.result.route == "head" and optimizer.result.gradient_norm < 1e-4
+
+
+def test_a_claim_and_noise_in_a_file_of_format_3_do_not_end_the_next_step():
+    saved, problem = torch.load(DATA / "format_3.pt", weights_only=True)["head"], Softmax()
+    problem.x, problem.y = saved["x"], saved["y"]
+    problem.head.load_state_dict(saved["head"])
+    run = saved["optimizer"]["state"][0]["run"]
+    run["settled_at"], run["converged"], run["noise"]["size"] = -math.inf, True, 100.0
+    optimizer = LGBFGS(problem.params)
+    optimizer.load_state_dict(saved["optimizer"])
+    advance(optimizer, problem.loss, 20)
+    assert problem.gap() < 1e-7
 
 
 def test_a_file_of_format_1_keeps_the_bounds_of_the_optimizer_that_loads_it():

@@ -5,7 +5,19 @@ from .memory.state import State
 
 def migrated(run: State) -> State:
     run = run if "converged" in run else from_format_1(run)
-    return run if "noise" in run else from_format_2(run)
+    run = run if "noise" in run else from_format_2(run)
+    return run if "first_loss" in run else from_format_3(run)
+
+
+def from_format_3(run: State) -> State:
+    """Format 3's claims had no evidence, and its noise may be a hill. So the next step measures both again."""
+    memory = run["memory"]
+    if scheduler := memory.get("scheduler"):
+        moves = {key: value for key, value in scheduler["moves"].items() if key != "tried_at"}
+        memory = memory | {"scheduler": scheduler | {"moves": moves}}
+    noise = {"gradient_scale": run["noise"]["gradient_scale"]}
+    first_loss = run["point"] and run["point"]["loss"] + run["gain"]  # as far as the last step shows
+    return run | {"settled_at": None, "first_loss": first_loss, "noise": noise, "memory": memory}
 
 
 def from_format_2(run: State) -> State:

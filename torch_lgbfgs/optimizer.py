@@ -1,8 +1,10 @@
 """The `torch.optim` contract: arguments, groups, `step` and `state_dict`."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from itertools import chain, repeat
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from .objective.constraints import box_of
 from .objective.ranks import Ranks
 from .options import (
     DEFAULT_SEARCH,
+    DEFAULT_TOLERANCES,
     SHARED,
     Bounds,
     choice,
@@ -29,6 +32,7 @@ from .options import (
 from .result import Result, StopReason
 from .saved import LATER_OPTIONS, save_run
 from .step.loop import Step
+from .step.messages import describe_fault
 from .step.opening import Member, open_step
 from .step.reporting import Callback, reporting
 from .step.run import Run
@@ -102,8 +106,8 @@ class LGBFGS(Optimizer):
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
-        tolerance_grad: float = 1e-7,
-        tolerance_change: float = 1e-9,
+        tolerance_grad: float = DEFAULT_TOLERANCES["tolerance_grad"],
+        tolerance_change: float = DEFAULT_TOLERANCES["tolerance_change"],
         history_size: int = 100,
         line_search_fn: str | None = DEFAULT_SEARCH,
         *,
@@ -129,6 +133,7 @@ class LGBFGS(Optimizer):
             "lipschitz": lipschitz, "subset": subset, "correction": correction,
             "default_search": line_search_fn is DEFAULT_SEARCH, "bounds": bounds, "l1_penalty": l1_penalty,
         }  # fmt: skip
+        defaults |= {f"default_{name}": defaults[name] is value for name, value in DEFAULT_TOLERANCES.items()}
         super().__init__(params, plain(defaults))
         if not self._params:
             refuse("params", "at least one tensor", [])
@@ -197,6 +202,9 @@ class LGBFGS(Optimizer):
                 step.take()
             finally:
                 self.result = step.result()
+        if (gradient := step.gradient_fault()) is not None:
+            fault = describe_fault(gradient, self._run.flat, self._run.active, [member.name for member in members])
+            warnings.warn(f"LGBFGS could not move to a lower point. There {fault}", RuntimeWarning, stacklevel=2)
         return first_loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -213,8 +221,8 @@ class LGBFGS(Optimizer):
         for group in self.param_groups:
             lr, decay = rate(group["lr"]), number("weight_decay", group["weight_decay"])
             bounds, l1_penalty = read_constraints(group, group["params"])
-            for p in group["params"]:
-                member = Member(p, lr, decay, bounds and box_of(bounds, p), l1_penalty)
+            for p, name in zip(group["params"], chain(group.get("param_names", ()), repeat("")), strict=False):
+                member = Member(p, lr, decay, bounds and box_of(bounds, p), l1_penalty, name)
                 members.append(Member(p) if p in seen else member)  # a tied one may be listed twice
                 seen.add(p)
         return members

@@ -17,7 +17,12 @@ class Default(str):
     """A default value that can be told from the same value given by the caller."""
 
 
+class DefaultNumber(float):
+    """The same for a number."""
+
+
 DEFAULT_SEARCH = Default("strong_wolfe")
+DEFAULT_TOLERANCES = {"tolerance_grad": DefaultNumber(1e-7), "tolerance_change": DefaultNumber(1e-9)}
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Options:
     subset: Subset
     correction: float | tuple[float, ...]
     default_search: bool  # `line_search_fn` was left out, so the script may be written for torch's fixed steps
+    default_tolerance_grad: bool  # it was left out, and has not been changed since
+    default_tolerance_change: bool
 
     def shares_memory_with(self, other: "Options") -> bool:
         """Whether what was learned under `other` can be used under these options."""
@@ -173,6 +180,12 @@ def read_constraints(group: Mapping[str, Any], params: Sequence[Tensor]) -> tupl
     return bounds if sides else None, l1_penalty
 
 
+def is_left_out(group: Mapping[str, Any], name: str) -> bool:
+    return (
+        choice(f"default_{name}", group[f"default_{name}"], (False, True)) and group[name] == DEFAULT_TOLERANCES[name]
+    )
+
+
 def read_options(group: Mapping[str, Any]) -> Options:
     """Check one parameter group. The record holds plain values, which `torch.load` accepts."""
     rate(group["lr"])
@@ -198,6 +211,8 @@ def read_options(group: Mapping[str, Any]) -> Options:
         subset=read_subset(group["subset"]),
         correction=read_correction(group["correction"]),
         default_search=choice("default_search", group["default_search"], (False, True)),
+        default_tolerance_grad=is_left_out(group, "tolerance_grad"),
+        default_tolerance_change=is_left_out(group, "tolerance_change"),
     )
     if method == "hybrid":
         for name, default in (("lipschitz", None), ("subset", "adaptive"), ("correction", 0.0)):

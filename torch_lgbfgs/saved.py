@@ -7,8 +7,15 @@ from .objective.noise import Noise
 from .objective.objective import Point
 from .step.run import Run
 
-FORMAT_VERSION = 3
-LATER_OPTIONS = {"default_search": False, "bounds": None, "l1_penalty": 0.0}  # which format 1 lacks
+FORMAT_VERSION = 4
+# Format 1 lacks the first three. Before format 4, a tolerance that has its default value is taken to be left out.
+LATER_OPTIONS = {
+    "default_search": False,
+    "bounds": None,
+    "l1_penalty": 0.0,
+    "default_tolerance_grad": True,
+    "default_tolerance_change": True,
+}
 
 
 def save_run(run: Run) -> State:
@@ -17,6 +24,7 @@ def save_run(run: Run) -> State:
         "constrained": run.is_constrained,
         "settled_at": run.settled_at,
         "gain": run.gain,
+        "first_loss": run.first_loss,
         "converged": run.converged,
         "noise": dict(vars(run.noise)),
         "point": run.point and save_point(run.point),
@@ -27,6 +35,7 @@ def save_run(run: Run) -> State:
 def load_run(run: Run, state: State) -> None:
     state = migrated(state)
     run.settled_at, run.gain, run.converged = state["settled_at"], state["gain"], state["converged"]
+    run.first_loss = state["first_loss"]
     run.noise = Noise(**state["noise"])
     run.point = state["point"] and load_point(state["point"], run.flat)
     run.method.load(state["memory"])

@@ -18,7 +18,6 @@ class Moves:
     pace: float = 0.03  # the ordinary iterations' gain for each call
     lead: float = 0.0  # the moves' share of about the last unit of gain
     debt: float = -GRACE  # calls that are still to be counted against max_iter
-    tried_at: float = math.inf  # the loss before the last attempt at a move
 
     @property
     def is_in_debt(self) -> bool:

@@ -55,7 +55,7 @@ class Scheduler:
         self.plain_fall = self.plain_calls = 1.0  # in logarithms, while no matrix was in use
         self.moves = Moves()
         self._last_tried: Source | None = None  # in this iteration
-        self.mover = next((source for source in self.sources.values() if source.makes_moves), None)
+        self.mover = next((each for each in self.sources.values() if isinstance(each, GaussNewtonSource)), None)
 
     @property
     def is_head(self) -> bool:
@@ -70,13 +70,13 @@ class Scheduler:
         fall, self.calls, self._last_tried = max(fall, 0.0), self.calls + calls, None
         for account in self.accounts.values():
             account.stretch = account.stretch.extended(calls, fall)
-        gain = math.log1p(fall / abs(loss)) if loss else 0.0
         if self.mover is not None and self.moves.is_under_way:
             account, price = self.accounts[self.mover.route], self._price(self.mover)
             account.spent += price + calls
-            account.saved += self.moves.settle(price + calls, gain, self._balance(self.mover, loss))
+            account.saved += self.moves.settle(price + calls, self.mover.last_gain(), self._balance(self.mover, loss))
             self.due = self.mover if self._can_afford(self.mover, loss) else None
             return
+        gain = math.log1p(fall / self._height(loss)) if self._height(loss) else 0.0
         self.moves.compare(calls, gain)
         if self.in_use is not None:
             self.in_use.moved(calls)
@@ -112,9 +112,9 @@ class Scheduler:
     def _saving(self, source: Source, loss: float) -> float:
         """Over the source's stretch."""
         stretch = self.accounts[source.route].stretch
-        if source is not self.in_use or self.accounts[source.route].has_declined or not loss:
+        if source is not self.in_use or self.accounts[source.route].has_declined or not self._height(loss):
             return 0.0
-        exponent = math.log1p(stretch.fall / abs(loss)) * self.plain_calls / self.plain_fall
+        exponent = math.log1p(stretch.fall / self._height(loss)) * self.plain_calls / self.plain_fall
         without = (self.calls - stretch.calls + EARLY_CALLS) * math.expm1(min(exponent, 1))
         return max(without - stretch.calls, 0.0)
 
@@ -136,23 +136,26 @@ class Scheduler:
         self.due = self.in_use
         return need is Need.NOW and self.accounts[self.due.route].stretch.calls > 0 and objective.calls_left > 1
 
-    def has_second_opinion(self, loss: float, noise: float) -> bool:
-        """The last iteration gained next to nothing. Where moves of two kinds take turns, the other kind is to try."""
-        if self.mover is None or not self.accounts[self.mover.route].is_open:
+    def schedule_move(self, objective: Objective, loss: float) -> bool:
+        """Before a claim, a Gauss-Newton move is due if the loss has fallen since the last. Returns whether it is."""
+        if self.mover is None or not (account := self.accounts[self.mover.route]).is_open:
             return False
-        if self.moves.is_under_way:
-            self.forfeit(self.mover)
-            return True
         is_cheap = self._price(self.mover) <= self._allowance(self.mover) or self._can_afford(self.mover, loss)
-        if wants_turn := is_cheap and self.moves.tried_at - loss > max(STALE * abs(loss), noise):
+        height = self._height(loss)
+        is_stale = account.stretch.fall > max(STALE * height, objective.noise(height))
+        if is_due := is_cheap and is_stale and objective.calls_left >= min(self._price(self.mover), ADVANCE):
             self.due = self.mover
-        return wants_turn
+        return is_due
+
+    def _height(self, loss: float) -> float:
+        """The loss without a constant in it, where a sum of squares has shown one."""
+        return min(abs(loss), self.mover.start_loss) if self.mover else abs(loss)
 
     def leave_path(self) -> bool:
-        """The secant pairs have stalled on a slope. A source that has held back for their sake is due, once."""
-        if wants_turn := self.in_use is None and self.is_head and self.first.leave_path():
+        """The secant pairs gain no more. A source that has held back for them is due, once. Returns whether it is."""
+        if is_due := self.in_use is None and self.is_head and self.first.leave_path():
             self.due = self.first
-        return wants_turn
+        return is_due
 
     def renew(
         self, objective: Objective, point: Point, pairs: SecantMemory, seen: Watcher | None
@@ -164,7 +167,7 @@ class Scheduler:
         account.saved += self._saving(source, point.loss)
         if source is self.first and seen is not None:
             self.profile = seen.profile()
-        price, self.moves.tried_at = self._price(source), point.loss if source.makes_moves else self.moves.tried_at
+        price = self._price(source)
         observation = Observation(objective, point, pairs, seen, account.stretch, self.attempts, self._make_room)
         self.attempts, account.stretch, self._last_tried = self.attempts + 1, Stretch(), source
         outcome = outcome_of(source, observation)
@@ -226,7 +229,6 @@ class Scheduler:
 
     def objective_changed(self) -> None:
         """Each objective is a fit of its own, with its own advance. And the closure may have become a head."""
-        self.moves.tried_at = math.inf
         for route, source in self.sources.items():
             source.objective_changed()
             if not (account := self.accounts[route]).has_declined:

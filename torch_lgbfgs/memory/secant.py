@@ -100,9 +100,9 @@ class SecantMemory:
         spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
         return spans.index_select(1, index - start).view(2, len(slots), -1)
 
-    def curvatures(self) -> Tensor:
-        """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its median over the newest few pairs."""
-        return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values.square_()
+    def curvature_roots(self) -> Tensor:
+        """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its root's median over the newest few pairs."""
+        return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values
 
     def solve(
         self, gradient: Tensor, initial: Solver | None = None, stretch: float = 1
@@ -120,6 +120,11 @@ class SecantMemory:
         square = square if stretch == 1 else square / stretch
         r /= square
         return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1), square
+
+    def conjugate_direction(self, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
+        """The part of H·gradient whose length rests on H₀ = `initial` alone, and on no pair's curvature."""
+        r = initial(self._y.add_combination(gradient, torch.mv(self._r, self._s.times(gradient)), -1))
+        return self._s.add_combination(r, torch.mv(self._r_transposed, self._y.times(r)), -1)
 
     def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":
         """A memory that holds the newest `count` pairs alone."""

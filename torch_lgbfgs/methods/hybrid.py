@@ -9,8 +9,6 @@ store the pair (x₊ − x, g₊ − g)
 import math
 from functools import partial
 
-from torch import Tensor
-
 from ..curvature.source import Seen
 from ..memory.state import State
 from ..objective.flat import FlatParameters, max_abs
@@ -18,6 +16,8 @@ from ..objective.objective import Objective, Point
 from ..objective.room import with_room
 from ..options import Options
 from ..result import Route, StopReason
+from ..search.difference import reach
+from ..search.evidence import Evidence
 from ..search.fixed import first_direction, step_along
 from ..search.line import Line, steepest
 from ..search.paths import path_through
@@ -25,12 +25,15 @@ from ..watch.watcher import Watcher
 from . import inheritance
 from .batches import Batches
 from .lookout import Lookout
-from .method import Change
+from .method import Change, Estimate
 from .model import Model
 
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
 # fewer calls. At 1, a fit that is cut short ends above torch's as often as below; beyond 2, first trials fail.
 PATH_STRETCH = 2.0
+# Least gains, under which a loss has vanished, as on rows that can be separated. Newton's steps would overfit those.
+# With more, a path that stalls on a slope passes for converged at a higher loss.
+VANISHED = 1e4
 OPERATIONS_PER_PAIR = 4  # in an iteration of torch.optim.LBFGS
 
 
@@ -58,18 +61,12 @@ class Hybrid:
             return moved
         is_on_path = self.scheduler.first.follows_path and not (self.batches.seen or self._uses_rate(objective))
         line = self.model.line(objective, point, PATH_STRETCH if is_on_path else 1)
-        found = self._search(objective, point, line, last)
-        if isinstance(found, Point) or found is StopReason.MAX_EVAL or line is None:
-            return found
-        found = self._restart(objective, point, found)
-        if isinstance(found, Point) or objective.calls_left < 2 or not self._has_second_opinion(objective, point):
-            return found
-        return self._renew(objective, point, last) or found
+        return self._search(objective, point, line, last)
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         skips, self._skips_pair = self._skips_pair, False
         self.batches.last_curvature = 0.0 if skips else self.model.add_pair(objective, old, new)
-        self.scheduler.record(objective.closure.calls - self._calls_before, old.loss - new.loss, new.loss)
+        self.scheduler.record(objective.closure.calls - self._calls_before, objective.fall(old, new), new.loss)
         return None
 
     def _renew(self, objective: Objective, point: Point, last: bool) -> Point | None:
@@ -112,26 +109,52 @@ class Hybrid:
         follows_path = self.batches.seen or (self.scheduler.in_use is None and self.scheduler.first.follows_path)
         return follows_path and self.options.default_search and objective.largest_rate < 1
 
-    def _restart(self, objective: Objective, point: Point, failure: StopReason) -> Point | StopReason:
-        """The memory's direction failed. If the gradient's does better, the memory was at fault."""
-        if inheritance.drop(self.model):
-            failure = StopReason.LINE_SEARCH_FAILED
-        line = path_through(objective, point, steepest(objective, point))
-        found = line.search(objective.evaluate, self.options.tolerance_change)
-        if not isinstance(found, Point):
-            settled = failure is StopReason.PRECISION_LIMIT and found is not StopReason.MAX_EVAL
-            return failure if settled else found
-        self.model.keep_pairs(0)
-        if point.loss - found.loss > objective.noise(point.loss):
+    # Verifying convergence.
+
+    @property
+    def is_head(self) -> bool:
+        return self.scheduler.is_head
+
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        mover = self.scheduler.mover
+        if mover is not None and (gain := mover.gain_left(point.loss)) <= least:
+            return Estimate(gain, is_measured=True)
+        if self.scheduler.schedule_move(objective, point.loss):
+            return None
+        if abs(point.loss) > VANISHED * least and not self.batches.seen and self.scheduler.leave_path():
+            with_room(partial(self._renew_here, objective, point), self.let_go)
+            estimate = self._own_estimate(objective, point)
+            return estimate if estimate.gain <= least else None
+        return self._own_estimate(objective, point)
+
+    def _own_estimate(self, objective: Objective, point: Point) -> Estimate:
+        model = self.model
+        line = None if model.from_earlier_objective else model.line(objective, point, 1)
+        pairs = model.pairs if model.pairs.count else None
+        if line is None or not line.slope <= 0:
+            return Estimate(math.inf, pairs)
+        return Estimate(-line.slope / 2, pairs, line.direction, self.scheduler.in_use is self.scheduler.first)
+
+    def _renew_here(self, objective: Objective, point: Point) -> None:
+        if self.scheduler.due is not None and objective.calls_left > 0:
+            self.lookout.watch(objective, point.x, known=point)
+            self.model.renew(objective, point, self.lookout.take())
+        if self.scheduler.in_use is not None:
+            self.model.keep_pairs(0)  # they have stalled, and would scale the matrix down
+
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
+        self._calls_before = objective.closure.calls
+        inheritance.drop(self.model)
+        if has_failed or evidence.is_whole:
+            self.model.keep_pairs(0)
+        for s, y in evidence.pairs if evidence.is_whole else ():  # a few alone would pass their rounding on to γ
+            self.model.pairs.add(s, y if objective.constraints is None else y.masked_fill(point.subgradient == 0, 0))
+        line = path_through(objective, point, evidence.step)
+        line = line.scaled(min(reach(objective, point.x, line.direction), 1))  # the closure may raise far away
+        found = line.search(self.lookout.evaluator(objective, last=False), self.options.tolerance_change)
+        if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
             self.model.drop_initial("the initial matrix gave a bad direction")
         return found
-
-    def curvatures(self) -> Tensor | None:
-        return self.model.pairs.curvatures() if self.model.pairs.count else None
-
-    def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
-        self._calls_before = objective.closure.calls
-        return path_through(objective, point, direction).search(objective.evaluate, self.options.tolerance_change)
 
     # From step to step.
 
@@ -147,18 +170,6 @@ class Hybrid:
         if change is not None:
             inheritance.inherit(self.model)
             self.batches.adapt(self.model, point.gradient - change.last.gradient)
-
-    def has_another_way(self, objective: Objective, point: Point) -> bool:
-        return inheritance.drop(self.model) or self._has_second_opinion(objective, point)
-
-    def leave_path(self, objective: Objective, point: Point) -> bool:
-        leaves = not self.batches.seen and self.scheduler.leave_path()
-        if leaves and objective.calls_left > 0:
-            self.lookout.watch(objective, point.x, known=point)
-        return leaves
-
-    def _has_second_opinion(self, objective: Objective, point: Point) -> bool:
-        return self.scheduler.has_second_opinion(point.loss, objective.noise(point.loss))
 
     def surcharge(self, most: int) -> int:
         """In torch's iterations, whose loop over the pairs is dear beside a small closure."""
@@ -201,6 +212,3 @@ class FixedSteps(Hybrid):
             self.model.keep_pairs(0)
             direction = first_direction(point)
         return step_along(objective, objective.evaluate, point, direction)
-
-    def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
-        self.model.keep_pairs(0)

@@ -4,10 +4,12 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
+from ..search.evidence import Evidence
 from ..watch.watcher import Watcher
 
 
@@ -17,6 +19,15 @@ class Change(NamedTuple):
     last: Point
     gain: float  # the fall of the loss over that step
     converged: bool
+
+
+class Estimate(NamedTuple):
+    """A method's own view of the gain that is left."""
+
+    gain: float
+    pairs: SecantMemory | None = None  # its secant pairs, if it has any
+    step: Tensor | None = None  # that would get the gain
+    is_measured: bool = False  # the gain rests on a matrix that was computed from the closure, and not on pairs alone
 
 
 class Method(Protocol):
@@ -36,17 +47,20 @@ class Method(Protocol):
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         """Update the memory with an accepted move."""
 
-    def curvatures(self) -> Tensor | None:
-        """A low estimate of the Hessian's diagonal, which one bad pair cannot spoil."""
+    @property
+    def is_head(self) -> bool:
+        """Whether the closure is a linear head, as far as anything has shown."""
 
-    def retry(self, objective: Objective, point: Point, direction: Tensor) -> Point | StopReason | None:
-        """The last move missed a descent along `direction`: search there, or return None to just go on."""
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        """What its own curvature says of the gain that is left; or None if its next move will measure that.
 
-    def leave_path(self, objective: Objective, point: Point) -> bool:
-        """The step has stalled on a slope. Whether it has curvature that it has held back, and will now use."""
+        A gain under `least` would bear a claim out.
+        """
 
-    def has_another_way(self, objective: Objective, point: Point) -> bool:
-        """The move to `point` gained next to nothing. Whether the next will differ, as without inherited memory."""
+    def recover(
+        self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool
+    ) -> Point | StopReason | None:
+        """Its last move missed the gain that `evidence` shows: search for that, or return None to just go on."""
 
     def surcharge(self, most: int) -> int:
         """The iterations, up to `most`, that dear moves count for beyond their own."""

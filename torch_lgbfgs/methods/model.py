@@ -66,7 +66,7 @@ class Model:
         """Returns s·y if the pair was stored, and otherwise 0."""
         s, y, source = new.x - old.x, new.gradient - old.gradient, self.scheduler.in_use
         if objective.constraints is not None:
-            fall = old.loss - old.l1_term - (new.loss - new.l1_term) + objective.noise(old.loss)
+            fall = old.smooth_loss - new.smooth_loss + objective.noise(old.loss)
             if 0 < fall < -KEPT_PROMISE * objective.slope(old, s):  # the pair describes only the wall that it left
                 return 0.0
             if not (source and source.spans_kinks):  # the pairs describe the Hessian on the face

@@ -18,6 +18,7 @@ from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
+from ..search.evidence import Evidence
 from ..search.fixed import step_along
 from ..search.line import Line
 from ..watch.graph import GraphWatcher, hessian_product
@@ -25,7 +26,7 @@ from ..watch.head import HeadWatcher
 from ..watch.rows import DiagonalSum
 from ..watch.watcher import NoCurvature, Watcher
 from .lanczos import bound_spectrum
-from .method import Change
+from .method import Change, Estimate
 from .subset import Subset
 
 
@@ -157,17 +158,13 @@ class Paper:
         except NoCurvature as error:
             raise no_second_derivatives(error) from None
 
-    def curvatures(self) -> None:
-        return None
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate:
+        """B lies above the Hessian, so it bounds the gain only from below."""
+        return Estimate(math.inf)
 
-    def retry(self, objective: Objective, point: Point, direction: Tensor) -> None:
-        return None
-
-    def leave_path(self, objective: Objective, point: Point) -> bool:
-        return False
-
-    def has_another_way(self, objective: Objective, point: Point) -> bool:
-        return False
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> StopReason | None:
+        """The paper's method takes no step but its own."""
+        return StopReason.LINE_SEARCH_FAILED if has_failed else None
 
     def surcharge(self, most: int) -> int:
         return 0

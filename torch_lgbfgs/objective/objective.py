@@ -17,7 +17,7 @@ from .ranks import Ranks
 from .room import is_out_of_memory
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
-RESOLVED = 0.1  # of the noise: slopes still show such gains, which add up; less spends more calls on the floor
+ROUNDING = 4.0  # last digits by which two equal losses may differ; fewer measure the noise more often
 NOISE_MARGIN = 4.0  # over one sample of the noise; less measures it more often, and more trusts the slopes sooner
 
 
@@ -27,6 +27,10 @@ class Point(NamedTuple):
     gradient: Tensor  # of the smooth part
     subgradient: Tensor  # the smallest of the whole objective; the gradient itself, if there are no constraints
     l1_term: float = 0.0
+
+    @property
+    def smooth_loss(self) -> float:
+        return self.loss - self.l1_term
 
 
 def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManager[Any] | None) -> float:
@@ -63,7 +67,8 @@ class Objective:
         self.is_random = False  # two calls at one point have differed, as under dropout
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
-        self.lowest: Point | None = None  # in half precision, the latest of the lowest points so far
+        self.lowest: Point | None = None  # the latest of the lowest finite points of this step
+        self._faulty: Point | None = None  # the lowest point whose loss is finite, and whose gradient is not
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
 
     def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
@@ -82,11 +87,19 @@ class Objective:
         """A generous bound on the rounding error of a loss: that of a sum of many terms, or of what was measured."""
         return max(self.eps ** (2 / 3) * abs(loss), NOISE_MARGIN * self.measured.at(loss))
 
+    def rounding(self, loss: float) -> float:
+        """A tight bound on it: a few last digits, or what was measured."""
+        return max(ROUNDING * self.eps * abs(loss), NOISE_MARGIN * self.measured.at(loss))
+
+    @property
+    def is_half(self) -> bool:
+        return self.eps > SINGLE_EPS
+
     def differ(self, point: Point, earlier: Point) -> bool:
         """Whether the smooth parts of two evaluations differ by more than a reordered sum would."""
         slack = 1e-3 * max_abs(point.gradient) + 10 * self.eps * self.measured.gradient_scale
         return (
-            abs(point.loss - point.l1_term - (earlier.loss - earlier.l1_term)) > self.noise(earlier.loss)
+            abs(point.smooth_loss - earlier.smooth_loss) > self.noise(earlier.loss)
             or max_abs(point.gradient - earlier.gradient) > slack
         )
 
@@ -94,13 +107,9 @@ class Objective:
         """Half precision counts as single here: its last digit is too coarse to stop at."""
         return min(self.eps, SINGLE_EPS) * abs(loss)
 
-    def resolution(self, loss: float) -> float:
-        """The least gain that counts."""
-        return max(self.last_digit(loss), RESOLVED * self.measured.at(loss))
-
     def grain(self, point: Point) -> float:
         """What the loss may change by when each parameter moves by its last digit."""
-        return self.flat.eps * self.ranks.broadcast_(torch.dot(point.subgradient.abs(), point.x.abs())).item()
+        return self.flat.eps * self.dot(point.subgradient.abs(), point.x.abs())
 
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
@@ -125,17 +134,28 @@ class Objective:
             gradient, loss = message[:-1].clone(), message[-1].item()
         loss *= self.sign
         if self.decay is not None:
-            loss += self.ranks.broadcast_(torch.dot(self.decay * x, x)).item() / 2
+            loss += self.dot(self.decay * x, x) / 2
         gradient = self.adjust(gradient, x)
         if self.constraints is None:
             point = Point(x, loss, gradient, gradient)
         else:
             l1_term = self.l1_rise(None, x)
             point = Point(x, loss + l1_term, gradient, self.constraints.subgradient(x, gradient), l1_term)
-        is_lowest = self.eps > SINGLE_EPS and (self.lowest is None or point.loss <= self.lowest.loss)
-        if is_lowest and math.isfinite(loss + max_abs(x + point.gradient)):
-            self.lowest = point
+        if math.isfinite(point.loss) and (self.lowest is None or point.loss <= self.lowest.loss):
+            self._note_lowest(point)
         return point
+
+    def _note_lowest(self, point: Point) -> None:
+        if math.isfinite(max_abs(point.x + point.gradient)):
+            self.lowest = point
+        elif point.x.isfinite().all() and (self._faulty is None or point.loss < self._faulty.loss):
+            self._faulty = point
+
+    def gradient_fault(self, point: Point) -> Tensor | None:
+        """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""
+        faulty = self._faulty
+        is_lower = faulty is not None and faulty.loss < point.loss - self.rounding(point.loss)
+        return faulty.gradient if faulty is not None and is_lower else None
 
     def adjust(self, derivative: Tensor, vector: Tensor) -> Tensor:
         """Turn the closure's gradient at `vector`, or its Hessian times `vector`, into the objective's."""
@@ -150,4 +170,18 @@ class Objective:
         return self.ranks.broadcast_(self.constraints.penalty(end, start)).item()
 
     def slope(self, point: Point, direction: Tensor) -> float:
-        return self.ranks.broadcast_(torch.dot(point.gradient, direction)).item()
+        return self.dot(point.gradient, direction)
+
+    def slopes(self, old: Point, new: Point) -> tuple[float, float]:
+        """At both ends of a move, with the L1 penalty's chord."""
+        move, l1_rise = new.x - old.x, self.l1_rise(old.x, new.x)
+        return self.slope(old, move) + l1_rise, self.slope(new, move) + l1_rise
+
+    def fall(self, old: Point, new: Point) -> float:
+        """Of the loss over a move. Where the two losses differ by no more than rounding, the slopes tell it."""
+        fall = old.loss - new.loss
+        return fall if abs(fall) > self.rounding(old.loss) else -sum(self.slopes(old, new)) / 2
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        """The same number on all ranks."""
+        return self.ranks.broadcast_(torch.dot(a, b)).item()

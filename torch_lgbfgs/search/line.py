@@ -11,13 +11,14 @@ from torch import Tensor
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..result import StopReason
-from .noise import SHORTER, measure_noise, unexplained
+from .noise import measure_noise, unexplained
 from .wolfe import strong_wolfe
 
 MAX_TRIALS = 25
 # −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has 2, and an exponential has 1.
 FAIR_PROMISE, MOST_PROMISE = 1.5, 4.0
 LEAST_SHARE = 1e-3
+MOST_FIRST_MOVE = 10.0  # times the values; with less, more starts that are small by chance take a few more trials
 
 
 @dataclass
@@ -70,14 +71,13 @@ class Line:
         """
         objective, start, slope = self.objective, self.start, self.slope
         if not -math.inf < slope < 0:
-            return StopReason.PRECISION_LIMIT if math.isfinite(slope) else StopReason.NON_FINITE
+            return StopReason.LINE_SEARCH_FAILED if math.isfinite(slope) else StopReason.NON_FINITE
         least_gain = min(tolerance, objective.last_digit(start.loss))
         finite: list[bool] = []
-        gains: list[float] = []  # down to the floor of the parabola through each trial that climbs
-        checked = math.inf  # the last step at which the noise was looked for
+        has_measured = False
 
         def phi(step: float) -> tuple[float, float, Point] | None:
-            nonlocal checked
+            nonlocal has_measured
             x = self.at(step)
             is_idle = step < 1 and (-step * slope < least_gain or torch.equal(x, start.x))
             if is_idle or objective.calls_left <= 0 or objective.noise(start.loss) > noise:
@@ -87,28 +87,32 @@ class Line:
             if step > 1 and not math.isfinite(max_abs(point.x)):  # a saturating loss is finite even there
                 end_slope = math.nan
             finite.append(math.isfinite(point.loss + end_slope))
-            if finite[-1] and end_slope > 0:
-                gains.append(step * slope * (slope / (end_slope - slope)) / 2)
             is_suspect = finite[-1] and value >= start.loss and max(value - start.loss, -step * slope) > noise
-            if is_suspect and step < checked and measure_noise(objective, start, point):
-                checked = SHORTER * step
+            if is_suspect and not has_measured and (error := unexplained(objective, start, point)) > 0:
+                has_measured = True
+                measure_noise(objective, start, error)
             return value, end_slope, point
 
         noise = -1.0
         while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
             if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_promise):
-                if found.loss > start.loss:  # the slopes have led there, so the rise is noise
-                    objective.measured.record(unexplained(objective, start, found), start.loss)
                 return found
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL
-        if not any(finite):
-            return StopReason.NON_FINITE
-        is_hidden = max(gains, default=-slope) <= max(noise, objective.grain(start))
-        return StopReason.PRECISION_LIMIT if is_hidden else StopReason.LINE_SEARCH_FAILED
+        return StopReason.NON_FINITE if finite and not any(finite) else StopReason.LINE_SEARCH_FAILED
 
 
 def steepest(objective: Objective, point: Point) -> Tensor:
-    """Against the gradient, with length lr: the first trial when nothing is known of the curvature."""
+    """The first trial when nothing is known of the curvature: against the gradient, with length lr.
+
+    If that dwarfs the values that it moves, their unit is not 1, and the trial could land on a far plateau.
+    """
     direction = point.subgradient / -max_abs(point.subgradient)
-    return direction * objective.rate / direction.norm()
+    direction /= direction.norm()
+    size = torch.dot(direction.abs(), sizes_of(point.x))  # the values that it moves, by its own weights
+    return direction * objective.rate * torch.where(size < 1 / MOST_FIRST_MOVE, size / 2, 1)
+
+
+def sizes_of(x: Tensor) -> Tensor:
+    """Each coordinate's value stands in for its unit, unless it is 0."""
+    return x.abs().masked_fill_(x == 0, 1)

@@ -1,46 +1,61 @@
-"""Measuring the closure's noise, where a trial's loss contradicts its slopes.
+"""Measuring the closure's noise, by moving each coordinate by a few of its own last digits.
 
-The cause may be a hill between the two points, a wrong gradient, rounding, or a random closure. At a far shorter
-step, a hill's error is gone and a wrong gradient's has shrunk in proportion. That of the other two stays, and
-rounding alone repeats itself.
+No hill is that narrow, in any units. So what the slopes do not explain there is rounding, or a random closure.
+Only rounding repeats itself.
 """
+
+import math
 
 import torch
 
-from ..objective.flat import max_abs
-from ..objective.objective import Objective, Point
+from ..objective.objective import ROUNDING, Objective, Point
 
-# A step at least this much shorter must keep this share of the error. That of weights which are rounded one by one
-# shrinks with the step's root. A lower share may take a wrong gradient for noise.
-SHORTER, KEPT_ERROR = 0.01, 0.05
+LAST_DIGITS = 2.0  # more would see more of the rounding of a closure that computes in a coarser dtype
+# While the loss changes by its last digits alone, the move grows by this factor, up to this share of each coordinate.
+# Both trade calls, and the sight of a coarse loss, against the chance to meet a cliff.
+GROWTH, WIDEST = 100.0, 1e-3
+COARSEST = torch.finfo(torch.bfloat16).eps  # the last digit to which a closure may round its parameters
+MOST_UNSEEN = 1e3  # such a closure's noise, over what the probe shows of it; more could take a hill for noise
 
 
 def unexplained(objective: Objective, start: Point, end: Point) -> float:
     """How far the change of the loss lies outside what the two slopes allow. It is 0 for a convex loss."""
-    move, rise = end.x - start.x, end.loss - end.l1_term - (start.loss - start.l1_term)
+    move, rise = end.x - start.x, end.smooth_loss - start.smooth_loss
     slopes = objective.slope(start, move), objective.slope(end, move)
     return max(rise - max(slopes), min(slopes) - rise, 0.0)
 
 
-def measure_noise(objective: Objective, start: Point, trial: Point) -> bool:
-    """Note in the objective what is found, in up to two calls. Returns whether there was anything to explain."""
-    if objective.is_random or objective.calls_left < 2 or not (error := unexplained(objective, start, trial)) > 0:
-        return False
-    move = trial.x - start.x
-    slopes = objective.slope(start, move), objective.slope(trial, move)
-    error += max(-sum(slopes) / 2, 0)  # the fall that did not show
-    length = max_abs(move) / (max_abs(start.x) or max_abs(move) or 1) or 1
-    share = min(SHORTER, objective.eps ** (2 / 3) / length)
-    if torch.equal(x := start.x.add(move, alpha=share), start.x):
-        is_noise = True
-    else:
+def measure_noise(objective: Objective, point: Point, suspected: float = 0.0) -> float:
+    """Note in the objective what is found. Returns by how much the loss changed over the last digits of x.
+
+    A `suspected` error, which a longer move has shown, counts only if the closure is seen to round the parameters.
+    """
+    downhill = -point.x.abs() * point.subgradient.sign()
+    share, changes = LAST_DIGITS * objective.flat.eps, []
+    while objective.calls_left >= 2 and not objective.is_random:
+        x = point.x.add(downhill, alpha=share)
+        if torch.equal(x, point.x):
+            break
         near = objective.evaluate(x)
-        # Terms that cancel leave a loss with few digits, which is flat over a short move.
-        is_flat = near.loss - near.l1_term == start.loss - start.l1_term
-        should_show = length < objective.eps ** (1 / 3) and -share * slopes[0] > objective.last_digit(start.loss)
-        is_noise = (is_flat and should_show) or unexplained(objective, start, near) > KEPT_ERROR * error
-    if is_noise:
-        objective.is_random = objective.differ(objective.evaluate(start.x), start)
-        if not objective.is_random:
-            objective.measured.record(error, start.loss)
-    return True
+        change, move = near.smooth_loss - point.smooth_loss, near.x - point.x
+        first, last = objective.slope(point, move), objective.slope(near, move)
+        if not math.isfinite(change + last):
+            break
+        error = unexplained(objective, point, near) if changes else abs(change - (first + last) / 2)
+        last_digits = ROUNDING * objective.eps * abs(point.loss)
+        if changes and error > max(last_digits, abs(first) / 2):  # even this move is lost in the closure's rounding
+            error = max(error, min(suspected, COARSEST / share * abs(first), MOST_UNSEEN * error))
+        note_error(objective, point, error)
+        changes.append(abs(change))
+        if max(abs(change), error) > last_digits or share >= WIDEST:
+            break
+        share = min(GROWTH * share, WIDEST)
+    return changes[0] if changes else 0.0
+
+
+def note_error(objective: Objective, point: Point, error: float) -> None:
+    """A large one is rounding only if the closure gives the same answer again."""
+    if error > objective.noise(point.loss):
+        objective.is_random = objective.differ(objective.evaluate(point.x), point)
+    if error > objective.eps * abs(point.loss) and not objective.is_random:  # the last digit is known already
+        objective.measured.record(error, point.loss)

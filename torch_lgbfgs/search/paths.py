@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..objective.objective import Objective, Point
+from ..result import StopReason
 from .line import Line
 
 # A bound is a wall, such as a log's pole, if the way back from it is this many times as steep as the line was.
@@ -65,6 +66,27 @@ class BentLine(Line):
 
     def measure(self, step: float, point: Point) -> tuple[float, float]:
         return point.loss, self.objective.ranks.broadcast_(torch.dot(self._gradient_at(point), self._moving)).item()
+
+    def search(self, evaluate: Callable[[Tensor], Point], tolerance: float = 0) -> Point | StopReason:
+        """A path that turns uphill where it bends is searched up to that bend, which no interpolation would hit."""
+        x, subgradient = self.start.x, self.start.subgradient
+        is_uphill = self.objective.dot(subgradient, (x + self.direction).clamp_(self.lower, self.upper) - x) >= 0
+        found = StopReason.LINE_SEARCH_FAILED if is_uphill else super().search(evaluate, tolerance)
+        if found is not StopReason.LINE_SEARCH_FAILED:
+            return found
+        bend = self._bend(until_uphill=is_uphill)
+        if self.slope < 0 and bend < 1:
+            return Segment.to(self.objective, self.start, self.at(bend)).search(evaluate, tolerance)
+        return super().search(evaluate, tolerance) if is_uphill else found
+
+    def _bend(self, until_uphill: bool) -> float:
+        """The step just past the first bend, or the first after which the start's gradient points uphill; or 1."""
+        x, direction = self.start.x, self.direction
+        ends = torch.where(direction.signbit(), self.lower, self.upper)
+        steps, order = ((ends - x) / direction).nan_to_num_(1).masked_fill_(direction == 0, 1).sort()
+        if until_uphill:
+            steps.masked_fill_((self.start.subgradient * direction)[order].cumsum(0) > self.slope, 1)
+        return self.objective.ranks.broadcast_(steps.min()).item() * (1 + 4 * torch.finfo(x.dtype).eps)
 
     def _gradient_at(self, point: Point) -> Tensor:
         return point.gradient if self.l1_slope is None else point.gradient + self.l1_slope

@@ -16,6 +16,9 @@ DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
 MAX_REFINEMENTS = 12
 PAST_CORNER = 1.2  # a step must cross a corner to learn its curvature; further overshoots a steep side
+# Of the fall that the first slope promises: a far end that rises and slopes by less lies on a plateau, of which no
+# polynomial knows. A higher share backs off too far from a hill.
+PLATEAU = 0.01
 LEAST_CORNER = 1e-6  # of the interval; float32 places a corner no better
 
 
@@ -79,6 +82,9 @@ def strong_wolfe(
         is_hidden = refinements and width * abs(low.slope) <= noise  # what lies between may be a jump of rounding
         if refinements > MAX_REFINEMENTS or is_hidden or step in (low.step, high.step):
             break
+    else:
+        if high is None:  # the direction is too short by more than all trials make up, and would be so again
+            return None
     return fallback
 
 
@@ -113,6 +119,8 @@ def interpolate(low: Trial, high: Trial, trials: int) -> float:
         return low.step + width * (least if low.step == 0 else 0.5)
     fraction = cubic_minimum(low, high) or 0.5
     fall, rise = -low.slope * width, high.change - low.change
+    if trials > 1 and low.step == 0 and max(abs(rise), abs(high.slope * width)) < PLATEAU * fall:
+        return width * max(abs(rise) / fall, least)  # the first slope would have covered the rise within this
     if rise > 0 and fall > 0:  # against a steep wall the cubic stays too far out, and the parabola does not
         parabola = fall / (2 * (rise + fall))
         fraction = min(fraction, math.sqrt(fraction * parabola))

@@ -1,10 +1,8 @@
 """The loop of one step.
 
-until the point has converged, or the budget is spent:
-    x₊ ← the method's move from x
-    test x₊ for convergence
-    the method learns from the move
-    if it seems to have converged, and the gradient is large: look for a descent that the method missed
+until the budget is spent:
+    x ← the method's move from x, which it learns from; or a lower point, if one was seen
+    if the move suggests convergence, or failed:  stop, unless verifying that finds a way on
     report
 """
 
@@ -16,12 +14,11 @@ from torch import Tensor
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Result, StopReason
-from .doubt import is_steep, missed_descent
+from .iterate import Iterate
 from .run import Run
-from .stopping import StopRule
+from .stopping import CLAIMS, FAILURES
 from .totals import Totals
-
-SETTLED = (StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
+from .verification import Verification
 
 
 class Step:
@@ -36,9 +33,9 @@ class Step:
     ) -> None:
         self.run, self.objective, self.options, self.report = run, objective, options, report
         self.totals = totals
-        self.start = self.point = start
-        self.rule = StopRule(objective, options, start)
-        self.iterations = self.charged = 0  # the second are counted for dear moves
+        self.iterate = Iterate(run, objective, options, start)
+        self.verification = Verification(self.iterate, totals)
+        self.charged = 0  # iterations that are counted for dear moves
         self.stop: StopReason | None = None
 
     def take(self) -> None:
@@ -48,74 +45,77 @@ class Step:
             while stop is None:
                 stop = self._out_of_budget() or self._iterate()
             self.stop = stop
-            self._return_to_lowest()
+            if self.options.line_search_fn and stop is not StopReason.CALLBACK and self.objective.is_half:
+                self.iterate.go_to_lowest(slack=0)  # a last digit is too coarse to give away
         except BaseException:
             self.stop = StopReason.INTERRUPTED
             raise
         finally:
             self._end()
 
-    def _iterate(self) -> StopReason | None:
-        method, done = self.run.method, self.iterations
-        is_last = done + self.charged + 1 == self.options.max_iter
-        self.totals.add_iterations(1)
-        stop = self._accept(method.move(self.objective, self.point, is_last), done + 1)
-        if stop in SETTLED:
-            stop = self._earn(stop, done + 1)
-        asked = self._report() if self.iterations > done else None
-        return stop or asked
-
-    def _accept(self, new: Point | StopReason, iteration: int) -> StopReason | None:
-        if isinstance(new, StopReason):
-            return new
-        method, old = self.run.method, self.point
-        self.run.point = self.point = new
-        self.iterations = iteration
-        stop = self.rule.after_move(old, new)
-        if stop in SETTLED and method.has_another_way(self.objective, new):
-            stop, self.rule = None, StopRule(self.objective, self.options, new)
-        trouble = method.learn(self.objective, old, new)
-        return stop or trouble
-
-    def _earn(self, claim: StopReason, iteration: int) -> StopReason | None:
-        """The claim, if it stands. Otherwise the iteration goes on along the descent that it missed."""
-        method, objective, tolerance = self.run.method, self.objective, self.options.tolerance_change
-        if objective.is_random:
-            return StopReason.LINE_SEARCH_FAILED
-        if is_steep(objective, self.point, tolerance) and method.leave_path(objective, self.point):
-            self.rule = StopRule(objective, self.options, self.point)
-            return None
-        missed = missed_descent(objective, self.point, tolerance, method.curvatures())
-        if not isinstance(missed, Tensor):
-            return missed or claim
-        self.rule = StopRule(objective, self.options, self.point)
-        lower = method.retry(objective, self.point, missed)
-        stop = lower and self._accept(lower, iteration)
-        return None if isinstance(lower, Point) and stop in SETTLED else stop
-
     def result(self) -> Result:
-        objective = self.objective
-        counts = (self.iterations, objective.closure.calls, objective.products)
-        loss = objective.sign * self.point.loss
-        return Result(self.stop, loss, self.rule.gradient_norm, *counts, *self.run.method.route())
+        objective, iterate = self.objective, self.iterate
+        counts = (iterate.count, objective.closure.calls, objective.products)
+        loss = objective.sign * iterate.point.loss
+        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.method.route())
+
+    def gradient_fault(self) -> Tensor | None:
+        """The gradient that has kept the step from a lower point, by not being finite there."""
+        is_unfinished = self.stop in (*FAILURES, StopReason.MAX_ITER, StopReason.MAX_EVAL)
+        return self.objective.gradient_fault(self.iterate.point) if is_unfinished else None
 
     def _begin(self) -> StopReason | None:
-        run, stop = self.run, self.rule.at_point()
-        if stop is None and run.is_settled(self.start, self.options):
-            stop = StopReason.PRECISION_LIMIT if run.settled_at == -math.inf else StopReason.TOLERANCE_CHANGE
+        run, start, rule = self.run, self.iterate.start, self.iterate.rule
+        run.noise.gradient_scale = max(run.noise.gradient_scale, rule.gradient_norm)
+        stop = rule.at_point()
+        if settled := run.settled_claim(self.objective, start, self.options, stop):
+            stop = settled
         else:
-            run.settled_at = None
+            run.point, run.settled_at = start, None
+            if stop and self._needs_evidence(stop) and rule.gradient_norm:
+                # After a step that its budget ended, the gradient was as small when that step went on.
+                is_due = run.converged and self.options.max_iter
+                stop = self.verification.judge(stop, 1) if is_due else None
+        if self.iterate.count:
+            self.totals.add_iterations(1)
+            asked = self._report()
+            return stop or asked
         if stop is not None and self.options.max_iter:
             self.totals.skip_step(stop, self.options)
-        run.point, run.noise.gradient_scale = self.start, max(run.noise.gradient_scale, self.rule.gradient_norm)
         return stop
+
+    def _iterate(self) -> StopReason | None:
+        iterate = self.iterate
+        before, iteration = iterate.point, iterate.count + 1
+        is_last = iteration + self.charged == self.options.max_iter
+        self.totals.add_iterations(1)
+        moved = self.run.method.move(self.objective, before, is_last)
+        stop = iterate.accept(moved, iteration) if isinstance(moved, Point) else moved
+        if self.options.line_search_fn and iterate.return_to_lowest():
+            iterate.count = iteration
+            if iterate.point is before:
+                stop = StopReason.LINE_SEARCH_FAILED
+            elif stop in CLAIMS:  # it was of another point
+                stop = None
+        if stop is not None and self._needs_evidence(stop):
+            stop = self.verification.judge(stop, iteration)
+        asked = self._report() if iterate.count == iteration else None
+        return stop or asked
+
+    def _needs_evidence(self, stop: StopReason) -> bool:
+        """The user's own bound on the gradient is its own evidence."""
+        if stop is StopReason.TOLERANCE_GRAD:
+            return self.options.default_tolerance_grad
+        return stop in CLAIMS or stop in FAILURES
 
     def _out_of_budget(self) -> StopReason | None:
         """The first iteration always runs to its end."""
-        left = self.options.max_iter - self.iterations - self.charged
-        if self.iterations:
-            self.totals.add_iterations(charge := self.run.method.surcharge(left))
-            self.charged, left = self.charged + charge, left - charge
+        left = self.options.max_iter - self.iterate.count - self.charged
+        if self.iterate.count:
+            charge = self.run.method.surcharge(left)
+            self.totals.add_iterations(charge)
+            self.charged += charge
+            left -= charge
             self.objective.call_limit = self.options.max_eval - self.charged - self.run.method.extra_calls
         if left <= 0:
             return StopReason.MAX_ITER
@@ -124,23 +124,21 @@ class Step:
     def _report(self) -> StopReason | None:
         if self.report is None:
             return None
-        self.objective.place(self.point.x)
+        self.objective.place(self.iterate.point.x)
         return StopReason.CALLBACK if self.report(self.result()) else None
 
-    def _return_to_lowest(self) -> None:
-        """Slopes may have led uphill, and in half precision that shows in the loss."""
-        lowest, is_free = self.objective.lowest, self.options.line_search_fn and self.stop is not StopReason.CALLBACK
-        if lowest and is_free and lowest.loss < self.point.loss:
-            self.run.point = self.point = lowest
-            self.rule = StopRule(self.objective, self.options, lowest)
-
     def _end(self) -> None:
-        run, stop = self.run, self.stop
-        self.objective.place(self.point.x)
+        run, stop, iterate = self.run, self.stop, self.iterate
+        self.objective.place(iterate.point.x)
         run.method.close()
-        run.gain, run.converged = self.start.loss - self.point.loss, stop in (*SETTLED, StopReason.TOLERANCE_GRAD)
+        run.gain = iterate.start.loss - iterate.point.loss
+        run.converged = stop in CLAIMS
+        if run.settled_at is not None:
+            return
         # Where another step from the same point would gain nothing, it need not try.
         if stop is StopReason.PRECISION_LIMIT:
             run.settled_at = -math.inf
-        elif stop is StopReason.TOLERANCE_CHANGE and self.iterations == 1:
+        elif stop is StopReason.TOLERANCE_CHANGE and (iterate.count <= 1 or self.verification.is_final):
             run.settled_at = self.options.tolerance_change
+        elif stop is StopReason.TOLERANCE_GRAD and self._needs_evidence(stop):
+            run.settled_at = math.inf

@@ -17,6 +17,7 @@ from ..objective.replicas import group_of, synchronising_wrappers
 from ..objective.room import with_room
 from ..options import Options
 from ..watch.watcher import Watcher
+from .messages import describe_fault
 from .run import Run
 
 INSIDE = 0.01  # of a box, or of a bound's size; less stays nearer to the start, where a pole is steeper
@@ -30,6 +31,7 @@ class Member(NamedTuple):
     weight_decay: float = 0.0
     box: Box | None = None
     l1_penalty: float = 0.0
+    name: str = ""
 
 
 class Opening(NamedTuple):
@@ -141,12 +143,17 @@ def evaluate_first(
         may_be_a_pole = not is_inside and point.loss != -math.inf
         if may_be_a_pole and move_off_bounds([members[number] for number in active], moved):
             return evaluate_first(closure, members, options, previous, ranks, moved, is_inside=True)
+        if math.isfinite(point.loss):
+            fault = describe_fault(point.gradient, run.flat, active, [member.name for member in members])
+            raise ValueError(
+                f"the first loss or gradient of this step is not finite: {fault}. The parameters were left untouched"
+            )
         raise ValueError(
             f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
             f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
         )
-    if change := run.change_at(objective, point):
-        run.noise.size = 0.0
+    change = run.change_at(objective, point)
+    run.begin_at(point.loss, change)
     run.method.open(objective, point, watcher, options, change)
     return Opening(run, objective, point)
 

@@ -1,5 +1,6 @@
 """What carries over from step to step."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -12,6 +13,7 @@ from ..objective.flat import FlatParameters
 from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
 from ..options import Options
+from ..result import StopReason
 
 
 class Run:
@@ -26,8 +28,9 @@ class Run:
         self.method: Method = Paper(self.flat, options) if is_paper else hybrid(self.flat, options, is_constrained)
         self.point: Point | None = None  # the last accepted one
         self.noise = Noise()
-        self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work
+        self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work, once verified
         self.gain = 0.0  # the fall of the loss over the last step
+        self.first_loss: float | None = None  # of the run; a change of the objective shifts it along
         self.converged = True  # the last step ended by itself, and not by its budget
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
@@ -36,6 +39,18 @@ class Run:
             and options.shares_memory_with(self.options)
             and self.flat.matches([params[number] for number in active])
         )
+
+    def gained(self, loss: float) -> float:
+        """By the whole run, down to this loss."""
+        return 0.0 if self.first_loss is None else max(self.first_loss - loss, 0.0)
+
+    def begin_at(self, loss: float, change: Change | None) -> None:
+        """A new objective keeps what was gained, as far as its smaller loss does not suggest smaller units."""
+        if change is not None:
+            self.noise.size, last = 0.0, change.last.loss
+            self.first_loss = loss + self.gained(last) * (abs(loss / last) if abs(loss) < abs(last) else 1)
+        elif self.first_loss is None:
+            self.first_loss = loss
 
     def change_at(self, objective: Objective, point: Point) -> Change | None:
         """None unless `point` differs from the last accepted one by more than a reordered sum would.
@@ -47,12 +62,15 @@ class Run:
             return None
         return Change(last, self.gain, self.converged)
 
-    def is_settled(self, point: Point, options: Options) -> bool:
+    def settled_claim(
+        self, objective: Objective, point: Point, options: Options, sign: StopReason | None
+    ) -> StopReason | None:
+        """The claim that an earlier step has verified at this point, if it holds under these options too."""
         last = self.point
-        return (
-            last is not None
-            and self.settled_at is not None
-            and self.settled_at <= options.tolerance_change
-            and torch.equal(point.x, last.x)
-            and torch.equal(point.subgradient, last.subgradient)
-        )
+        if last is None or self.settled_at is None or not torch.equal(point.x, last.x) or objective.differ(point, last):
+            return None
+        if not torch.equal(point.subgradient - point.gradient, last.subgradient - last.gradient):  # other constraints
+            return None
+        if sign is None and self.settled_at <= options.tolerance_change:
+            return StopReason.PRECISION_LIMIT if self.settled_at == -math.inf else StopReason.TOLERANCE_CHANGE
+        return sign

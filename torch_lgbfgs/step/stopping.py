@@ -1,12 +1,16 @@
-"""When a step has converged, or can get no further. The only absolute thresholds are the user's."""
+"""The signs that a step may have converged. They cost no call, and only propose a claim for verification."""
 
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import StopReason
+from .tolerances import Tolerances
 
+CLAIMS = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
+FAILURES = (StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 PATIENCE = 20  # iterations that may pass with neither a lower loss nor a smaller gradient
 FAST_FALL = 0.5  # of the smallest gradient so far; a higher share buys more digits with more calls
+RESOLVED = 0.1  # of the noise: slopes still show such gains, which add up; less spends more calls on the floor
 
 
 class StopRule:
@@ -22,35 +26,32 @@ class StopRule:
             return StopReason.TOLERANCE_GRAD
         return StopReason.PRECISION_LIMIT if self.gradient_norm == 0 else None
 
-    def after_move(self, old: Point, new: Point) -> StopReason | None:
+    def after_move(self, old: Point, new: Point, tolerances: Tolerances) -> StopReason | None:
+        was_flat = self.at_point() is not None
         self.gradient_norm = max_abs(new.subgradient)
-        return self.at_point() or self._small_change(old, new) or self._stalled(new)
+        claim = self.at_point()
+        if claim and was_flat and self.gradient_norm and self.options.default_tolerance_grad:
+            # In these units the gradient is small all along, so it is the gain that must be small.
+            claim = claim if abs(old.loss - new.loss) <= tolerances.change else None
+        return claim or self._small_change(old, new, tolerances) or self._stalled(new)
 
-    def _small_change(self, old: Point, new: Point) -> StopReason | None:
-        tolerance = self.options.tolerance_change
-        if tolerance <= 0:
+    def _small_change(self, old: Point, new: Point, tolerances: Tolerances) -> StopReason | None:
+        if self.options.tolerance_change <= 0:
             return None
-        move = new.x - old.x
-        change = abs(new.loss - old.loss)
-        # In huge units every move is short, so a short move counts only if the loss has settled too.
-        if change <= tolerance * abs(old.loss) and max_abs(move) <= tolerance:
-            return StopReason.TOLERANCE_CHANGE
-        digit, noise = self.objective.last_digit(old.loss), self.objective.measured.at(old.loss)
-        if change >= max(tolerance, 2 * digit, 2 * noise):
+        objective, tolerance = self.objective, tolerances.change
+        noise = objective.measured.at(old.loss)
+        if abs(new.loss - old.loss) >= max(tolerance, objective.noise(old.loss)):
             return None
         # The losses may differ by rounding alone. The slopes still tell how much was gained, and a gain
         # under the last digit or the noise counts as none, unless the gradient is still falling fast.
-        resolution = self.objective.resolution(old.loss)
-        if self.gradient_norm <= FAST_FALL * self._best_norm:
-            digit = resolution = 0.0
-        l1_rise = self.objective.l1_rise(old.x, new.x)
-        first, last = (self.objective.slope(point, move) + l1_rise for point in (old, new))
+        is_falling = self.gradient_norm <= FAST_FALL * self._best_norm
+        first, last = objective.slopes(old, new)
         gain = abs(first + last) / 2
         if first < 0 < last:  # the move leapt across a valley, and the gain down to its floor is still to be had
             gain = max(gain, first * (first / (last - first)) / 2)
-        if gain < max(tolerance, digit):
+        if gain < tolerance or (gain < tolerances.last_digit and not is_falling):
             return StopReason.TOLERANCE_CHANGE
-        return StopReason.PRECISION_LIMIT if gain < resolution else None
+        return StopReason.PRECISION_LIMIT if gain < RESOLVED * noise and not is_falling else None
 
     def _stalled(self, new: Point) -> StopReason | None:
         if self.options.line_search_fn is None:  # fixed steps may climb for a long time

@@ -13,8 +13,12 @@ class Totals:
         self._calls_before = state.setdefault("func_evals", 0)
         state.setdefault("n_iter", 0)
 
+    @property
+    def calls(self) -> int:
+        return self._calls_before + self._closure.calls
+
     def count_calls(self) -> None:
-        self._state["func_evals"] = self._calls_before + self._closure.calls
+        self._state["func_evals"] = self.calls
 
     def add_iterations(self, count: int) -> None:
         """One counts as it begins, even if it finds no step."""

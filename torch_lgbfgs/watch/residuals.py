@@ -11,7 +11,7 @@ from ..objective.objective import Objective
 from .calls import Function, run_with
 from .graph import BATCH_ENTRIES
 from .layers import Share, groups_in, shares_of, uses_in
-from .squares import Square, leaf_under, squares_in, weights_of
+from .squares import Square, as_real, leaf_under, squares_in, weights_of
 from .watcher import NO_PASS, NoCurvature, Watcher
 
 NOT_SQUARES = "the loss is no sum of squares"
@@ -67,7 +67,7 @@ class ResidualWatcher(Watcher):
         if self.unwatchable or not self._terms or not all(squares for _, squares in self._terms):
             return None
         squares = [square for _, some in self._terms for square in some or () if not self._is_penalty(square)]
-        return self._joined([square.residual for square in squares]) if squares else None
+        return self._joined([as_real(square.residual) for square in squares]) if squares else None
 
     def _joined(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([tensor.detach().flatten().to(self.flat.device).double() for tensor in tensors])
@@ -86,7 +86,8 @@ class ResidualWatcher(Watcher):
                         number = self._numbers[id(leaf_under(square.residual.grad_fn)[0])]
                         decay[slice(*self.flat.offsets[number : number + 2])] += self._joined([weight])
                     else:
-                        residuals.append(square.residual)
+                        with torch.enable_grad():
+                            residuals.append(as_real(square.residual))
                         weights.append(weight)
             signed, decay = self.objective.sign * self._joined(weights), self.objective.sign * decay
             if not torch.minimum(signed.min(), decay.min()) >= 0:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ..objective.flat import real_size
+
 ALIASES = ("AliasBackward", "CloneBackward")
 TRANSPOSES = ("TBackward", "TransposeBackward", "PermuteBackward")
 INNER_PRODUCTS = {
@@ -21,7 +23,7 @@ INNER_PRODUCTS = {
 
 
 class Square(NamedTuple):
-    """A node whose result is factor · residual², entry by entry or summed. For a norm, that holds to first order."""
+    """A node whose result is factor · |residual|², entry by entry or summed. For a norm, that holds to first order."""
 
     node: Any
     residual: Tensor
@@ -56,9 +58,14 @@ def squares_in(loss: Tensor) -> list[Square] | None:
     return found or None
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex residual is two real ones, on a last axis. This needs grad mode."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def count_residuals(squares: list[Square]) -> int:
     """The squares of the parameters themselves are a penalty."""
-    return sum(square.residual.numel() for square in squares if leaf_under(square.residual.grad_fn)[0] is None)
+    return sum(real_size(square.residual) for square in squares if leaf_under(square.residual.grad_fn)[0] is None)
 
 
 def square_at(node: Any) -> Square | None:
@@ -73,7 +80,9 @@ def square_at(node: Any) -> Square | None:
         base = node.next_functions[0][0]
         if is_norm(base):
             return Square(node, base._saved_self)
-        return Square(node, base._saved_self if kind_of(base) == "AbsBackward" else node._saved_self)
+        if kind_of(base) == "AbsBackward":
+            return Square(node, base._saved_self)
+        return None if node._saved_self.is_complex() else Square(node, node._saved_self)
     if kind in INNER_PRODUCTS and sum(parent is not None for parent, _ in node.next_functions) == 2:
         return product_square(node, *(getattr(node, f"_saved_{name}") for name in INNER_PRODUCTS[kind]))
     return None
@@ -84,8 +93,11 @@ def is_norm(node: Any) -> bool:
 
 
 def product_square(node: Any, a: Tensor, b: Tensor) -> Square | None:
-    """r · r, or (w · r) · r for a constant w."""
+    """r · r, or (w · r) · r for a constant w; and for a complex r, r · r̄."""
     is_entrywise = kind_of(node) == "MulBackward"
+    if a.is_complex() or b.is_complex():
+        is_modulus = is_entrywise and a.shape == b.shape and torch.equal(a, b.conj())
+        return Square(node, a) if is_modulus else None
     if a.numel() != b.numel() or not (a.shape == b.shape if is_entrywise else a.squeeze().dim() <= 1):
         return None
     if (is_entrywise or a.shape[-1] == a.numel()) and torch.equal(a.flatten(), b.flatten()):
@@ -107,10 +119,11 @@ def weights_of(loss: Tensor, squares: list[Square]) -> list[Tensor]:
     edges: list[Any] = [GradientEdge(square.node, 0) for square in squares]
     weights = []
     for square, gradient in zip(squares, torch.autograd.grad(loss, edges, retain_graph=True), strict=True):
-        weight = 2 * gradient * square.factor
+        weight = 2 * gradient.real * square.factor
         norm = next((node for node in (square.node, square.node.next_functions[0][0]) if is_norm(node)), None)
         if norm is not None and weight.numel() > 1 and not norm._saved_keepdim:  # one norm for each row
             for axis in sorted(signed(axis) % square.residual.dim() for axis in norm._saved_dim):
                 weight = weight.unsqueeze(axis)
-        weights.append((weight.reshape(()) if weight.numel() == 1 else weight).expand_as(square.residual))
+        weight = (weight.reshape(()) if weight.numel() == 1 else weight).expand_as(square.residual)
+        weights.append(torch.stack([weight, weight], -1) if square.residual.is_complex() else weight)
     return weights

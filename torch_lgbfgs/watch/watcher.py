@@ -245,11 +245,15 @@ class Watcher(TorchFunctionMode):
 
         if explains(1.0):
             return 1.0
-        losses = [sum(value.sum().item() for value in self._values), as_number(objective.closure.returned)]
-        watched, returned = ranks.mean_(delivered.new_tensor(losses)).tolist()
-        if watched and explains(abs(returned / watched)):
-            return abs(returned / watched)
+        if explains(factor := self.unscaling()):
+            return factor
         raise NoCurvature(".grad is clipped, masked or added to, or part of the loss cannot be watched")
+
+    def unscaling(self) -> float:
+        """The loss that the closure has returned, over the one that it has called backward on."""
+        losses = [sum(value.sum().item() for value in self._values), as_number(self.objective.closure.returned)]
+        watched, returned = self.objective.ranks.mean_(self.flat.zeros(0).new_tensor(losses)).tolist()
+        return abs(returned / watched) if watched and returned else 1.0
 
     def raise_on_all_ranks(self, objection: str, kind: type[NoCurvature] = NoCurvature) -> None:
         """Raise on all ranks if any has an objection."""

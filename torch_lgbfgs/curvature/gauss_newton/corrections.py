@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ...objective.flat import max_abs
-from ...objective.objective import Objective, Point
 from ..anderson import mixture
 from ..source import Seen
+from .squares import Squares, Trial
 from .system import DampedSystem
 
 MOST_TRIALS = 16  # more suit a dearer factor
@@ -26,27 +26,29 @@ MISSES = 1  # trials that may fail to lower the loss; the acceleration learns fr
 
 
 def corrected(
-    objective: Objective, start: Point, system: DampedSystem, roots: Tensor, step: Tensor, promise: float
-) -> Generator[Tensor, Seen, tuple[Seen | None, int]]:
-    """Returns the lowest finite trial, and the number of trials. `roots` weigh the residuals."""
-    best: Seen | None = None
+    squares: Squares, system: DampedSystem, step: Tensor, promise: float
+) -> Generator[Tensor, Seen, tuple[Trial | None, int]]:
+    """Returns the lowest finite trial, and the number of trials."""
+    objective, start = squares.objective, squares.start
+    best: Trial | None = None
     targets, errors, trials, misses = [], [], 0, 0
     while objective.calls_left > 0:
         seen, trials = (yield start.x + step.to(start.x)), trials + 1
-        point, values = seen.point, seen.watcher.values()
+        point = seen.point
         if not math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
             break
-        if best is None or point.loss < best.point.loss:
-            best = seen
+        trial = squares.trial(seen, residuals := squares.residuals_of(seen))
+        if best is None or trial.fall > best.fall:
+            best = trial
         else:
             misses += 1
-        del seen  # so that no more than two graphs are held
-        is_done = start.loss - point.loss > ENOUGH * promise or trials >= MOST_TRIALS or misses > MISSES
-        is_hopeless = point.loss - start.loss > HOPELESS * promise
-        if is_done or is_hopeless or objective.ranks.any(values is None or values.shape != roots.shape):
+        is_done = trial.fall > ENOUGH * promise or trials >= MOST_TRIALS or misses > MISSES
+        is_hopeless = -trial.fall > HOPELESS * promise
+        del seen, trial  # so that no more than two graphs are held
+        if is_done or is_hopeless or residuals is None:
             break
         taken = (point.x - start.x).double()
-        targets.append(step := system.step(values * roots - system.jacobian.times(taken)))
+        targets.append(step := system.step(residuals - system.jacobian.times(taken)))
         errors.append(system.whitened(step - taken))
         if len(targets) > 1:
             step = objective.ranks.broadcast_(mixture(torch.stack(errors)) @ torch.stack(targets))

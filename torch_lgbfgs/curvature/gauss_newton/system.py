@@ -5,11 +5,16 @@ With c the curvature of the penalties, and Λ = c + λD, the least of |r + J d|�
     d = −(JᵀJ + Λ)⁻¹ (Jᵀr + c x)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ c x.
 """
 
+import math
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ...memory.jacobian import Jacobian
+from ...memory.linalg import decomposed
 from ...objective.ranks import Ranks
+from ...watch.residuals import FEW
 from ...work import batch_for
 
 PANEL = 512  # columns that are factored together; more are a little faster, and take more memory
@@ -19,6 +24,8 @@ class DampedSystem:
     def __init__(self, jacobian: Jacobian, decay: Tensor, x: Tensor, metric: Tensor, ranks: Ranks) -> None:
         self.jacobian, self.decay, self.pull, self.metric, self.ranks = jacobian, decay, decay * x, metric, ranks
         self.is_wide = ranks.size == 1 and len(jacobian.dense) < jacobian.size
+        self.is_narrow = ranks.size == 1 and not self.is_wide and not jacobian.layers and jacobian.size <= FEW
+        self._triangle: Tensor | None = None  # R of J = Q R, if it is narrow
         self._has_penalty = bool(decay.any())
         self._gram: Tensor | None = None  # above the diagonal; the rest holds the factor
         self._own = x.new_zeros(0)  # the Gram matrix's diagonal
@@ -26,6 +33,9 @@ class DampedSystem:
     def damp(self, damping: float) -> bool:
         """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
         self._diagonal = self.decay + damping * self.metric
+        if self.is_narrow:
+            self._gram = self._factor_columns(self._diagonal)
+            return bool(self._gram.isfinite().all() & self._gram.diagonal().all())
         if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
             self._gram, self._scale = None, damping * self._diagonal.reciprocal()
             self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
@@ -36,6 +46,19 @@ class DampedSystem:
         self._own = self._gram.diagonal().clone()
         self._gram.diagonal().add_(damping if self.is_wide else self._diagonal)
         return not self.ranks.any(not factor_below(self._gram))
+
+    def _factor_columns(self, diagonal: Tensor) -> Tensor:
+        """The lower factor of JᵀJ + diagonal. It comes from J's QR, as nearly parallel columns lose digits in JᵀJ."""
+        if self._triangle is None:
+            columns = self.jacobian.dense.new_zeros(len(self.jacobian.dense), self.jacobian.size)
+            columns[:, self.jacobian.index] = self.jacobian.dense
+            self._triangle = triangle_of(columns)
+        return triangle_of(torch.cat([self._triangle, diagonal.sqrt().diag()])).T
+
+    def undamped_gain(self, gradients: Tensor) -> float:
+        """The largest gᵀ(JᵀJ + c)⁻¹g / 2 among the columns g, for a narrow J. It is infinite if that is singular."""
+        halves = torch.linalg.solve_triangular(self._factor_columns(self.decay), gradients, upper=False)
+        return halves.square().sum(0).nan_to_num(math.inf, math.inf).max().item() / 2
 
     def step(self, residuals: Tensor) -> Tensor:
         jacobian = self.jacobian
@@ -61,6 +84,10 @@ class DampedSystem:
         image = self.jacobian.times(step)
         of_rows = self.ranks.mean_(torch.dot(residuals + image / 2, image))
         return -self.ranks.broadcast_(of_rows + torch.dot(self.pull + self.decay * step / 2, step)).item()
+
+
+def triangle_of(matrix: Tensor) -> Tensor:
+    return decomposed(partial(torch.linalg.qr, mode="r"), matrix)[1]
 
 
 def factor_below(matrix: Tensor) -> bool:

@@ -1,0 +1,47 @@
+"""What must hold for any model, loss, units, factor, constant, dtype, bounds and line search.
+
+LGBFGS_DRAWS=100 draws a hundred times as many fits.
+"""
+
+import os
+
+import torch
+from cases import CONVERGED
+from drawn import fits
+from hypothesis import HealthCheck, given, seed, settings
+
+SMALL = 0.02  # of a negative log-likelihood: a fifth of a standard error
+
+
+def drawn(strategy, examples):
+    examples *= int(os.environ.get("LGBFGS_DRAWS", 1))
+    quick = settings(max_examples=examples, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+    return lambda test: seed(0)(quick(given(fit=strategy)(test)))
+
+
+def rounding_of(fit, z):
+    """In plain units: how far the loss moves when the parameters move by their last digits, and its own last digits."""
+    eps, y = torch.finfo(fit.dtype).eps, fit.data()
+    shakes = 1 + 8 * eps * torch.randn(20, len(z), dtype=z.dtype, generator=torch.Generator().manual_seed(0))
+    losses = torch.stack([fit.plain_loss((z * shake).to(fit.dtype), y) for shake in shakes]).double()
+    return 4 * (losses.max() - losses.min()).item() + 8 * eps * (losses.abs().max().item() + abs(fit.offset))
+
+
+@drawn(fits(searches=["strong_wolfe"]), 30)
+def test_a_searched_step_ends_at_the_lowest_loss_that_it_saw(fit):
+    for z, result, seen in fit.run():
+        assert (result.loss - min(seen)) / 10.0**fit.factor <= rounding_of(fit, z)
+
+
+@drawn(fits(searches=["strong_wolfe"]), 40)
+def test_the_answer_depends_on_no_unit_factor_or_constant(fit):
+    z = fit.run()[-1].z
+    truth = torch.ones_like(z).clamp(*fit.box())
+    assert fit.plain_loss(z, fit.data()) - fit.least_near(truth, radius=0.9) < SMALL
+
+
+@drawn(fits(), 40)
+def test_a_claim_of_convergence_leaves_little_to_gain_nearby(fit):
+    z, result, _ = fit.run()[-1]
+    if result.stop_reason in CONVERGED:
+        assert fit.plain_loss(z, fit.data()) - fit.least_near(z, radius=0.005) < SMALL

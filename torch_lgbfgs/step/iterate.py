@@ -1,0 +1,54 @@
+"""The current point of a step. With a line search, that is the lowest one seen, to within rounding."""
+
+from ..objective.objective import Objective, Point
+from ..options import Options
+from ..result import StopReason
+from ..search.noise import measure_noise
+from .run import Run
+from .stopping import StopRule
+from .tolerances import FEW, Tolerances
+
+
+class Iterate:
+    def __init__(self, run: Run, objective: Objective, options: Options, start: Point) -> None:
+        self.run, self.objective, self.options = run, objective, options
+        self.start = self.point = start
+        self.count = 0  # of the iterations that have moved
+        self.rule = StopRule(objective, options, start)
+        self._is_prescribed = options.method == "paper" and not options.line_search_fn  # the paper fixes every point
+
+    def accept(self, new: Point, iteration: int) -> StopReason | None:
+        """Move to the method's next point. Returns a sign of convergence, or the method's reason to stop."""
+        old = self.point
+        self.run.point = self.point = new
+        self.count = iteration
+        sign = self.rule.after_move(old, new, self.tolerances())
+        trouble = self.run.method.learn(self.objective, old, new)
+        return sign or trouble
+
+    def return_to_lowest(self) -> bool:
+        """Move to a point that was seen to be lower by more than rounding. Returns whether there was one."""
+        objective, loss = self.objective, self.point.loss
+        fall = 0.0 if objective.lowest is None else loss - objective.lowest.loss
+        if fall <= objective.rounding(loss) or self._is_prescribed:
+            return False
+        if fall <= objective.noise(loss):
+            measure_noise(objective, self.point)
+        return self.go_to_lowest(slack=objective.rounding(loss))
+
+    def go_to_lowest(self, slack: float) -> bool:
+        """The lowest loss of a random closure is only luck, so its point stays."""
+        lowest = self.objective.lowest
+        if lowest is None or self.objective.is_random or not lowest.loss < self.point.loss - slack:
+            return False
+        self.run.point = self.point = lowest
+        self.reset_rule()
+        return True
+
+    def reset_rule(self) -> None:
+        self.rule = StopRule(self.objective, self.options, self.point)
+
+    def tolerances(self) -> Tolerances:
+        gained = self.run.gained(self.point.loss)
+        digits_are_cheap = self.run.flat.size <= FEW and not self.run.method.is_head
+        return Tolerances(self.options, self.objective, self.point.loss, gained, digits_are_cheap)

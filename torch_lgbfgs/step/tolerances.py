@@ -1,0 +1,59 @@
+"""How much may be left to gain when a step says that it has converged.
+
+A tolerance that the user gives is absolute. One that is left out cannot know the problem's units, so the gain must
+also be small beside the loss, and beside what the run has gained.
+"""
+
+from dataclasses import dataclass
+
+from ..objective.objective import Objective
+from ..options import Options
+from ..result import StopReason
+
+FEW = 24  # coordinates, up to which the whole Hessian is measured, at about a call each
+LAST_DIGITS = 10.0  # of the loss: a gain under so many is rounding. Fewer spend calls on gains that no loss shows.
+# All that is left to gain, over the gain of one iteration. Less spends calls on fits that torch would have ended.
+REMAINING = 100.0
+RELATIVE = 1e-6  # of the loss's scale; less ends later than torch on rows that can be separated
+VANISHED = 1e-8  # of what was gained, a loss is as good as 0; less takes longer where the least is never reached
+# The sizes of loss that torch's defaults suit. A narrower range takes more calls than torch on more problems.
+LEAST_USUAL, MOST_USUAL = 1e-3, 10.0
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    options: Options
+    objective: Objective
+    loss: float
+    gained: float  # by the whole run
+    digits_are_cheap: bool  # as they are with few parameters, whose whole Hessian is measured
+
+    @property
+    def relative(self) -> float:
+        """The gain that is negligible whatever the units are."""
+        scale = min(self.gained, max(abs(self.loss), VANISHED * self.gained))
+        if self.gained >= LEAST_USUAL and not self.digits_are_cheap:
+            scale = self.gained
+        return RELATIVE * min(scale, MOST_USUAL)
+
+    @property
+    def change(self) -> float:
+        """An iteration that gains less than this suggests convergence."""
+        given = self.options.tolerance_change
+        return min(given, self.relative) if self.options.default_tolerance_change else given
+
+    @property
+    def last_digit(self) -> float:
+        """The last digit of the loss, but not of a large constant in it: the slopes do not see that."""
+        return self.objective.last_digit(min(abs(self.loss), max(self.gained, MOST_USUAL)))
+
+    def allowed(self, claim: StopReason) -> float:
+        """The most that may be left to gain under this claim, apart from rounding."""
+        if claim is StopReason.TOLERANCE_GRAD:
+            return self.relative
+        absolute = REMAINING * max(self.options.tolerance_change, 0)
+        return min(absolute, self.relative) if self.options.default_tolerance_change else absolute
+
+    def least(self, claim: StopReason) -> float:
+        """The least gain that refutes this claim."""
+        return max(self.allowed(claim), LAST_DIGITS * self.last_digit, self.objective.measured.at(self.loss))

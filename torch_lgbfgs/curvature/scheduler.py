@@ -39,6 +39,7 @@ class Account:
     spent: float = 0.0
     saved: float = 0.0  # before the stretch
     stretch: Stretch = field(default_factory=Stretch)  # since its last attempt
+    saving: float = 0.0  # over the stretch, at its most: the loss stops showing progress once a constant outweighs that
 
 
 class Scheduler:
@@ -80,6 +81,7 @@ class Scheduler:
         self.moves.compare(calls, gain)
         if self.in_use is not None:
             self.in_use.moved(calls)
+            self.accounts[self.in_use.route].saving = self._saving(self.in_use, loss)
         else:
             self.plain_fall += gain
             self.plain_calls += math.log1p(calls / (self.calls - calls + EARLY_CALLS))
@@ -116,7 +118,7 @@ class Scheduler:
             return 0.0
         exponent = math.log1p(stretch.fall / self._height(loss)) * self.plain_calls / self.plain_fall
         without = (self.calls - stretch.calls + EARLY_CALLS) * math.expm1(min(exponent, 1))
-        return max(without - stretch.calls, 0.0)
+        return max(without - stretch.calls, self.accounts[source.route].saving)
 
     def postpone_move(self, calls_left: int) -> None:
         """A move waits while earlier ones are not paid for, or while the step lacks the calls for its trials."""
@@ -165,6 +167,7 @@ class Scheduler:
         assert source is not None
         account = self.accounts[source.route]
         account.saved += self._saving(source, point.loss)
+        account.saving = 0.0
         if source is self.first and seen is not None:
             self.profile = seen.profile()
         price = self._price(source)

@@ -66,7 +66,9 @@ class Hybrid:
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         skips, self._skips_pair = self._skips_pair, False
         self.batches.last_curvature = 0.0 if skips else self.model.add_pair(objective, old, new)
-        self.scheduler.record(objective.closure.calls - self._calls_before, objective.fall(old, new), new.loss)
+        is_rescaled = skips and not self.scheduler.moves.is_under_way  # that fall tells nothing of any method's pace
+        fall = 0.0 if is_rescaled else objective.fall(old, new)
+        self.scheduler.record(objective.closure.calls - self._calls_before, fall, new.loss)
         return None
 
     def _renew(self, objective: Objective, point: Point, last: bool) -> Point | None:

@@ -17,7 +17,7 @@ def from_format_3(run: State) -> State:
         memory = memory | {"scheduler": scheduler | {"moves": moves}}
     noise = {"gradient_scale": run["noise"]["gradient_scale"]}
     first_loss = run["point"] and run["point"]["loss"] + run["gain"]  # as far as the last step shows
-    return run | {"settled_at": None, "first_loss": first_loss, "noise": noise, "memory": memory}
+    return run | {"settled_at": None, "first_loss": first_loss, "climb": 0.0, "noise": noise, "memory": memory}
 
 
 def from_format_2(run: State) -> State:

@@ -25,6 +25,7 @@ def save_run(run: Run) -> State:
         "settled_at": run.settled_at,
         "gain": run.gain,
         "first_loss": run.first_loss,
+        "climb": run.climb,
         "converged": run.converged,
         "noise": dict(vars(run.noise)),
         "point": run.point and save_point(run.point),
@@ -35,7 +36,7 @@ def save_run(run: Run) -> State:
 def load_run(run: Run, state: State) -> None:
     state = migrated(state)
     run.settled_at, run.gain, run.converged = state["settled_at"], state["gain"], state["converged"]
-    run.first_loss = state["first_loss"]
+    run.first_loss, run.climb = state["first_loss"], state["climb"]
     run.noise = Noise(**state["noise"])
     run.point = state["point"] and load_point(state["point"], run.flat)
     run.method.load(state["memory"])

@@ -23,10 +23,8 @@ def judge(model: Model, line: Line, found: Point) -> None:
             drop(model)
 
 
-def drop(model: Model) -> bool:
-    """Returns whether there was any."""
-    had_any, model.from_earlier_objective = model.from_earlier_objective, False
-    if had_any:
+def drop(model: Model) -> None:
+    if model.from_earlier_objective:
+        model.from_earlier_objective = False
         model.keep_pairs(0)
         model.drop_initial("the objective changed, and a renewal would not have paid yet")
-    return had_any

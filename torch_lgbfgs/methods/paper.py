@@ -71,7 +71,11 @@ class Paper:
 
         if self.options.line_search_fn is None:
             return step_along(objective, evaluate, point, direction, max_trials=1)
-        return Line.through(objective, point, direction).search(evaluate)
+        found = Line.through(objective, point, direction).search(evaluate)
+        lowest = objective.lowest
+        if found is StopReason.LINE_SEARCH_FAILED and lowest and lowest.loss < point.loss - objective.noise(point.loss):
+            return lowest  # the method has no other direction to try, and its next pair may mend this one
+        return found
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         try:

@@ -31,6 +31,7 @@ class Evidence:
     step: Tensor  # Newton's, on the span of the directions
     is_whole: bool  # the directions span all coordinates that are free to move
     gain: float = 0.0  # infinite if a direction could not be measured
+    is_cut_short: bool = False  # the gain refuted the claim before all directions were measured
     pairs: list[Difference] = field(default_factory=list)
 
 
@@ -66,10 +67,11 @@ class Measurement:
         if self._earlier is not None:
             first.append(self._earlier.conjugate_direction(gradient, self._preconditioned))
         for _ in range(directions):
+            if evidence.gain > self._least:
+                evidence.is_cut_short = True
+                break
             direction = first.pop(0) if first else self._preconditioned(gradient - (self._s @ gradient) @ self._y)
             self._add(evidence, direction.masked_fill(gradient == 0, 0))
-            if evidence.gain > self._least:
-                break
         return evidence
 
     def _preconditioned(self, residual: Tensor) -> Tensor:

@@ -45,6 +45,13 @@ class Iterate:
         self.reset_rule()
         return True
 
+    def climb(self) -> float:
+        """How far fixed steps have left the loss above the lowest of the run."""
+        if self.options.line_search_fn or self.objective.lowest is None:
+            return 0.0
+        lowest = min(self.start.loss - self.run.climb, self.objective.lowest.loss)
+        return self.point.loss - lowest
+
     def reset_rule(self) -> None:
         self.rule = StopRule(self.objective, self.options, self.point)
 

@@ -132,6 +132,7 @@ class Step:
         self.objective.place(iterate.point.x)
         run.method.close()
         run.gain = iterate.start.loss - iterate.point.loss
+        run.climb = iterate.climb()
         run.converged = stop in CLAIMS
         if run.settled_at is not None:
             return

@@ -31,6 +31,7 @@ class Run:
         self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work, once verified
         self.gain = 0.0  # the fall of the loss over the last step
         self.first_loss: float | None = None  # of the run; a change of the objective shifts it along
+        self.climb = 0.0  # of `point` above the lowest loss of its objective
         self.converged = True  # the last step ended by itself, and not by its budget
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
@@ -47,7 +48,8 @@ class Run:
     def begin_at(self, loss: float, change: Change | None) -> None:
         """A new objective keeps what was gained, as far as its smaller loss does not suggest smaller units."""
         if change is not None:
-            self.noise.size, last = 0.0, change.last.loss
+            self.noise.size = self.climb = 0.0
+            last = change.last.loss
             self.first_loss = loss + self.gained(last) * (abs(loss / last) if abs(loss) < abs(last) else 1)
         elif self.first_loss is None:
             self.first_loss = loss

@@ -4,7 +4,7 @@ given a sign of convergence, or a failed search:
     measure the gain that is left, unless the method has measured it
     if it is small:  claim convergence
     search along Newton's step; if that comes nearer:  go on
-    if the gain lies within the rounding:  claim that; otherwise report the failure
+    if all of the gain lies within the rounding:  claim that; otherwise report the failure
 """
 
 import math
@@ -25,6 +25,9 @@ from .totals import Totals
 # With many coordinates, one direction is measured for so many calls of the run. Fewer find more valleys, and slow
 # every fit.
 CALLS_PER_DIRECTION = 100
+# The whole Hessian is measured once the run has made so many calls for each coordinate, up to so many coordinates.
+# Fewer calls trade time for surer claims. Each coordinate holds two vectors.
+CALLS_PER_COORDINATE, MOST_COORDINATES = 5, 100
 IN_DOUBT = 3  # directions at least, where the method's own curvature does not bear the claim out
 MOST_DIRECTIONS = 10  # each holds two vectors
 # A method's curvature may only guess at some parameters. It bears a claim out unless one coordinate seems to offer so
@@ -45,15 +48,19 @@ class Verification:
 
     def judge(self, sign: StopReason, iteration: int) -> StopReason | None:
         """Why the step ends, given a sign of convergence or a failure; or None if it goes on."""
-        iterate, objective = self._iterate, self._objective
-        if sign in CLAIMS and iterate.count < self._next_iteration:
+        if sign in CLAIMS and self._iterate.count < self._next_iteration:
             return None
-        if objective.is_random:
+        if self._objective.is_random:
             return StopReason.LINE_SEARCH_FAILED
+        return self._verify(sign, iteration, hidden=0.0)
+
+    def _verify(self, sign: StopReason, iteration: int, hidden: float) -> StopReason | None:
+        """Rounding is known to hide a gain of up to `hidden`."""
+        iterate, objective = self._iterate, self._objective
         iterate.return_to_lowest()
         iterate.reset_rule()
-        point, calls, tolerances = iterate.point, objective.closure.calls, iterate.tolerances()
-        least = tolerances.least(sign)
+        point, calls = iterate.point, objective.closure.calls
+        least = max(iterate.tolerances().least(sign), hidden)
         estimate = self._method.estimate(objective, point, least)
         if estimate is None:
             return None
@@ -62,23 +69,47 @@ class Verification:
             iterate.return_to_lowest()
             return StopReason.MAX_EVAL
         if evidence.gain <= least:
-            if evidence.is_whole and evidence.gain > tolerances.allowed(sign):  # no loss shows this, but an answer does
-                self._search(evidence, sign, iteration)
-            if iterate.return_to_lowest() and point.loss - iterate.point.loss > least + objective.noise(point.loss):
-                iterate.count = iteration
-                return None
-            self.is_final = evidence.is_whole
-            is_noise = objective.measured.size and evidence.gain > tolerances.allowed(sign)
-            return self._claim(StopReason.PRECISION_LIMIT if is_noise else sign)
+            claim = self._conclude(evidence, StopReason.PRECISION_LIMIT if hidden else sign, iteration)
+            return self._checked(claim, point, least, iteration)
         stop = self._search(evidence, sign, iteration)
         if stop is None and iterate.point is point:  # the method goes on by itself, for as many calls as this took
             self._next_iteration = iteration + objective.closure.calls - calls
-        elif stop in FAILURES or (stop is None and not self._has_progressed(iterate.point, evidence)):
-            gain = max(evidence.gain, estimate.gain) if estimate.is_measured else evidence.gain
-            stop = self._why_stuck(iterate.point, gain, sign)
-            if iterate.return_to_lowest() and stop in CLAIMS and iterate.point.loss < point.loss - least:
-                return None
-        return stop
+            return None
+        if stop not in FAILURES and (stop is not None or self._has_progressed(iterate.point, evidence)):
+            return stop
+        gain = max(evidence.gain, estimate.gain) if estimate.is_measured else evidence.gain
+        hidden = self._hidden_gain(gain)
+        if hidden is None or gain > hidden or objective.is_random:
+            stop = StopReason.MAX_EVAL if hidden is None else self._failure(gain, sign)
+            iterate.return_to_lowest()
+            return stop
+        if evidence.is_cut_short:  # the directions that it left out may hold more
+            return self._verify(sign, iteration, hidden)
+        iterate.return_to_lowest()
+        return self._checked(StopReason.PRECISION_LIMIT, point, max(least, hidden), iteration)
+
+    def _conclude(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason:
+        """The claim that this evidence bears out."""
+        iterate = self._iterate
+        is_allowed = evidence.gain <= iterate.tolerances().allowed(sign)
+        if evidence.is_whole and not is_allowed:  # no loss shows this gain, but an answer does
+            self._search(evidence, sign, iteration)
+        iterate.return_to_lowest()
+        self.is_final = evidence.is_whole
+        if sign not in CLAIMS or (self._objective.measured.size and not is_allowed):
+            return StopReason.PRECISION_LIMIT
+        if sign is StopReason.TOLERANCE_GRAD:  # verifying may have moved the point
+            return iterate.rule.at_point() or StopReason.TOLERANCE_CHANGE
+        return sign
+
+    def _checked(self, claim: StopReason, measured_at: Point, least: float, iteration: int) -> StopReason | None:
+        """A claim stands unless a loss that was seen contradicts it."""
+        iterate, objective = self._iterate, self._objective
+        if measured_at.loss - iterate.point.loss > least + objective.rounding(measured_at.loss):
+            iterate.count, self.is_final = iteration, False
+            return None
+        has_climbed = claim is StopReason.PRECISION_LIMIT and iterate.climb() > objective.noise(iterate.point.loss)
+        return StopReason.LINE_SEARCH_FAILED if has_climbed or objective.is_random else claim
 
     def _measure(self, point: Point, least: float, estimate: Estimate) -> Evidence | None:
         """Returns None if the step lacks the calls. A gain under `least` bears a claim out."""
@@ -94,13 +125,16 @@ class Verification:
         is_borne_out = estimate.gain <= least and (has_vanished or measurement.suspected_gain() <= SUSPECTED * least)
         if is_borne_out and (estimate.is_measured or has_vanished):
             return Evidence(torch.zeros_like(point.x), is_whole=False, gain=estimate.gain)
-        directions = max(math.ceil(self._totals.calls / CALLS_PER_DIRECTION), 1 if is_borne_out else IN_DOUBT)
-        directions = free if free <= FEW else min(directions, MOST_DIRECTIONS)
-        if objective.calls_left < directions:
-            return None
-        if free <= FEW:
+        calls = self._totals.calls
+        if free <= max(FEW, min(calls / CALLS_PER_COORDINATE, MOST_COORDINATES, objective.calls_left / 2)):
+            if objective.calls_left < free:
+                return None
             evidence = measurement.on_coordinates()
         else:
+            directions = max(math.ceil(calls / CALLS_PER_DIRECTION), 1 if is_borne_out else IN_DOUBT)
+            directions = min(directions, MOST_DIRECTIONS)
+            if objective.calls_left < directions:
+                return None
             evidence = measurement.on_krylov_space(directions, None if estimate.gain <= least else estimate.step)
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
 
@@ -114,33 +148,27 @@ class Verification:
             iterate.count = iteration
         return moved if isinstance(moved, StopReason) else None
 
-    def _claim(self, sign: StopReason) -> StopReason:
-        """The reason for a verified claim, at a point that verifying it may have moved."""
-        if self._objective.is_random:
-            return StopReason.LINE_SEARCH_FAILED
-        if sign is StopReason.TOLERANCE_GRAD:
-            return self._iterate.rule.at_point() or StopReason.TOLERANCE_CHANGE
-        return sign if sign in CLAIMS else StopReason.PRECISION_LIMIT
-
     def _has_progressed(self, point: Point, evidence: Evidence) -> bool:
         """Note a refutation. Returns whether the fit has come nearer to a minimum since the last one."""
-        is_lower = point.loss < self._refuted_loss - self._objective.rounding(point.loss)
+        is_lower = point.loss < self._refuted_loss
         is_nearer = evidence.gain < self._refuted_gain / PROGRESS
-        self._refuted_loss = point.loss
+        self._refuted_loss = min(point.loss, self._refuted_loss)
         self._refuted_gain = evidence.gain if is_lower else min(evidence.gain, self._refuted_gain)
         return is_lower or is_nearer
 
-    def _why_stuck(self, point: Point, gain: float, sign: StopReason) -> StopReason:
-        """Why a gain cannot be had. It is a claim of convergence only if that gain lies within the rounding."""
-        objective = self._objective
-        is_hidden = gain <= max(objective.rounding(point.loss), objective.grain(point))
-        if not is_hidden:
-            if objective.calls_left < 2:
-                return StopReason.MAX_EVAL
-            change = measure_noise(objective, point)
-            is_hidden = gain <= max(objective.rounding(point.loss), change)
-        if is_hidden and not objective.is_random:
-            return StopReason.PRECISION_LIMIT
-        if math.isinf(gain) or objective.gradient_fault(point) is not None:
+    def _hidden_gain(self, gain: float) -> float | None:
+        """The gain that rounding hides here. It is measured only if `gain` exceeds it, and None for lack of calls."""
+        objective, point = self._objective, self._iterate.point
+        known = max(objective.rounding(point.loss), objective.grain(point))
+        if gain <= known:
+            return known
+        if objective.calls_left < 2:
+            return None
+        change = measure_noise(objective, point)
+        return max(objective.rounding(point.loss), change)
+
+    def _failure(self, gain: float, sign: StopReason) -> StopReason:
+        """Why a gain that rounding does not hide cannot be had."""
+        if math.isinf(gain) or self._objective.gradient_fault(self._iterate.point) is not None:
             return StopReason.NON_FINITE
         return sign if sign in FAILURES else StopReason.LINE_SEARCH_FAILED

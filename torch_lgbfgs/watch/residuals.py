@@ -98,7 +98,7 @@ class ResidualWatcher(Watcher):
     def _jacobian(self, residuals: list[Tensor], roots: Tensor) -> Jacobian:
         reached = {leaf: uses for leaf, uses in uses_in(residuals).items() if id(leaf) in self._numbers}
         layered = {leaf: uses for leaf, uses in reached.items() if uses and self.flat.size > FEW}
-        if any(leaf.dim() == 2 for leaf in layered):
+        if any(leaf.dim() == 2 for leaf in layered) and not any(leaf.is_complex() for leaf in reached):
             index, dense = self._columns(residuals, [leaf for leaf in reached if leaf not in layered], roots)
             jacobian = Jacobian(self._layers(residuals, layered, roots), index, dense, self.flat.size)
             if self._matches_backward(jacobian, residuals, list(reached), roots):
@@ -117,7 +117,7 @@ class ResidualWatcher(Watcher):
             total = sum(torch.dot(residual.flatten(), part.to(residual)).to(vector) for residual, part in parts)
             copies = [self._copies[id(leaf)] for leaf in leaves]
             gradients = torch.autograd.grad(total, copies, retain_graph=True, create_graph=again)  # type: ignore[arg-type]
-            return torch.cat([gradient.flatten().to(vector) for gradient in gradients])
+            return torch.cat([as_real(gradient).flatten().to(vector) for gradient in gradients])
 
     def _columns(self, residuals: list[Tensor], leaves: list[Tensor], roots: Tensor) -> tuple[Tensor, Tensor]:
         """Jᵀu is linear in u, so its derivatives are J's columns."""

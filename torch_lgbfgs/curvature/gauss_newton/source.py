@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...memory.linalg import has_float64
 from ...objective.objective import Objective
-from ...watch.residuals import CHECK_TOLERANCE, FEW, NOT_SQUARES, ResidualWatcher
+from ...watch.residuals import CHECK_TOLERANCE, FEW, MOST_COLUMNS, NOT_SQUARES, ResidualWatcher
 from ...watch.watcher import Profile
 from ...work import Work
 from ..source import MAX_KEPT_ENTRIES, Declined, Observation, Source, Stretch, Trials
@@ -47,8 +47,10 @@ class GaussNewtonSource(Source):
     keeps_signs: bool = False  # in its next move
 
     def objection(self, profile: Profile) -> str:
-        if not (profile.residuals and profile.watchable) or any(p.is_complex() for p in self.setting.flat.params):
+        if not (profile.residuals and profile.watchable):
             return NOT_SQUARES
+        if self.setting.flat.size > MOST_COLUMNS and any(p.is_complex() for p in self.setting.flat.params):
+            return "there are too many parameters for the gauss-newton route, given that some are complex"
         if not has_float64(self.setting.flat.device):
             return "the gauss-newton route needs float64"
         too_large = self._side(profile) > MOST_SIDE or (profile.passes > 1 and profile.held > MAX_KEPT_ENTRIES)

@@ -5,8 +5,6 @@ import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be l
 import torch
 from threadpoolctl import threadpool_limits
 
-from torch_lgbfgs.curvature import scheduler
-
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
@@ -19,12 +17,6 @@ def one_thread():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-@pytest.fixture
-def without_gauss_newton(monkeypatch):
-    """For tests of the other routes on a sum of squares."""
-    monkeypatch.setattr(scheduler, "SOURCES", [kind for kind in scheduler.SOURCES if not kind.makes_moves])
 
 
 @pytest.fixture

@@ -198,9 +198,8 @@ def test_a_closure_that_cannot_fit_raises_its_own_error():
         fit(problem.params, problem.loss)
 
 
-@pytest.mark.parametrize(("bits", "most"), [(7, 3), (10, 2)])
-def test_rounded_products_end_a_step_at_their_own_floor(bits, most):
-    """As bfloat16 and TF32 round their factors. Single fits vary widely, so the calls of several are added up."""
+def calls_with_and_without_rounding(bits, rows):
+    """As bfloat16 and TF32 round their factors."""
 
     class Rounding(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -209,15 +208,20 @@ def test_rounded_products_end_a_step_at_their_own_floor(bits, most):
                 args = (*args[:-2], *(torch.ldexp((2 ** (bits + 1) * m).round(), e - bits - 1) for m, e in factors))
             return func(*args, **kwargs or {})
 
-    calls = {nullcontext: 0, Rounding: 0}
-    for rows in range(2500, 3700, 100):
-        for mode in calls:
-            problem = Softmax(rows=rows, width=40, l2=1e-3, dtype=torch.float32)
-            with mode():
-                result = fit(problem.params, problem.loss, max_iter=300).result
-            calls[mode] += result.closure_calls
-            assert result.stop_reason in CONVERGED
-    assert problem.gap() < 2.0**-bits / 10 and calls[Rounding] <= most * calls[nullcontext]
+    results = []
+    for mode in (nullcontext(), Rounding()):
+        problem = Softmax(rows=rows, width=40, l2=1e-3, dtype=torch.float32)
+        with mode:
+            results.append(fit(problem.params, problem.loss, max_iter=300).result)
+    assert results[1].stop_reason in CONVERGED and problem.gap() < 2.0**-bits / 10
+    return results[1].closure_calls, results[0].closure_calls
+
+
+@pytest.mark.parametrize("bits", [7, 10])
+@pytest.mark.parametrize(("sizes", "most"), [([3000], 2), (range(2500, 3700, 100), 1.5)], ids=["one fit", "a dozen"])
+def test_rounded_products_end_a_step_at_their_own_floor(bits, sizes, most):
+    rounded, plain = torch.tensor([calls_with_and_without_rounding(bits, rows) for rows in sizes]).sum(0)
+    assert rounded <= most * plain
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"l1_penalty": 0.01}])

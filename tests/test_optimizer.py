@@ -139,7 +139,7 @@ def test_a_scheduler_sets_the_step_length(lr):
     assert u.item() == pytest.approx(1 - 0.5 * 0.75 * 0.875)
 
 
-def test_options_changed_between_steps_take_effect(without_gauss_newton):
+def test_options_changed_between_steps_take_effect():
     u = rosenbrock_start()
     optimizer = fit([u], lambda: rosenbrock(u), max_iter=2, max_eval=100)
     optimizer.param_groups[0].update(max_iter=7, history_size=3)

@@ -89,7 +89,7 @@ def test_a_copy_has_the_same_public_attributes():
     assert public(copy.deepcopy(optimizer)) == public(optimizer)
 
 
-def test_complex_parameters_move_as_their_real_views_do(without_gauss_newton):
+def test_complex_parameters_move_as_their_real_views_do():
     z = torch.complex(randn(4), randn(4, seed=1)).requires_grad_()
     v = torch.view_as_real(z).detach().clone().requires_grad_()
     fit([z], lambda: rosenbrock(torch.view_as_real(z).flatten()), max_iter=5)

@@ -182,7 +182,7 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
     assert counts["func_evals"] < 450 and counts["n_iter"] <= 400
     if dtype == torch.float64:
         assert all(b.loss < a.loss for a, b in zip(results, results[1:], strict=False))
-        assert counts["n_iter"] > len(routes) + routes.count("gauss-newton")  # a move counts for several iterations
+        assert counts["n_iter"] - len(routes) > 2 * routes.count("gauss-newton") > 0  # a move counts for several
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -123,11 +123,11 @@ def test_a_bias_joins_its_weight_and_every_entry_is_in_one_block():
     [Curve, lambda: Curve(nn.SiLU, torch.float64), Raw, Convolved, Unwatched, warm],
     ids=["tanh", "float64", "raw", "convolution", "unwatched", "after Adam"],
 )
-def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make, without_gauss_newton):
+def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make):
     ours, plain, routes = make(), make(), []
     fit(ours.params, ours.loss, steps=15, callback=lambda result: routes.append(result.route), **ENDLESS)
     fit(plain.params, plain.loss, steps=15, greedy_size=0, **ENDLESS)
-    assert routes.count("kronecker") > 0.6 * len(routes)  # the general route may get a turn, at any time
+    assert routes.count("kronecker") > 0.6 * (len(routes) - routes.count("gauss-newton")) > 0
     assert 5 * ours.loss() < plain.loss() and 5 * ours.error() < plain.error()
 
 

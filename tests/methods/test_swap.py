@@ -57,10 +57,10 @@ def drawn_ends(seed):
 
 def test_drawn_heads_end_no_higher_than_torchs():
     """Two runs that are both cut short differ by chance too, so a few of those may be higher."""
-    theirs, ours, cut_short = torch.tensor([drawn_ends(seed) for seed in range(120)]).T
+    theirs, ours, cut_short = torch.tensor([drawn_ends(seed) for seed in range(480)]).T
     higher = ours > theirs * (1 + 1e-4) + 1e-5
     assert not higher[cut_short == 0].any()
-    assert higher.float().mean() <= 0.05 and (ours / theirs).log().mean() < -0.5
+    assert higher.float().mean() <= 0.04 and (ours / theirs).log().mean() < -0.5
 
 
 @pytest.mark.parametrize("l2", [0, 1e-11])
@@ -158,8 +158,13 @@ def test_white_noise_gets_no_blocks():
 
 def test_a_network_does_not_pay_for_a_hessian_that_is_indefinite():
     x, net = randn(200, 2), torch.nn.Sequential(linear(2, 60), torch.nn.Tanh(), linear(60, 1)).double()
-    result = fit(net.parameters(), lambda: F.mse_loss(net(x)[:, 0], (3 * x.prod(1)).sin()), max_iter=200).result
-    assert result.hessian_products < 60
+    y = (3 * x.prod(1)).sin()
+    at_maximum = torch.zeros(24, dtype=torch.float64, requires_grad=True)  # indefinite wherever the network has got to
+
+    def loss():
+        return (net(x)[:, 0] - y).cosh().log().mean() + (at_maximum.cos() - 1).sum()
+
+    assert 0 < fit([*net.parameters(), at_maximum], loss, max_iter=800).result.hessian_products < 60
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -169,7 +174,7 @@ def test_a_saturated_start_is_left_within_the_default_budget(size, classes, seed
     problem = Softmax(l2=0, rows=1000, classes=classes)
     torch.nn.utils.vector_to_parameters(size * randn(9 * classes, seed=seed), problem.params)
     fit(problem.params, problem.loss)
-    assert problem.gap() < 1e-5
+    assert problem.gap() < 1e-6
 
 
 def test_a_warm_start_under_a_stronger_penalty_is_not_taken_for_a_saturated_one():

@@ -89,7 +89,7 @@ def test_ranks_pool_their_heavy_rows(outcomes):
     outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes(300)
     alone = fit(problem.params, problem.loss, max_iter=300).result
     assert outcome["is_heavy"] and outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-7)
-    assert outcome["result"]["closure_calls"] <= 2 * alone.closure_calls
+    assert outcome["result"]["closure_calls"] <= 1.5 * alone.closure_calls
 
 
 def test_a_model_of_one_rank_alone_is_fitted_without_the_others(outcomes, alone):

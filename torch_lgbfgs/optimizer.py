@@ -71,8 +71,9 @@ class LGBFGS(Optimizer):
             None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
         tolerance_grad: stop when no entry of the gradient is larger. A negative value turns this off.
             With `bounds` or `l1_penalty` that is the smallest subgradient, projected.
-        tolerance_change: stop when an iteration changes the loss by less, or by less than its last digit.
-            0 goes on to full precision.
+            Left out, it also asks that little is left to gain, in any units.
+        tolerance_change: stop when an iteration gains less, or less than the loss's last digit, and little is left
+            to gain. 0 goes on to full precision. Left out, it shrinks to suit a small loss.
         history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
             at most 128 MiB, or what `torch.optim.LBFGS` would hold if that is more.
         line_search_fn: "strong_wolfe", or None for fixed steps.

@@ -10,6 +10,7 @@ Route = Literal["head", "general", "kronecker", "gauss-newton", "secant"]
 class StopReason(Enum):
     """Why a step ended. `docs/stopping.md` says what to do about each."""
 
+    # Pickles hold these texts, so they stay as they are.
     TOLERANCE_GRAD = "the gradient is within tolerance_grad"
     TOLERANCE_CHANGE = "the loss or the parameters changed by less than tolerance_change"
     PRECISION_LIMIT = "rounding error hides any further progress"

@@ -1,7 +1,7 @@
-"""Each renewal's price beside the clock, and the rates of `torch_lgbfgs/work.py` as this device shows them.
+"""Each build's cost beside the clock, and the rates of `torch_lgbfgs/work.py` as this device shows them.
 
 Both columns are in calls: iterations of plain L-BFGS on the same closure, or under constraints the route's own. A
-renewal's time includes what watching adds to a call. Each figure is the median of a fit's renewals.
+build's time includes what tracing adds to a call. Each figure is the median of a fit's builds.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 from unittest import mock
 
 import torch
@@ -18,10 +19,12 @@ from torch import Tensor
 from torch.utils.benchmark import Timer
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.curvature import scheduler
-from torch_lgbfgs.curvature.source import Built
 from torch_lgbfgs.memory.linalg import has_float64
 from torch_lgbfgs.objective.objective import Objective
+from torch_lgbfgs.preconditioners.preconditioner import Built
+from torch_lgbfgs.preconditioners.schedule import Schedule
+from torch_lgbfgs.solvers.alternation import Alternation
+from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 
 PROBLEMS: dict[str, tuple[Callable[[str], Problem], list[str], dict[str, float]]] = {
     "head, 5,000 × 384 × 1": (lambda on: head(on, 5000, 384, 1), ["head"], {}),
@@ -62,31 +65,41 @@ def plain_call(make: Callable[[], Problem], **constraints: float) -> float:
     return statistics.median(b - a for a, b in zip(starts, starts[1:], strict=False))
 
 
-def price_and_clock(make: Callable[[], Problem], route: str, options: dict[str, float]) -> tuple[float, float]:
-    """The route is made due every 8 calls, whatever its account says."""
+def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, float]) -> tuple[float, float]:
+    """A preconditioner is made due every 8 calls, and Levenberg-Marquardt gets every turn, whatever they have saved."""
     call, started, found = plain_call(make, **options), [0.0], []
-    renew = scheduler.Scheduler.renew
+    build, iterate = Schedule.build, LevenbergMarquardt.iterate
 
-    def timed(self: scheduler.Scheduler, objective: Objective, *arguments: object) -> object:
-        source, began, calls = self.due, started[0], objective.closure.calls
-        stated, outcome = self.profile and source.price(self.profile), renew(self, objective, *arguments)
-        if isinstance(outcome, Built) or source is not self.first:
-            clock = (time.perf_counter() - began) / call - 1 - (objective.closure.calls - calls)
-            found.append((getattr(outcome, "price", None) or stated, clock))
+    def timed_build(self: Schedule, *arguments: Any) -> object:
+        which, began = self.due, started[0]
+        predicted = self.profile and which.predicted_cost(self.profile)
+        outcome = build(self, *arguments)
+        if which.route == route and (isinstance(outcome, Built) or which is not self.first):
+            found.append((outcome.cost or predicted, (time.perf_counter() - began) / call - 1))
         return outcome
 
-    def schedule(self: scheduler.Scheduler, *_: float) -> None:
-        if self.accounts[route].is_open and self.accounts[route].stretch.calls >= 8 and len(found) < 3:
-            self.due = self.sources[route]
+    def timed_iteration(self: LevenbergMarquardt, objective: Objective, *arguments: Any) -> object:
+        began, calls = time.perf_counter(), objective.closure.calls
+        outcome = iterate(self, objective, *arguments)
+        found.append((self.spent, (time.perf_counter() - began) / call - (objective.closure.calls - calls)))
+        return outcome
+
+    def choose(self: Schedule, *_: float) -> None:
+        record = self.records.get(route)
+        if record and record.applies and record.progress.calls >= 8 and len(found) < 3:
+            self.due = self.preconditioners[route]
 
     with (
-        mock.patch.multiple(scheduler.Scheduler, renew=timed, schedule=schedule),
-        mock.patch("torch_lgbfgs.curvature.dense.require_convex_sample"),
-        mock.patch("torch_lgbfgs.curvature.kronecker.source.LEAST_MISFIT", 0),
+        mock.patch.multiple(Schedule, build=timed_build, choose=choose),
+        mock.patch.object(LevenbergMarquardt, "iterate", timed_iteration),
+        mock.patch.object(Alternation, "_available", return_value=1e9 if route == "gauss-newton" else -1),
+        mock.patch("torch_lgbfgs.preconditioners.dense.require_convex_sample"),
+        mock.patch("torch_lgbfgs.preconditioners.kronecker.preconditioner.LEAST_MISFIT", 0),
     ):
-        fit(make, lambda: started.__setitem__(0, time.perf_counter()), max_iter=30, **options)
-    prices, clocks = zip(*found or [(math.nan, math.nan)], strict=True)
-    return statistics.median(prices), statistics.median(clocks)
+        max_iter = 200 if route == "gauss-newton" else 30
+        fit(make, lambda: started.__setitem__(0, time.perf_counter()), max_iter=max_iter, **options)
+    costs, clocks = zip(*found or [(math.nan, math.nan)], strict=True)
+    return statistics.median(costs), statistics.median(clocks)
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -125,11 +138,11 @@ def measured_rates(device: str) -> dict[str, float]:
 
 def report(device: str) -> None:
     print(", ".join(f"{name} = {rate:.2g}" for name, rate in measured_rates(device).items()), end="\n\n")
-    print("| closure | route | price | clock |\n" + "| --- " * 4 + "|")
+    print("| closure | route | cost | clock |\n" + "| --- " * 4 + "|")
     for name, (make, routes, options) in PROBLEMS.items():
         for route in routes:
-            price, clock = price_and_clock(partial(make, device), route, options)
-            print(f"| {name} | {route} | {price:.1f} | {clock:.1f} |", flush=True)
+            cost, clock = cost_and_clock(partial(make, device), route, options)
+            print(f"| {name} | {route} | {cost:.1f} | {clock:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,8 +41,8 @@ def fit(params, loss_fn, steps=1, **options):
 
 def saved_matrix(optimizer):
     """The state of the initial matrix, if there is one."""
-    scheduler = optimizer.state_dict()["state"][0]["run"]["memory"]["scheduler"]
-    return scheduler["in_use"] and scheduler["sources"][scheduler["in_use"]]["matrix"]
+    memory = optimizer.state_dict()["state"][0]["run"]["memory"]
+    return memory["in_use"] and memory["preconditioners"][memory["in_use"]]["matrix"]
 
 
 def flat(params):

@@ -80,7 +80,8 @@ def scenarios():
     shard = Shard(None)
     yield (
         "heavy rows",
-        shard.step() | {"is_heavy": shard.optimizer._run.method.scheduler.in_use.matrix.heads[0].heavy is not None},
+        shard.step()
+        | {"is_heavy": shard.optimizer._run.solver.lbfgs.schedule.in_use.matrix.heads[0].heavy is not None},
     )
     for name, greedy_size in (("constrained", None), ("constrained, secant", 0)):
         yield name, Shard(greedy_size=greedy_size, **CONSTRAINTS).step()
@@ -125,7 +126,7 @@ def scenarios():
     yield "different starts", shard.step()
 
     shard = Shard()
-    yield "one unwatchable", shard.step(lambda: shard.loss(lambda z: z if last and z.grad_fn else z))
+    yield "one untraceable", shard.step(lambda: shard.loss(lambda z: z if last and z.grad_fn else z))
 
     shard = Shard()
     yield "nan trial", shard.step(lambda: shard.loss() * (torch.nan if last and shard.calls in (2, 5) else 1))

@@ -7,14 +7,14 @@ import torch.nn.functional as F
 from cases import classification, flat, randn
 from oracles import hessian
 
-from torch_lgbfgs.curvature.head.source import HeadSource
-from torch_lgbfgs.curvature.head.sums import RowSums
-from torch_lgbfgs.curvature.source import Observation, Setting, Stretch
 from torch_lgbfgs.objective.closure import Closure
 from torch_lgbfgs.objective.flat import FlatParameters
 from torch_lgbfgs.objective.noise import Noise
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.objective.ranks import Ranks
+from torch_lgbfgs.preconditioners.head.preconditioner import HeadPreconditioner
+from torch_lgbfgs.preconditioners.head.sums import RowSums
+from torch_lgbfgs.preconditioners.preconditioner import Observation, Progress, Setting
 from torch_lgbfgs.work import rates_for
 
 X, Y = classification(60, 5, 3)
@@ -102,8 +102,8 @@ def head_function(form, loss):
     return lambda w, b: LOSSES[loss](FORMS[form](w, b)) + 1e-3 * w.square().sum()
 
 
-def watch(function, params, make_watcher):
-    """Evaluate `function` under a watcher, and get its Hessian from torch."""
+def trace(function, params, make_tracer):
+    """Evaluate `function` under a tracer, and get its Hessian from torch."""
 
     def closure():
         loss = function(*params)
@@ -119,27 +119,29 @@ def watch(function, params, make_watcher):
         Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False, Noise()
     )
     with torch.no_grad():
-        watcher = make_watcher(objective)
-        point = objective.evaluate(flat(params), watcher)
-    return watcher, point, hessian(of_vector, flat(params))
+        tracer = make_tracer(objective)
+        point = objective.evaluate(flat(params), tracer)
+    return tracer, point, hessian(of_vector, flat(params))
 
 
-def source_for(kind, params, greedy_size=None, **state):
+def preconditioner_for(kind, params, greedy_size=None, **state):
     flat = FlatParameters(params)
     return kind(Setting(flat, 10**6, greedy_size, rates_for(flat.device, flat.dtype)), **state)
 
 
-def matrix_from(source, watcher, point):
+def matrix_from(preconditioner, tracer, point):
     with torch.no_grad():
-        return source.build(Observation(watcher.objective, point, None, watcher, Stretch(), 1, lambda _: None)).matrix
+        return preconditioner.build(
+            Observation(tracer.objective, point, None, tracer, Progress(), 1, 1e9, lambda _: None)
+        ).matrix
 
 
 def built(function, params, greedy_size=None, **state):
     """The head route's matrix, in the features' own coordinates; the point; and the dense Hessian."""
-    source = source_for(HeadSource, params, greedy_size, **state)
-    watcher, point, expected = watch(function, params, lambda objective: source.watcher(objective, 0))
+    preconditioner = preconditioner_for(HeadPreconditioner, params, greedy_size, **state)
+    tracer, point, expected = trace(function, params, lambda objective: preconditioner.tracer(objective, 0))
     with mock.patch.object(RowSums, "centre", return_value=None):
-        return matrix_from(source, watcher, point), point, expected
+        return matrix_from(preconditioner, tracer, point), point, expected
 
 
 def head_params():

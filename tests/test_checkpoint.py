@@ -13,9 +13,9 @@ from cases import TIGHT, Softmax, closure_for, fit, flat, randn, saved_matrix, u
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.curvature.gauss_newton.source import GaussNewtonSource
 from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.saved import FORMAT_VERSION
+from torch_lgbfgs.solvers.levenberg_marquardt.solver import FIRST_DAMPING, LevenbergMarquardt
 
 DATA = Path(__file__).parent / "data"
 SETTINGS = {
@@ -87,6 +87,18 @@ def assert_holds(whole, part):
         assert_same(whole, part)
 
 
+def held_by_format_3(memory):
+    """All that is not the schedule's own, under today's names."""
+    names, scheduler = {"renewals": "builds", "fit_price": "cost"}, memory["scheduler"]
+    own = {
+        route: {names.get(key, key): value for key, value in fields.items() if key != "account"}
+        for route, fields in scheduler["sources"].items()
+    }
+    marquardt = {key: value for key, value in own.pop("gauss-newton", {}).items() if key != "matrix"}
+    held = {"preconditioners": own, "marquardt": marquardt, "in_use": scheduler["in_use"]}
+    return held | {"secant": memory["secant"], "batches": memory["batches"], "is_warm_start": memory["inherited"]}
+
+
 def assert_loaded_whole(optimizer, saved):
     """Before format 3 the matrix stood beside the pairs, and one clock stood for the scheduler's accounts."""
     loaded, saved = optimizer.state_dict(), copy.deepcopy(saved)
@@ -101,7 +113,8 @@ def assert_loaded_whole(optimizer, saved):
             run["memory"] = {key: memory[key] for key in ("secant", "batches") if key in memory}
     if saved["format_version"] < 4:  # a claim had no evidence, and the noise may be a hill, so both are measured again
         run["settled_at"], run["noise"] = None, {"gradient_scale": run["noise"]["gradient_scale"], "size": 0}
-        run["memory"].get("scheduler", {}).get("moves", {}).pop("tried_at", None)
+    if saved["format_version"] == 3 and "scheduler" in run["memory"]:
+        run["memory"] = held_by_format_3(run["memory"])
     assert_holds(loaded, saved | {"format_version": FORMAT_VERSION})
 
 
@@ -175,7 +188,7 @@ def test_a_file_with_kronecker_factors_loads_whole_and_goes_on(version):
     optimizer.load_state_dict(saved["optimizer"])
     assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, lambda: two_layers(*params), 1)
-    assert optimizer._run.method.scheduler.in_use.route == "kronecker" and optimizer.result.loss < before
+    assert optimizer._run.solver.lbfgs.schedule.in_use.route == "kronecker" and optimizer.result.loss < before
 
 
 @pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
@@ -185,7 +198,7 @@ def test_a_file_of_the_gauss_newton_route_loads_whole_and_goes_on(version):
     optimizer, before = LGBFGS(params), two_layers(*params).item()
     optimizer.load_state_dict(saved["optimizer"])
     assert_loaded_whole(optimizer, saved["optimizer"])
-    assert optimizer._run.method.scheduler.mover.damping != GaussNewtonSource.damping
+    assert optimizer._run.solver.marquardt.memory.damping != FIRST_DAMPING
     advance(optimizer, lambda: two_layers(*params), 1)
     assert optimizer.result.loss < before
 
@@ -201,6 +214,26 @@ def test_a_file_with_heavy_rows_or_a_working_set_loads_whole_and_goes_on(version
     assert_loaded_whole(optimizer, saved["optimizer"])
     advance(optimizer, problem.loss, 40)
     assert optimizer.result.route == "head" and optimizer.result.gradient_norm < 1e-4
+
+
+@pytest.mark.parametrize("name", ["head", "kronecker", "gauss-newton"])
+def test_a_run_goes_on_without_the_state_of_its_schedules(name):
+    saved = torch.load(DATA / f"format_{FORMAT_VERSION}.pt", weights_only=True)[name]
+    if name == "head":
+        problem = Softmax()
+        problem.x, problem.y = saved["x"], saved["y"]
+        problem.head.load_state_dict(saved["head"])
+        params, loss = problem.params, problem.loss
+    else:
+        params = [p.requires_grad_() for p in saved["params"]]
+        loss = partial(two_layers, *params)
+    memory = saved["optimizer"]["state"][0]["run"]["memory"]
+    del memory["schedule"], memory["turns"]
+    optimizer, before = LGBFGS(params), loss().item()
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_loaded_whole(optimizer, saved["optimizer"])
+    advance(optimizer, loss, 3)
+    assert optimizer.result.loss < before
 
 
 def test_a_claim_and_noise_in_a_file_of_format_3_do_not_end_the_next_step():
@@ -229,7 +262,7 @@ def test_a_pickled_optimizer_of_each_format_loads_and_goes_on(version):
     problem.x, problem.y, problem.head = saved["x"], saved["y"], saved["head"]
     problem.params, optimizer = list(problem.head.parameters()), saved["optimizer"]
     assert optimizer.result.iterations == 4
-    assert optimizer.state_dict()["state"][0]["run"]["memory"]["scheduler"]["in_use"] == "head"
+    assert optimizer.state_dict()["state"][0]["run"]["memory"]["in_use"] == "head"
     advance(optimizer, problem.loss, 20)
     assert problem.gap() < 1e-7
 
@@ -337,15 +370,15 @@ def write_sample():
         samples[name] = {"x": problem.x, "y": problem.y, "head": head, "optimizer": optimizer.state_dict()}
     for name, objection in (("kronecker", "it is not wanted"), ("gauss-newton", "")):
         params = [randn(*shape, dtype=torch.float32).requires_grad_() for shape in ((2, 24), (24,))]
-        with mock.patch.object(GaussNewtonSource, "objection", return_value=objection):
-            budget = {"max_iter": 50 if objection else 20, "history_size": 20, "tolerance_change": 0}
+        with mock.patch.object(LevenbergMarquardt, "objection", return_value=objection):
+            budget = {"max_iter": 50 if objection else 120, "history_size": 20, "tolerance_change": 0}
             optimizer = fit(params, partial(two_layers, *params), **budget)
         samples[name] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
     for name, options in KINDS_OF_HEAD.items():
         problem = Softmax(rows=40)
         optimizer = fit(problem.params, problem.loss, max_iter=3, **options)
         if name == "heavy":  # a head that gets them by itself would make a large file
-            (head,) = optimizer._run.method.scheduler.in_use.matrix.heads
+            (head,) = optimizer._run.solver.lbfgs.schedule.in_use.matrix.heads
             head.scale, head.heavy = (
                 torch.ones(head.index.shape).double(),
                 HeavyRows(randn(3, 2, head.index.shape[1]), randn(3, 2, 2)),

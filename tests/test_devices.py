@@ -176,7 +176,7 @@ def test_a_fit_runs_in_about_the_memory_that_torchs_needs(kind, slack):
 
 
 @pytest.mark.parametrize("word", ["cholesky", "_softmax", "solve_triangular"])
-def test_a_passing_lack_of_memory_costs_one_renewal(word):
+def test_a_passing_lack_of_memory_costs_one_build(word):
     class Once(TorchDispatchMode):
         has_failed = False
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .methods.hybrid import Hybrid
 from .objective.closure import outside_inference_mode
 from .objective.flat import real_size
 from .options import Options, read_constraints, read_options
 from .saved import FORMAT_VERSION, LATER_OPTIONS, load_run, save_run
+from .solvers.alternation import Alternation
 from .step.run import Run
 
 TORCH_OPTIONS = {"lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size"}
@@ -90,13 +90,14 @@ def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options
     if not active or options.method != "hybrid":
         return None
     run = Run(params, active, options, is_constrained=False)
-    assert isinstance(run.method, Hybrid)
+    assert isinstance(run.solver, Alternation)
+    inverse = run.solver.lbfgs.inverse
 
     def active_part(vector: Tensor) -> Tensor:
         pieces = vector.split(sizes)
         return torch.cat([pieces[number] for number in active]).to(run.flat.device, run.flat.dtype)
 
     for s, y in zip(state.get("old_stps") or (), state.get("old_dirs") or (), strict=True):
-        run.method.model.pairs.add(active_part(s), active_part(y))
-    run.method.model.from_earlier_objective = True
+        inverse.pairs.add(active_part(s), active_part(y))
+    inverse.is_warm_start = True
     return run

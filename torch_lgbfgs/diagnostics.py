@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .memory.greedy import GreedyMemory
 from .memory.linalg import cholesky
-from .methods.paper import Paper
-from .methods.subset import Subset
 from .optimizer import LGBFGS
+from .solvers.paper.solver import Paper
+from .solvers.paper.subset import Subset
 
 __all__ = ["approximation", "newton_decrement", "relative_condition_number", "stored_pairs", "trace_error"]
 
@@ -58,7 +58,7 @@ def approximation(optimizer: LGBFGS) -> Tensor:
 
 
 def _memory_of(optimizer: LGBFGS) -> tuple[GreedyMemory, Subset]:
-    method = optimizer._run and optimizer._run.method
+    method = optimizer._run and optimizer._run.solver
     if not isinstance(method, Paper) or method.memory is None:
         raise ValueError('this needs an optimizer with method="paper" that has run an iteration')
     return method.memory, method.subset

@@ -12,12 +12,47 @@ def migrated(run: State) -> State:
 def from_format_3(run: State) -> State:
     """Format 3's claims had no evidence, and its noise may be a hill. So the next step measures both again."""
     memory = run["memory"]
-    if scheduler := memory.get("scheduler"):
-        moves = {key: value for key, value in scheduler["moves"].items() if key != "tried_at"}
-        memory = memory | {"scheduler": scheduler | {"moves": moves}}
+    moves = memory.get("scheduler", {}).get("moves", {})
+    run = run | {"extra_work": {"calls": moves["debt"]} if moves else {}}
+    if "scheduler" in memory:
+        memory = solvers_of_format_3(memory)
     noise = {"gradient_scale": run["noise"]["gradient_scale"]}
     first_loss = run["point"] and run["point"]["loss"] + run["gain"]  # as far as the last step shows
     return run | {"settled_at": None, "first_loss": first_loss, "climb": 0.0, "noise": noise, "memory": memory}
+
+
+def solvers_of_format_3(memory: State) -> State:
+    """Format 3 has one scheduler, with an account for each preconditioner and one for Levenberg-Marquardt."""
+    old = memory["scheduler"]
+    sources = {route: renamed(fields, renewals="builds", fit_price="cost") for route, fields in old["sources"].items()}
+    records = {route: record_of(fields.pop("account")) for route, fields in sources.items()}
+    marquardt = sources.pop("gauss-newton", {})
+    record = records.pop("gauss-newton", {"balance": 0.0, "progress": {"fall": 0.0}})
+    turns = {key: value for key, value in old["moves"].items() if key in ("pace", "lead")}
+    schedule = {key: old[key] for key in ("reason", "attempts", "calls", "plain_fall", "plain_calls")}
+    schedule["records"] = records
+    schedule["due"] = old["due"] if old["due"] in sources else None
+    schedule["profile"] = old["profile"] and renamed(old["profile"], watchable="traceable")
+    return {
+        "secant": memory["secant"],
+        "batches": memory["batches"],
+        "is_warm_start": memory["inherited"],
+        "preconditioners": sources,
+        "in_use": old["in_use"],
+        "schedule": schedule,
+        "marquardt": {key: value for key, value in marquardt.items() if key != "matrix"},
+        "turns": turns | {"calls": old["calls"], "balance": record["balance"], "fall": record["progress"]["fall"]},
+    }
+
+
+def record_of(account: State) -> State:
+    record = renamed(account, is_open="applies", has_declined="has_failed", stretch="progress")
+    record["balance"] = record.pop("saved", 0.0) - record.pop("spent", 0.0)
+    return record
+
+
+def renamed(state: State, **names: str) -> State:
+    return {names.get(key, key): value for key, value in state.items()}
 
 
 def from_format_2(run: State) -> State:

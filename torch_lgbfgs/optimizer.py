@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from . import checkpoint
+from .compat.totals import Totals
 from .objective.closure import Closure, as_number
 from .objective.constraints import box_of
 from .objective.ranks import Ranks
@@ -36,8 +37,7 @@ from .step.messages import describe_fault
 from .step.opening import Member, open_step
 from .step.reporting import Callback, reporting
 from .step.run import Run
-from .step.totals import Totals
-from .watch.modes import uncompiled
+from .structure.modes import uncompiled
 
 
 class LGBFGS(Optimizer):

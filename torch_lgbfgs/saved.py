@@ -1,4 +1,4 @@
-"""A run in tensors and plain values. Its method saves its own memory. `docs/checkpoints.md` describes the format."""
+"""A run in tensors and plain values. Its solver saves its own memory. `docs/checkpoints.md` describes the format."""
 
 from .memory.state import State
 from .migrations import migrated
@@ -27,9 +27,10 @@ def save_run(run: Run) -> State:
         "first_loss": run.first_loss,
         "climb": run.climb,
         "converged": run.converged,
+        "extra_work": dict(vars(run.extra_work)),
         "noise": dict(vars(run.noise)),
         "point": run.point and save_point(run.point),
-        "memory": run.method.state(),
+        "memory": run.solver.state(),
     }
 
 
@@ -37,9 +38,10 @@ def load_run(run: Run, state: State) -> None:
     state = migrated(state)
     run.settled_at, run.gain, run.converged = state["settled_at"], state["gain"], state["converged"]
     run.first_loss, run.climb = state["first_loss"], state["climb"]
+    vars(run.extra_work).update(state["extra_work"])
     run.noise = Noise(**state["noise"])
     run.point = state["point"] and load_point(state["point"], run.flat)
-    run.method.load(state["memory"])
+    run.solver.load(state["memory"])
 
 
 def save_point(point: Point) -> State:

@@ -1,15 +1,16 @@
-"""One count of work, and the rates that turn it into a price.
+"""One count of work, and the rates that turn it into a cost.
 
-Work is counted from shapes and never timed, so that runs repeat and ranks agree. The unit of a price is one
-floating-point operation inside a large matrix product. `benchmarks/rates.py` holds the prices against the clock.
+Work is counted from shapes and never timed, so that runs repeat and ranks agree. The unit of a cost is one
+floating-point operation inside a large matrix product. `benchmarks/rates.py` holds the costs against the clock.
 """
 
-from dataclasses import astuple, dataclass, replace
+import operator
+from dataclasses import dataclass, fields, replace
 
 import torch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Work:
     operations: float = 0.0  # calls of torch, whatever their size
     entries: float = 0.0  # numbers read or written, which memory bandwidth limits
@@ -18,18 +19,21 @@ class Work:
     unknown: float = 0.0  # flops that an operation of no known kind may take
 
     def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Work(*map(operator.add, _counts(self), _counts(other)))
 
     def __mul__(self, factor: float) -> "Work":
-        return Work(*(factor * count for count in vars(self).values()))
+        return Work(*[factor * count for count in _counts(self)])
 
     def counts(self) -> list[int]:
-        return [round(count) for count in astuple(self)]
+        return [round(count) for count in _counts(self)]
+
+
+_counts = operator.attrgetter(*(each.name for each in fields(Work)))
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Rates that are too high make closures seem dear beside a renewal's products, so that renewals come too often."""
+    """Rates that are too high make closures seem dear beside a build's products, so that builds come too often."""
 
     iteration: float  # with a tiny closure: Python and autograd, whatever the problem's size
     operation: float
@@ -37,10 +41,10 @@ class Rates:
     decomposition: float
     double: float  # a flop in float64
 
-    def of(self, work: Work) -> float:
+    def of(self, work: Work, in_float64: bool = False) -> float:
         """What is unknown counts for nothing here, so that it makes no closure seem dear."""
-        traffic = self.operation * work.operations + self.entry * work.entries
-        return traffic + work.products + self.decomposition * work.decompositions
+        arithmetic = self.entry * work.entries + work.products + self.decomposition * work.decompositions
+        return self.operation * work.operations + arithmetic * (self.double if in_float64 else 1)
 
 
 # For float32. The CPU's were measured. The accelerator's are estimates, from published figures of NVIDIA's A100 and
@@ -49,6 +53,12 @@ CPU = Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4, double=2)
 ACCELERATOR = Rates(iteration=1.4e10, operation=1.6e8, entry=120, decomposition=40, double=32)
 # Entries that an accelerator works on at a time. More save launches, and take more of its memory.
 ACCELERATOR_BATCH = 2**25
+TYPICAL_PAIRS = 30  # in a solve, for the cost of an iteration
+
+
+def cost_of_call(rates: Rates, closure: Work, size: int) -> float:
+    """Return the cost of an iteration of plain L-BFGS on so many parameters. All budgets are in these calls."""
+    return rates.iteration + rates.of(closure + Work(entries=2 * TYPICAL_PAIRS * size))
 
 
 def batch_for(device: torch.device, on_cpu: int) -> int:

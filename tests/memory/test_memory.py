@@ -4,11 +4,11 @@ from oracles import bfgs, random_spd, two_loop
 from torch.testing import assert_close
 
 from torch_lgbfgs.memory import growing
-from torch_lgbfgs.memory.budget import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.greedy import GreedyMemory
 from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.memory.initial import HeadMatrix, InitialMatrix
 from torch_lgbfgs.memory.ridge import RidgeMemory
+from torch_lgbfgs.memory.rule import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.secant import SecantMemory
 
 F64, CPU = torch.float64, torch.device("cpu")

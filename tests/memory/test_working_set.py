@@ -5,12 +5,12 @@ import torch
 import torch.nn.functional as F
 from cases import classification, randn
 from oracles import bfgs, scipy_minimum
-from spellings import matrix_from, source_for, watch
+from spellings import matrix_from, preconditioner_for, trace
 from torch.testing import assert_close
 
-from torch_lgbfgs.curvature.head import admm
-from torch_lgbfgs.curvature.head.working import WorkingSetSource
 from torch_lgbfgs.objective.constraints import Constraints
+from torch_lgbfgs.preconditioners.head import admm
+from torch_lgbfgs.preconditioners.head.working import WorkingSetPreconditioner
 
 X, Y = classification(80, 4, 3)
 LOSSES = {"softmax": lambda z: F.cross_entropy(z, Y), "poisson": lambda z: (z.exp() - z).mean()}
@@ -19,24 +19,24 @@ LOSSES = {"softmax": lambda z: F.cross_entropy(z, Y), "poisson": lambda z: (z.ex
 SINGLE = {"rtol": 0, "atol": 2e-3}  # the blocks are float32
 
 
-def working_set(loss, size, renewals=1):
+def working_set(loss, size, builds=1):
     """Also the point, the constraints, and the dense Hessian, all on the working set."""
     w, other = (size * randn(3, 4) * (randn(3, 4, seed=1) > -0.5)).requires_grad_(), randn(2).requires_grad_()
     function = lambda w, other: LOSSES[loss](X @ w.T) + 0.01 * w.square().sum() + other.cosh().sum()
-    source = source_for(WorkingSetSource, [w, other], renewals=renewals)
-    watcher, point, hessian = watch(function, [w, other], lambda objective: source.watcher(objective, 0))
+    preconditioner = preconditioner_for(WorkingSetPreconditioner, [w, other], builds=builds)
+    tracer, point, hessian = trace(function, [w, other], lambda objective: preconditioner.tracer(objective, 0))
     constraints = Constraints(point.x.clamp_max(0) - 0.1, point.x.clamp_min(0.05), torch.full_like(point.x, 0.03))
-    watcher.objective.constraints = constraints
+    tracer.objective.constraints = constraints
     point = point._replace(subgradient=constraints.subgradient(point.x, point.gradient))
-    matrix = matrix_from(source, watcher, point)
+    matrix = matrix_from(preconditioner, tracer, point)
     index = matrix.index
     vectors = [vector[index] for vector in (point.x, point.gradient, point.subgradient)]
     return matrix, vectors, constraints.select(index), hessian[index][:, index]
 
 
-@pytest.mark.parametrize(("loss", "size", "renewals"), [("softmax", 0, 0), ("poisson", 1, 1)])
-def test_the_matrix_is_the_hessian_where_blocks_and_a_shift_describe_it(loss, size, renewals):
-    matrix, _, _, hessian = working_set(loss, size, renewals)
+@pytest.mark.parametrize(("loss", "size", "builds"), [("softmax", 0, 0), ("poisson", 1, 1)])
+def test_the_matrix_is_the_hessian_where_blocks_and_a_shift_describe_it(loss, size, builds):
+    matrix, _, _, hessian = working_set(loss, size, builds)
     assert_close(matrix.multiply(torch.eye(14).double()), hessian, rtol=1e-3, atol=1e-5)
 
 

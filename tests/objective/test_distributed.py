@@ -50,7 +50,7 @@ def test_ranks_with_different_classes_match_one_process(outcomes, alone, name):
 
 @pytest.mark.parametrize(
     ("name", "route"),
-    [("partial", "head"), ("one unwatchable", "kronecker"), ("nan trial", "head"), ("after exception", "head")],
+    [("partial", "head"), ("one untraceable", "kronecker"), ("nan trial", "head"), ("after exception", "head")],
 )
 def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
     result = agreed(outcomes, name)["result"]
@@ -58,7 +58,7 @@ def test_ranks_reach_the_solution_together(outcomes, alone, name, route):
 
 
 @pytest.mark.parametrize("work", ["cholesky_ex", "solve_triangular", "the closure"])
-def test_a_lack_of_memory_on_one_rank_costs_all_one_renewal(outcomes, alone, work):
+def test_a_lack_of_memory_on_one_rank_costs_all_one_build(outcomes, alone, work):
     outcome = agreed(outcomes, f"no memory for {work}")
     assert outcome["error"] is None and outcome["result"]["route"] == "head"
     assert outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-6)

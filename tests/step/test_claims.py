@@ -46,7 +46,7 @@ def test_one_bad_pair_spoils_no_later_step(bad_call, size, line_search_fn):
     loss = lambda: (scales * (u - 1).square()).sum()
     optimizer = fit([u], loss, max_iter=bad_call, greedy_size=0, line_search_fn=line_search_fn)
     s = randn(30)
-    optimizer._run.method.model.pairs.add(s, size * (s + randn(30, seed=1)))
+    optimizer._run.solver.lbfgs.inverse.pairs.add(s, size * (s + randn(30, seed=1)))
     optimizer.param_groups[0].update(max_iter=200, max_eval=400)
     optimizer.step(closure_for(optimizer, loss))
     assert optimizer.result.stop_reason in CONVERGED and loss() < 1e-6

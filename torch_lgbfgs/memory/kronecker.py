@@ -38,7 +38,7 @@ def multiply(factors: Factors, blocks: Tensor) -> Tensor:
 class KroneckerMatrix:
     order: Tensor  # (d,): the flat vector's positions, block by block
     blocks: list[Factors]
-    stretch: float = 1.0  # multiplies γ
+    scale: float = 1.0  # multiplies γ
 
     @property
     def entries(self) -> int:
@@ -52,7 +52,7 @@ class KroneckerMatrix:
         return sizes_of(self.blocks), torch.empty_like(places).scatter_(0, self.order, places), transposes
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """For a matrix with first row r and last row y: H₀r, and y·H₀y over the stretch.
+        """For a matrix with first row r and last row y: H₀r, and y·H₀y over the scale.
 
         The factors couple a block's entries. One whose gradient is always zero, as under a mask, must still
         stay where it is, so H₀r is zero wherever r is.
@@ -65,11 +65,11 @@ class KroneckerMatrix:
             products.append(multiply(transposed, half[:1]).view(-1))
             halves.append(half[-1].view(-1))
         product, half = torch.cat(products).index_select(0, places), torch.cat(halves)
-        return product.masked_fill_(vectors[0] == 0, 0), torch.dot(half, half) / self.stretch
+        return product.masked_fill_(vectors[0] == 0, 0), torch.dot(half, half) / self.scale
 
     def state(self) -> State:
         factors = [[factor.clone() for factor in block] for block in self.blocks]
-        return {"order": self.order.clone(), "factors": factors, "stretch": self.stretch}
+        return {"order": self.order.clone(), "factors": factors, "stretch": self.scale}
 
     @classmethod
     def load(cls, state: State, like: Tensor) -> "KroneckerMatrix":

@@ -104,10 +104,8 @@ class SecantMemory:
         """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its root's median over the newest few pairs."""
         return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values
 
-    def solve(
-        self, gradient: Tensor, initial: Solver | None = None, stretch: float = 1
-    ) -> tuple[Tensor, Tensor | None]:
-        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = stretch · s·y / y·B⁻¹y for the newest pair.
+    def solve(self, gradient: Tensor, initial: Solver | None = None, factor: float = 1) -> tuple[Tensor, Tensor | None]:
+        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = factor · s·y / y·B⁻¹y for the newest pair.
 
         `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.
         """
@@ -117,7 +115,7 @@ class SecantMemory:
         a = torch.mv(self._r, self._s.times(gradient))
         r = self._y.add_combination(gradient, a, -1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
-        square = square if stretch == 1 else square / stretch
+        square = square if factor == 1 else square / factor
         r /= square
         return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1), square
 

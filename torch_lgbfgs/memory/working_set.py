@@ -1,4 +1,4 @@
-"""The initial matrix B of a constrained head, on the coordinates that may move before the next renewal.
+"""The initial matrix B of a constrained head, on the coordinates that may move before the next build.
 
 A proximal step needs products with B, and solves with B + diag(ρ). Both are kept as explicit matrices,
 since each is applied hundreds of times.

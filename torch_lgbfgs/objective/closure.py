@@ -40,7 +40,7 @@ class Closure:
             for p, buffer in self._unused_buffers:
                 p.grad = buffer
 
-    def __call__(self, watcher: AbstractContextManager[Any] | None = None) -> float:
+    def __call__(self, tracer: AbstractContextManager[Any] | None = None) -> float:
         for p in self.params:
             # A forgotten zero_grad must not matter. The old tensor may be the user's own data.
             if (grad := p.grad) is not None:
@@ -52,7 +52,7 @@ class Closure:
         self.returned = None
         torch.clear_autocast_cache()  # it may hold casts of the parameters' previous values
         try:
-            with torch.set_grad_enabled(True), self._user_autocast(), watcher or nullcontext():
+            with torch.set_grad_enabled(True), self._user_autocast(), tracer or nullcontext():
                 self.returned = self.function()
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             if self.calls == 1:

@@ -33,12 +33,12 @@ class Point(NamedTuple):
         return self.loss - self.l1_term
 
 
-def call_together(closure: Closure, ranks: Ranks, watcher: AbstractContextManager[Any] | None) -> float:
+def call_together(closure: Closure, ranks: Ranks, tracer: AbstractContextManager[Any] | None) -> float:
     """Call the closure. If it raises on one rank, raise on all, so that none is left waiting."""
     if ranks.size == 1:
-        return closure(watcher)
+        return closure(tracer)
     try:
-        loss = closure(watcher)
+        loss = closure(tracer)
     except Exception as error:
         if ranks.maximum([1 if is_out_of_memory(error) else 2]) == [2] and is_out_of_memory(error):
             raise RuntimeError("the closure raised an exception on another rank") from error
@@ -117,13 +117,13 @@ class Objective:
             self.flat.write(x if self.constraints is None else self.constraints.project(x))
             self._placed = x
 
-    def call(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> float:
+    def call(self, x: Tensor, tracer: AbstractContextManager[Any] | None = None) -> float:
         self.place(x)
         self._placed = None
-        return call_together(self.closure, self.ranks, watcher)
+        return call_together(self.closure, self.ranks, tracer)
 
-    def evaluate(self, x: Tensor, watcher: AbstractContextManager[Any] | None = None) -> Point:
-        return self.collect(self.call(x, watcher))
+    def evaluate(self, x: Tensor, tracer: AbstractContextManager[Any] | None = None) -> Point:
+        return self.collect(self.call(x, tracer))
 
     def collect(self, loss: float) -> Point:
         """The point that the closure has just evaluated."""

@@ -44,6 +44,17 @@ class Ranks:
         finally:
             self._is_together = False
 
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Within `together`, run code that has collectives of its own. No rank enters it if any has failed."""
+        self._vote()
+        was_together = self._is_together
+        self._is_together = False
+        try:
+            yield
+        finally:
+            self._is_together = was_together
+
     def _vote(self, has_failed: bool = False) -> None:
         if self._is_together:
             votes = torch.tensor([int(has_failed)], device=self.device)

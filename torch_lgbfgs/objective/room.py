@@ -22,5 +22,5 @@ def with_room(work: Callable[[], T], let_go: Callable[[], bool]) -> T:
     except Exception as error:
         if not (is_out_of_memory(error) and let_go()):
             raise
-    gc.collect()  # a watcher's hooks tie it to its graph
+    gc.collect()  # a tracer's hooks tie it to its graph
     return work()

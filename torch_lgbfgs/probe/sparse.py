@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..watch.modes import IS_WATCHED
+from ..structure.modes import IS_TRACED
 
 
 class SparsePair(NamedTuple):
@@ -18,7 +18,7 @@ class SparsePair(NamedTuple):
     transpose: Tensor  # CSR
 
     def times(self, dense: Tensor) -> Tensor:
-        if IS_WATCHED.get():  # a watched call must see the plain operation
+        if IS_TRACED.get():  # a traced call must see the plain operation
             return torch.sparse.mm(self.matrix, dense)
         return Product.apply(dense, self)
 

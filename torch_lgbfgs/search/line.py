@@ -16,7 +16,7 @@ from .wolfe import strong_wolfe
 
 MAX_TRIALS = 25
 # −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has 2, and an exponential has 1.
-FAIR_PROMISE, MOST_PROMISE = 1.5, 4.0
+FAIR_SLOPE, MOST_SLOPE = 1.5, 4.0
 LEAST_SHARE = 1e-3
 MOST_FIRST_MOVE = 10.0  # times the values; with less, more starts that are small by chance take a few more trials
 
@@ -34,15 +34,15 @@ class Line:
         return cls(objective, start, direction, objective.slope(start, objective.ranks.broadcast_(direction)))
 
     def capped_by_loss(self) -> "Line":
-        """Shorten a direction that promises to take a positive loss far below zero.
+        """Shorten a direction that is predicted to take a positive loss far below zero.
 
         From uniform probabilities over C classes, Newton's step moves logits by C where log C would do.
         The loss saturates, so the Wolfe conditions accept that, and the way back takes many iterations.
         A loss that does go below zero loses a trial or two here, once.
         """
-        if not 0 < MOST_PROMISE * self.start.loss < -self.slope < math.inf:
+        if not 0 < MOST_SLOPE * self.start.loss < -self.slope < math.inf:
             return self
-        share = max(FAIR_PROMISE * self.start.loss / -self.slope, LEAST_SHARE)
+        share = max(FAIR_SLOPE * self.start.loss / -self.slope, LEAST_SHARE)
         return self.scaled(share)
 
     def scaled(self, share: float) -> "Line":
@@ -56,7 +56,7 @@ class Line:
         return point.loss, self.objective.slope(point, self.direction)
 
     @property
-    def most_promise(self) -> float:
+    def most_predicted(self) -> float:
         """Of the fall that a trial is held to."""
         return math.inf
 
@@ -95,7 +95,7 @@ class Line:
 
         noise = -1.0
         while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
-            if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_promise):
+            if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_predicted):
                 return found
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL

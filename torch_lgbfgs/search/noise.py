@@ -31,7 +31,8 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0) ->
     A `suspected` error, which a longer move has shown, counts only if the closure is seen to round the parameters.
     """
     downhill = -point.x.abs() * point.subgradient.sign()
-    share, changes = LAST_DIGITS * objective.flat.eps, []
+    share = LAST_DIGITS * objective.flat.eps
+    changes: list[float] = []
     while objective.calls_left >= 2 and not objective.is_random:
         x = point.x.add(downhill, alpha=share)
         if torch.equal(x, point.x):

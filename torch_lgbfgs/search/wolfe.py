@@ -16,7 +16,7 @@ DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
 MAX_REFINEMENTS = 12
 PAST_CORNER = 1.2  # a step must cross a corner to learn its curvature; further overshoots a steep side
-# Of the fall that the first slope promises: a far end that rises and slopes by less lies on a plateau, of which no
+# Of the fall that the first slope predicts: a far end that rises and slopes by less lies on a plateau, of which no
 # polynomial knows. A higher share backs off too far from a hill.
 PLATEAU = 0.01
 LEAST_CORNER = 1e-6  # of the interval; float32 places a corner no better
@@ -35,13 +35,13 @@ def strong_wolfe(
     noise: float,
     max_trials: int,
     may_extend: bool = True,
-    most_promise: float = math.inf,
+    most_predicted: float = math.inf,
 ) -> T | None:
     """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
     `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1. Unless the search `may_extend`
-    beyond that, it takes t = 1 on the first condition alone. There, −t φ'(0) counts up to `most_promise`.
+    beyond that, it takes t = 1 on the first condition alone. There, −t φ'(0) counts up to `most_predicted`.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
@@ -58,7 +58,7 @@ def strong_wolfe(
         elif max(-step * slope, abs(trial.change)) <= noise:
             trial = Trial(step, step * (slope + trial.slope) / 2, trial.slope)
 
-        decreased = trial.change <= DECREASE * max(step * slope, -most_promise)
+        decreased = trial.change <= DECREASE * max(step * slope, -most_predicted)
         if decreased and trial.slope > 0 and found[0] < value and not past_kink:
             fallback, past_kink = found[2], True
         if not decreased or trial.change >= low.change:

@@ -23,7 +23,7 @@ class Iterate:
         self.run.point = self.point = new
         self.count = iteration
         sign = self.rule.after_move(old, new, self.tolerances())
-        trouble = self.run.method.learn(self.objective, old, new)
+        trouble = self.run.solver.learn(self.objective, old, new)
         return sign or trouble
 
     def return_to_lowest(self) -> bool:
@@ -57,5 +57,5 @@ class Iterate:
 
     def tolerances(self) -> Tolerances:
         gained = self.run.gained(self.point.loss)
-        digits_are_cheap = self.run.flat.size <= FEW and not self.run.method.is_head
+        digits_are_cheap = self.run.flat.size <= FEW and not self.run.solver.is_head
         return Tolerances(self.options, self.objective, self.point.loss, gained, digits_are_cheap)

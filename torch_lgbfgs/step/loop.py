@@ -1,23 +1,24 @@
 """The loop of one step.
 
 until the budget is spent:
-    x ← the method's move from x, which it learns from; or a lower point, if one was seen
-    if the move suggests convergence, or failed:  stop, unless verifying that finds a way on
+    x ← the solver's next point, which it learns from; or a lower point, if one was seen
+    if that suggests convergence, or failed:  stop, unless verifying that finds a way on
     report
 """
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
+from ..compat.limits import Limits
+from ..compat.totals import Totals
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Result, StopReason
 from .iterate import Iterate
+from .reporting import Report
 from .run import Run
 from .stopping import CLAIMS, FAILURES
-from .totals import Totals
 from .verification import Verification
 
 
@@ -28,14 +29,14 @@ class Step:
         objective: Objective,
         options: Options,
         start: Point,
-        report: Callable[[Result], bool] | None,
+        report: Report | None,
         totals: Totals,
     ) -> None:
         self.run, self.objective, self.options, self.report = run, objective, options, report
         self.totals = totals
         self.iterate = Iterate(run, objective, options, start)
         self.verification = Verification(self.iterate, totals)
-        self.charged = 0  # iterations that are counted for dear moves
+        self.limits = Limits(options, objective, totals, run.extra_work)
         self.stop: StopReason | None = None
 
     def take(self) -> None:
@@ -43,7 +44,7 @@ class Step:
         try:
             stop = self._begin()
             while stop is None:
-                stop = self._out_of_budget() or self._iterate()
+                stop = self.limits.check(self.iterate.count, self.run.solver.extra_calls) or self._iterate()
             self.stop = stop
             if self.options.line_search_fn and stop is not StopReason.CALLBACK and self.objective.is_half:
                 self.iterate.go_to_lowest(slack=0)  # a last digit is too coarse to give away
@@ -57,7 +58,7 @@ class Step:
         objective, iterate = self.objective, self.iterate
         counts = (iterate.count, objective.closure.calls, objective.products)
         loss = objective.sign * iterate.point.loss
-        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.method.route())
+        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.solver.route())
 
     def gradient_fault(self) -> Tensor | None:
         """The gradient that has kept the step from a lower point, by not being finite there."""
@@ -87,9 +88,9 @@ class Step:
     def _iterate(self) -> StopReason | None:
         iterate = self.iterate
         before, iteration = iterate.point, iterate.count + 1
-        is_last = iteration + self.charged == self.options.max_iter
+        is_last = self.limits.iterations_left(iteration) == 0
         self.totals.add_iterations(1)
-        moved = self.run.method.move(self.objective, before, is_last)
+        moved = self.run.solver.iterate(self.objective, before, is_last)
         stop = iterate.accept(moved, iteration) if isinstance(moved, Point) else moved
         if self.options.line_search_fn and iterate.return_to_lowest():
             iterate.count = iteration
@@ -108,29 +109,17 @@ class Step:
             return self.options.default_tolerance_grad
         return stop in CLAIMS or stop in FAILURES
 
-    def _out_of_budget(self) -> StopReason | None:
-        """The first iteration always runs to its end."""
-        left = self.options.max_iter - self.iterate.count - self.charged
-        if self.iterate.count:
-            charge = self.run.method.surcharge(left)
-            self.totals.add_iterations(charge)
-            self.charged += charge
-            left -= charge
-            self.objective.call_limit = self.options.max_eval - self.charged - self.run.method.extra_calls
-        if left <= 0:
-            return StopReason.MAX_ITER
-        return StopReason.MAX_EVAL if self.objective.calls_left <= 0 else None
-
     def _report(self) -> StopReason | None:
         if self.report is None:
             return None
         self.objective.place(self.iterate.point.x)
-        return StopReason.CALLBACK if self.report(self.result()) else None
+        asks_to_stop = self.report(self.result(), self.limits.share_used(self.iterate.count))
+        return StopReason.CALLBACK if asks_to_stop else None
 
     def _end(self) -> None:
         run, stop, iterate = self.run, self.stop, self.iterate
         self.objective.place(iterate.point.x)
-        run.method.close()
+        run.solver.close()
         run.gain = iterate.start.loss - iterate.point.loss
         run.climb = iterate.climb()
         run.converged = stop in CLAIMS

@@ -16,7 +16,7 @@ from ..objective.ranks import Ranks
 from ..objective.replicas import group_of, synchronising_wrappers
 from ..objective.room import with_room
 from ..options import Options
-from ..watch.watcher import Watcher
+from ..structure.tracer import Tracer
 from .messages import describe_fault
 from .run import Run
 
@@ -107,12 +107,12 @@ def evaluate_first(
         run = run_for(expected, previous)
         objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
 
-    def call() -> tuple[float, Watcher | None]:
-        watcher = run.method.opening_watcher(objective) if run and objective else None
-        return call_together(closure, ranks, watcher), watcher
+    def call() -> tuple[float, Tracer | None]:
+        tracer = run.solver.tracer(objective) if run and objective else None
+        return call_together(closure, ranks, tracer), tracer
 
     with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
-        loss, watcher = with_room(call, run.method.let_go if run else lambda: False)
+        loss, tracer = with_room(call, run.solver.free_memory if run else lambda: False)
     if wrappers:
         moving = [params[number] for number in free if params[number].grad is not None]
         ranks = Ranks(group_of(moving, wrappers), ranks.device)
@@ -127,7 +127,7 @@ def evaluate_first(
     if active != expected and ranks.any(move_into_bounds([members[number] for number in active], moved)):
         return evaluate_first(closure, members, options, previous, ranks, moved)
     if run is None or objective is None or active != expected:
-        run, watcher = run_for(active, previous), None
+        run, tracer = run_for(active, previous), None
         objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
     objective.ranks = ranks
     # As in the rest of torch.optim, a parameter with no gradient does not decay.
@@ -136,7 +136,7 @@ def evaluate_first(
         boxes, l1 = [members[n].box for n in active], [members[n].l1_penalty * used[n] for n in active]
         objective.constraints = Constraints.of(run.flat, boxes, l1)
     if ranks.size == 1 and not closure.left_gradient():
-        loss, watcher = closure.confirm_zero_gradient(), None
+        loss, tracer = closure.confirm_zero_gradient(), None
     point = objective.collect(loss)
     norm = max_abs(point.gradient)
     if not (math.isfinite(point.loss) and math.isfinite(norm)):
@@ -154,7 +154,7 @@ def evaluate_first(
         )
     change = run.change_at(objective, point)
     run.begin_at(point.loss, change)
-    run.method.open(objective, point, watcher, options, change)
+    run.solver.open(objective, point, tracer, options, change)
     return Opening(run, objective, point)
 
 

@@ -9,12 +9,13 @@ from ..objective.ranks import Ranks
 from ..result import Result
 
 Callback = Callable[[Result], object]
+Report = Callable[[Result, float], bool]  # given the share of the step that is used up too
 
 
 @contextmanager
 def reporting(
     callback: Callback | None, grad_mode: bool, progress: bool, max_iter: int, ranks: Ranks
-) -> Iterator[Callable[[Result], bool] | None]:
+) -> Iterator[Report | None]:
     """Yield what to call after each iteration, which says whether any rank wants to stop.
 
     The callback runs in `grad_mode`, that of the caller of `step`.
@@ -29,10 +30,10 @@ def reporting(
 
             bar = stack.enter_context(tqdm(total=max_iter, desc="LGBFGS"))
 
-        def report(result: Result) -> bool:
+        def report(result: Result, share_used: float) -> bool:
             if bar is not None:
                 bar.set_postfix_str(f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False)
-                bar.update()
+                bar.update(round(share_used * max_iter) - bar.n)
             try:
                 with torch.set_grad_enabled(grad_mode):
                     stop = callback is not None and bool(callback(result))

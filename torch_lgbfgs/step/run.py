@@ -6,14 +6,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..methods.hybrid import FixedSteps, Hybrid
-from ..methods.method import Change, Method
-from ..methods.paper import Paper
+from ..compat.batches import Change
+from ..compat.limits import ExtraWork
 from ..objective.flat import FlatParameters
 from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import StopReason
+from ..solvers.alternation import Alternation
+from ..solvers.lbfgs.solver import PreconditionedLBFGS
+from ..solvers.levenberg_marquardt.solver import LevenbergMarquardt
+from ..solvers.paper.solver import Paper
+from ..solvers.solver import Solver
 
 
 class Run:
@@ -23,9 +27,8 @@ class Run:
         self.active, self.is_constrained = active, is_constrained
         self.options = options
         self.flat = FlatParameters([params[number] for number in active])
-        hybrid = Hybrid if options.line_search_fn else FixedSteps
-        is_paper = options.method == "paper"
-        self.method: Method = Paper(self.flat, options) if is_paper else hybrid(self.flat, options, is_constrained)
+        self.extra_work = ExtraWork()
+        self.solver = self._new_solver()
         self.point: Point | None = None  # the last accepted one
         self.noise = Noise()
         self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work, once verified
@@ -33,6 +36,12 @@ class Run:
         self.first_loss: float | None = None  # of the run; a change of the objective shifts it along
         self.climb = 0.0  # of `point` above the lowest loss of its objective
         self.converged = True  # the last step ended by itself, and not by its budget
+
+    def _new_solver(self) -> Solver:
+        if self.options.method == "paper":
+            return Paper(self.flat, self.options)
+        lbfgs = PreconditionedLBFGS(self.flat, self.options, self.is_constrained)
+        return Alternation(lbfgs, LevenbergMarquardt(self.flat, self.is_constrained), self.extra_work)
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
         return (

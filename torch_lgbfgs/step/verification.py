@@ -11,16 +11,16 @@ import math
 
 import torch
 
-from ..methods.method import Estimate
+from ..compat.totals import Totals
 from ..objective.objective import Point
 from ..result import StopReason
 from ..search.evidence import Evidence, Measurement
 from ..search.line import steepest
 from ..search.noise import measure_noise
+from ..solvers.solver import Estimate
 from .iterate import Iterate
 from .stopping import CLAIMS, FAILURES
 from .tolerances import FEW, RELATIVE
-from .totals import Totals
 
 # With many coordinates, one direction is measured for so many calls of the run. Fewer find more valleys, and slow
 # every fit.
@@ -41,7 +41,7 @@ class Verification:
 
     def __init__(self, iterate: Iterate, totals: Totals) -> None:
         self._iterate, self._totals = iterate, totals
-        self._objective, self._method = iterate.objective, iterate.run.method
+        self._objective, self._solver = iterate.objective, iterate.run.solver
         self._refuted_loss = self._refuted_gain = math.inf
         self._next_iteration = 0  # the first at which a sign of convergence is verified again
         self.is_final = False  # another step from the same point would verify the same claim
@@ -61,7 +61,7 @@ class Verification:
         iterate.reset_rule()
         point, calls = iterate.point, objective.closure.calls
         least = max(iterate.tolerances().least(sign), hidden)
-        estimate = self._method.estimate(objective, point, least)
+        estimate = self._solver.estimate(objective, point, least)
         if estimate is None:
             return None
         evidence = self._measure(point, least, estimate._replace(gain=math.inf) if sign in FAILURES else estimate)
@@ -78,15 +78,15 @@ class Verification:
         if stop not in FAILURES and (stop is not None or self._has_progressed(iterate.point, evidence)):
             return stop
         gain = max(evidence.gain, estimate.gain) if estimate.is_measured else evidence.gain
-        hidden = self._hidden_gain(gain)
-        if hidden is None or gain > hidden or objective.is_random:
-            stop = StopReason.MAX_EVAL if hidden is None else self._failure(gain, sign)
+        rounding = self._hidden_gain(gain)
+        if rounding is None or gain > rounding or objective.is_random:
+            stop = StopReason.MAX_EVAL if rounding is None else self._failure(gain, sign)
             iterate.return_to_lowest()
             return stop
         if evidence.is_cut_short:  # the directions that it left out may hold more
-            return self._verify(sign, iteration, hidden)
+            return self._verify(sign, iteration, rounding)
         iterate.return_to_lowest()
-        return self._checked(StopReason.PRECISION_LIMIT, point, max(least, hidden), iteration)
+        return self._checked(StopReason.PRECISION_LIMIT, point, max(least, rounding), iteration)
 
     def _conclude(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason:
         """The claim that this evidence bears out."""
@@ -141,7 +141,7 @@ class Verification:
     def _search(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason | None:
         """Go on along the step that was measured. Returns why that failed, if it did."""
         iterate = self._iterate
-        moved = self._method.recover(self._objective, iterate.point, evidence, has_failed=sign in FAILURES)
+        moved = self._solver.recover(self._objective, iterate.point, evidence, has_failed=sign in FAILURES)
         if isinstance(moved, Point):
             iterate.accept(moved, iteration)
         if moved is not None and iterate.return_to_lowest():

@@ -1,1 +1,0 @@
-"""Sources of the hybrid's initial matrix, and when to renew it."""

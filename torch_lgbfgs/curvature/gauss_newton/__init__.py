@@ -1,1 +1,0 @@
-"""The Gauss-Newton route, for sums of squares."""

@@ -1,1 +1,0 @@
-"""One iteration of the hybrid and of the paper's method, each beside its pseudocode."""

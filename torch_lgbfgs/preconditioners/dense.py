@@ -1,0 +1,99 @@
+"""The general route: one block on the whole flat vector, from Hessian-vector products of a kept graph."""
+
+from dataclasses import dataclass
+
+import torch
+
+from ..budget import Budget
+from ..memory.coordinates import Unseen
+from ..memory.greedy import GreedyMemory
+from ..memory.initial import HeadMatrix, InitialMatrix
+from ..memory.linalg import cholesky
+from ..memory.state import State
+from ..objective.objective import Objective
+from ..structure.graph import GraphTracer
+from ..structure.passes import HESSIAN_PRODUCT, Passes
+from ..structure.tracer import NoCurvature, Profile
+from ..work import Work
+from .factor import NOT_CONVEX, choose_order, jitter, null_space, store
+from .preconditioner import Built, Declined, Observation, Preconditioner, Progress
+
+# One coordinate in CHECK_SHARE is checked first. More would catch more, and add more to a convex problem's cost.
+CHECK_SHARE, LEAST_CHECKED = 24, 4
+TRACING = 5.0  # operations for each of the graph's, to trace it and to differentiate it once
+
+
+@dataclass
+class DensePreconditioner(Preconditioner):
+    route = "general"
+    constrained = (False,)  # a dense Hessian would not outlast its face
+
+    def objection(self, profile: Profile) -> str:
+        too_large = self.setting.greedy_size is None and self.setting.flat.size**2 > self.setting.entries
+        if too_large or not profile.may_be_kept:
+            return "the problem is too large for the general route"
+        return "" if profile.traceable else "the general route cannot trace it"
+
+    def predicted_cost(self, profile: Profile) -> float:
+        size = self.setting.flat.size
+        products = Passes(graph=profile.graph, held=profile.held).work_of(size + 1, HESSIAN_PRODUCT, size)
+        own = Work(250 + TRACING * profile.graph.operations, 4 * size**2, decompositions=size**3 / 3)
+        return self.setting.rates.of(products + own) / self.setting.call(profile.call)
+
+    def predicted_saving(self, progress: Progress, loss: float) -> float:
+        return 1.0  # a whole Hessian leaves few calls to make
+
+    def tracer(self, objective: Objective, seed: int) -> GraphTracer:
+        return GraphTracer(objective, may_rerun_hooks=False)
+
+    def build(self, seen: Observation) -> Built | Declined:
+        tracer, size = seen.tracer, len(seen.point.x)
+        assert isinstance(tracer, GraphTracer)
+        budget = Budget(self.setting.rates, self.setting.call(tracer.meter.call), seen.most_calls)
+        try:
+            tracer.prepare(seen.point, budget)
+            require_convex_sample(tracer)
+            pairs = min(self.setting.greedy_size or size, size)
+            seen.make_room(pairs * size)
+            return Built(dense_matrix(tracer, pairs, seed=seen.seed + 1))
+        except NoCurvature as error:
+            return Declined(str(error))
+
+    def load_matrix(self, state: State) -> InitialMatrix:
+        return InitialMatrix.load(state, self.setting.flat.zeros(0))
+
+
+def require_convex_sample(tracer: GraphTracer) -> None:
+    """Give up after a few products, if they already show a principal submatrix that is indefinite."""
+    if tracer.flat.size < CHECK_SHARE * LEAST_CHECKED:
+        return
+    some = torch.arange(0, tracer.flat.size, CHECK_SHARE, device=tracer.flat.device)
+    square = tracer.columns(some)[:, some]
+    diagonal = square.diagonal()
+    diagonal.copy_(torch.where(diagonal == 0, diagonal.abs().mean(), diagonal * (1 + 100 * jitter(square.dtype))))
+    tracer.raise_on_all_ranks(NOT_CONVEX if cholesky(square)[1] else "")
+
+
+def dense_matrix(tracer: GraphTracer, pairs: int, seed: int) -> InitialMatrix:
+    """One block of `pairs` greedy pairs."""
+    order = torch.arange(tracer.flat.size, device=tracer.flat.device)
+    if pairs == len(order):
+        columns = tracer.columns(order)
+        diagonal = columns.diagonal().clone()
+    else:
+        diagonal = tracer.diagonal(order)
+        order = choose_order(tracer.columns, diagonal, pairs, torch.Generator().manual_seed(seed))
+        order = tracer.objective.ranks.broadcast_(order)
+        columns, diagonal = tracer.columns(order[:pairs])[:, order], diagonal[order]
+    if not (diagonal.min() >= 0 and diagonal.max() > 0 and columns.sum().isfinite()):
+        raise NoCurvature(NOT_CONVEX)
+    exact, diagonal = diagonal, torch.where(diagonal > 0, diagonal, diagonal.mean())[None]  # unused coordinates
+    memory, least = GreedyMemory(diagonal, pairs), jitter(diagonal.dtype)
+    definite = store(memory, slice(None), columns[None], diagonal, [least, 100 * least])
+    tracer.raise_on_all_ranks("" if definite else NOT_CONVEX)
+    matrix = InitialMatrix([HeadMatrix(memory, order[None])], tracer.flat.zeros())
+    if pairs == len(order) and (memory.pivots() / diagonal).min() < 1e4 * least:
+        columns.diagonal().copy_(exact)
+        if len(basis := null_space(columns)):
+            matrix.unseen = [Unseen(order[None], torch.linalg.qr(basis.cpu().T).Q.T.to(basis), 1 / diagonal.mean())]
+    return matrix

@@ -1,0 +1,76 @@
+"""Gram matrices of sampled rows, a piece at a time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...structure.rows import Rows
+from ...work import batch_for
+
+PANEL = 96  # columns of a symmetric product that are computed together
+BATCH_ENTRIES = 2**21  # about what stays in the cache
+
+Reader = Callable[[Tensor], Tensor]
+
+
+def batch(like: Tensor) -> int:
+    return batch_for(like.device, BATCH_ENTRIES)
+
+
+def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) -> Reader:
+    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows.
+
+    The column after the last feature is the bias's.
+    """
+    like, bias_places = rows.bias.new_empty(0, dtype=dtype), (columns == rows.features.width).nonzero().tolist()
+
+    def read(index: Tensor) -> Tensor:
+        taken = rows.features.read(flat := index.flatten(), columns, like)
+        for (place,) in bias_places:
+            taken[:, place] = rows.bias.index_select(0, flat)
+        return taken.view(*index.shape, -1)
+
+    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * batch(like):
+        table = read(torch.arange(len(rows.bias), device=like.device))
+        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
+    return read
+
+
+def weighted_squares(rows: Rows, index: Tensor, weights: Tensor) -> Tensor:
+    """Σᵢ weights[i, c] · x[index[i], j]² for each output c and feature j, with the bias last."""
+    bias = rows.bias.index_select(0, index).square_() @ weights
+    return torch.cat([rows.features.weighted_squares(index, weights), bias[:, None]], 1)
+
+
+def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> Tensor:
+    """Fill `out` (blocks, τ, width) with the first τ rows of each Xᵀ diag(weights) X, and return the diagonals.
+
+    Panels left of the diagonal stay zero, which halves the work of a full block.
+    """
+    blocks, count, width = out.zero_().shape
+    diagonal = out.new_zeros(blocks, width)
+    panel = PANEL if count > 1.5 * PANEL and out.device.type == "cpu" else count
+    span = max(128, 2 * batch(out) // (blocks * width))
+    for some, scale in zip(index.split(span, 1), weights.sqrt().to(out).split(span, 1), strict=True):
+        a = read(some).mul_(scale[..., None])
+        for start in range(0, count, panel):
+            stop = min(start + panel, count)
+            if blocks == 1:
+                out[0, start:stop, start:].addmm_(a[0, :, start:stop].T, a[0, :, start:])
+            else:
+                out[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
+        if count < width:
+            diagonal += a.square_().sum(1)
+    return diagonal if count < width else diagonal.copy_(out.diagonal(dim1=1, dim2=2))
+
+
+def mean_square_correlation(columns: Tensor, diagonal: Tensor) -> Tensor:
+    """For each block, estimated from a few of its columns."""
+    count, width = columns.shape[1:]
+    stride = max(1, count // 16)
+    scale = diagonal.rsqrt().nan_to_num_(0, 0)
+    correlations = columns[:, ::stride] * scale[:, :count:stride, None] * scale[:, None]
+    place = torch.arange(width, device=columns.device)
+    above = (place > place[:count:stride, None]).to(columns)
+    return (correlations.square_() * above).sum((1, 2)) / above.sum().clamp_min(1)

@@ -1,0 +1,151 @@
+"""What a head's evaluations and builds cost, and how large a build is worth making."""
+
+from typing import NamedTuple
+
+from ...work import Rates
+
+# A build may cost this many evaluations: the first, the second, and the factor for each later one.
+# Larger blocks save calls, and take longer to build and to solve with.
+FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.5
+CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
+SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
+MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
+LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
+LEAST_ROWS = 2048  # for all blocks together, for the same reason
+# Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
+# saves more calls. Beyond the most, they hold little curvature.
+ENOUGH_HEAVY, MOST_HEAVY = 2, 3
+LEAST_HEAVY = 8  # rows; fewer do not repay the search for them
+MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost more than an evaluation
+MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block; lower buys accuracy with more blocks
+
+
+# Plans count the arithmetic and copies that they can trade. With its bookkeeping, a build takes so many times that.
+WHOLE_COST = 2.0
+
+
+class HeadShape(NamedTuple):
+    rows: int
+    width: int
+    outputs: int
+    rates: Rates
+    evaluation: float  # the cost of this head's share of a call
+    chunks: int = 1
+    nonzeros: int = 0  # in a row of sparse features; 0 if they are dense
+
+    @property
+    def observation(self) -> float:
+        """Tracing an evaluation, and the part of a build that does not depend on its size.
+
+        The loss is differentiated twice more, at about ten passes over the logits and four more numbers for each row.
+        """
+        return (5 + 4 * self.chunks) * self.rates.iteration + 20 * self.rates.entry * self.rows * (self.outputs + 4)
+
+
+def pass_over_row(outputs: int, width: int, rates: Rates) -> float:
+    """Heads share a call in this proportion. With few outputs, reading the features outweighs the products."""
+    return width * (rates.entry + 2 * outputs)
+
+
+class Plan(NamedTuple):
+    blocks: int
+    pairs: int  # τ, in each block
+    rows: int  # sampled for each block
+    cost: float  # in evaluations
+    heavy_rows: int = 0  # for each output, on top of a shared block
+    mixes: bool = False  # a matrix of outputs × outputs is affordable
+
+
+def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, builds: int) -> Plan:
+    """Sample enough rows to tell `pairs` coordinates apart, and more while they are cheap.
+
+    Later builds last longer and so get more rows.
+    """
+    # A row's share of the symmetric product, and of copying it. A block is also factored, and passed over ten times.
+    per_row = 1.1 * pairs * (2 * features - pairs) + shape.rates.entry * (
+        (8 * shape.nonzeros or shape.width) + 2 * features
+    )
+    cheap = CHEAP_ROWS * min(builds + 1, 3) * shape.evaluation / (blocks * per_row)
+    needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * builds) if blocks > 1 else pairs * (2 + builds)
+    rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
+    per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * shape.rates.entry * pairs * features
+    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
+
+
+class Allowance(NamedTuple):
+    builds: int  # that came before
+    evaluations: float  # since the last
+    entries: int  # numbers that the blocks may hold
+    greedy_size: int | None
+
+    def most(self, shape: HeadShape) -> float:
+        """The evaluations that a build may cost: more each time, and more if the last one saved little."""
+        later = max(LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.builds, 16), self.evaluations / 4)
+        return max(later if self.builds else FIRST_ALLOWANCE, 2 * shape.observation / shape.evaluation)
+
+
+def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance, *, may_be_heavy: bool) -> Plan:
+    """Choose between a shared block, one for each output, and a shared one with heavy rows, for so many `features`."""
+    shared = largest_plan(shape, features, 1, allowance)
+    if shape.outputs == 1 or spread <= MAX_SPREAD:
+        return shared
+    mixes = 2 < shape.outputs <= min(shape.rows / 4, MIXED_PER_FEATURE * features)
+    allowance = allowance._replace(entries=allowance.entries - mixes * shape.outputs**2)
+    plan = largest_plan(shape, features, shape.outputs, allowance)._replace(mixes=mixes)
+    affordable = plan.pairs >= min(features, LEAST_PAIRS // 2) and plan.cost <= 1.5 * allowance.most(shape)
+    is_given = allowance.greedy_size is not None
+    fits = plan.blocks * plan.pairs * features <= allowance.entries and (affordable or is_given)
+    if may_be_heavy and not is_given and not (fits and plan.pairs == features):
+        heavy = plan_heavy(shape, features, shared._replace(mixes=mixes), allowance)
+        if heavy.heavy_rows >= max(LEAST_HEAVY, fits * ENOUGH_HEAVY * shape.rows / shape.outputs):
+            return heavy
+    return plan if fits else shared
+
+
+def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowance) -> Plan:
+    """τ is as large as the allowance lets it be."""
+    builds, most = allowance.builds, allowance.most(shape)
+    if allowance.greedy_size is not None:
+        return plan_blocks(shape, features, blocks, min(allowance.greedy_size, features), builds)
+    solvable = (
+        SOLVE_ALLOWANCE * shape.evaluation / (2 * shape.rates.entry * blocks * features + 4 * shape.outputs * features)
+    )
+    pairs = max(1, int(min(features, allowance.entries / (blocks * features), solvable)))
+    if pairs < features:
+        pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
+    while (plan := plan_blocks(shape, features, blocks, pairs, builds)).cost > most and pairs > LEAST_PAIRS:
+        pairs = pairs * 7 // 8
+    return plan
+
+
+def plan_heavy(shape: HeadShape, features: int, shared: Plan, allowance: Allowance) -> Plan:
+    """Add as many of each output's heaviest rows as the memory, the solves and the allowance let in."""
+    outputs = shape.outputs
+
+    def cost(count: int) -> float:
+        """Whitening the rows; and for each output, finding them, their products and three small decompositions."""
+        whitening = min(shape.rows, count * outputs) * (2 * shared.pairs + 6 * shape.rates.entry) * features
+        per_output = (
+            20 * shape.rates.entry * shape.rows
+            + count * (2 * count + 10 * shape.rates.entry) * features
+            + 40 * count**3
+        )
+        return shared.cost + (whitening + outputs * per_output) / shape.evaluation
+
+    def fits(count: int) -> bool:
+        held = outputs * (count * (features + count) + features)
+        is_cheap = 4 * shape.rates.entry * held <= SOLVE_ALLOWANCE * shape.evaluation and cost(count) <= allowance.most(
+            shape
+        )
+        return is_cheap and held + shared.pairs * features <= allowance.entries
+
+    count = min(features, shape.rows, MOST_HEAVY * shape.rows // outputs + LEAST_HEAVY)
+    while count >= LEAST_HEAVY and not fits(count):
+        count = count * 15 // 16
+    return shared._replace(heavy_rows=count, cost=cost(count))
+
+
+def rows_to_keep(shape: HeadShape, builds: int) -> int:
+    """How many of a chunk's rows a build may want."""
+    blocks = shape.outputs if builds else 1
+    return blocks * plan_blocks(shape, shape.width, blocks, shape.width, builds).rows

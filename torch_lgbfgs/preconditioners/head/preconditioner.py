@@ -1,0 +1,208 @@
+"""A head's preconditioner: what a build of its blocks would save, and whether they are to be trusted.
+
+The share of the calls that a build saves grows with how far the logits have moved since the last one. The mean of
+their squared changes is 2 · (the fall of the loss) / Σ w.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...memory.coordinates import Unseen
+from ...memory.initial import InitialMatrix
+from ...memory.state import State
+from ...objective.objective import Objective
+from ...structure.chunk import NOT_LINEAR
+from ...structure.features import Features, SparseFeatures
+from ...structure.head import Heads, HeadTracer, NotAHead
+from ...structure.rows import RowSample
+from ...structure.tracer import NoCurvature, Profile
+from ..factor import NOT_CONVEX
+from ..preconditioner import Built, Declined, Matrix, Observation, Preconditioner, Progress
+from .blocks import Blocks, assembled, build_blocks
+from .plan import WHOLE_COST, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
+from .sums import RowSums
+from .survey import Survey, is_white, survey_of
+from .verdict import penalty_strength, rows_determine
+
+# Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
+LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
+CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
+SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
+PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
+SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
+WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not see takes their number cubed
+WELL_CONDITIONED = "the features are so well conditioned that greedy pairs would not pay"
+UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
+
+
+@dataclass
+class HeadPreconditioner(Preconditioner):
+    route = "head"
+    constrained = (False,)
+    builds: int = 0  # that succeeded on this objective
+    cost: float = 0.0  # of the next build, in calls
+    total_row_weight: float = 0.0  # Σ w at the last build
+    is_undetermined: bool = False  # the path picks the answer, as far as the last look showed
+    has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
+    is_convex: bool = True  # as far as any look showed
+    float32_products: bool = True  # they have resolved a float64 problem's blocks so far
+    single_chunk: bool = False
+
+    @property
+    def follows_path(self) -> bool:
+        return self.is_undetermined or not self.is_convex
+
+    def leave_path(self) -> bool:
+        leaves = self.is_undetermined and self.is_convex and not self.has_stalled
+        self.has_stalled |= leaves
+        return leaves
+
+    def predicted_cost(self, profile: Profile) -> float:
+        return self.cost
+
+    def predicted_saving(self, progress: Progress, loss: float) -> float:
+        if self.matrix is None:
+            is_falling = self.is_undetermined and progress.recent_fall > abs(loss)  # then the verdict would not change
+            return float(self.is_convex and not is_falling)
+        drift = math.sqrt(2 * progress.fall / self.total_row_weight)
+        return min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
+
+    def tracer(self, objective: Objective, seed: int) -> HeadTracer:
+        def wanted(rows: int, outputs: int, features: Features) -> int:
+            if isinstance(features, SparseFeatures):  # rare features are the rule there, so all rows count
+                return rows
+            chunk = self.setting.call(tracer.meter.graph * (1 / max(tracer.backward_calls, 1)))
+            return rows_to_keep(HeadShape(rows, features.width, outputs, self.setting.rates, chunk), self.builds)
+
+        def make_sample() -> RowSample:
+            siblings.append(None)
+            return RowSample(seed, self.single_chunk, wanted, siblings)
+
+        siblings: list[None] = []
+        tracer = HeadTracer(objective, make_sample, exact=False)
+        return tracer
+
+    def build(self, seen: Observation) -> Built | Declined:
+        tracer = seen.tracer
+        assert isinstance(tracer, HeadTracer)
+        try:
+            heads, call = tracer.heads(seen.point), self.setting.call(tracer.profile().call)
+            if seen.seed == 0 and (x := unsaturated(heads, seen)) is not None:
+                return Declined("the logits were saturated", cost=0, rescaled_start=x)
+            ranks, rates = seen.objective.ranks, self.setting.rates
+            passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in heads.each]
+            every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
+            self.cost = max(self.cost, WHOLE_COST * sum(sums.shape.observation for sums in every) / call)
+            self.single_chunk = all(sums.has_one_chunk for sums in every)
+            return self._build(every, heads, seen)
+        except NoCurvature as error:
+            return Declined(str(error), self.cost if self.is_undetermined else None, isinstance(error, NotAHead))
+
+    def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
+        """Σ |w|, if the loss is convex enough for blocks."""
+        total, signed = sum(sums.total_row_weight for sums in every), sum(sums.signed_row_weight for sums in every)
+        if heads.has_others and not self.builds and not signed > CONVEX_SHARE * total:
+            raise NotAHead(NOT_LINEAR)  # its outputs are hidden units rather than logits
+        if not (self.builds or self.setting.greedy_size) and (not heads.may_be_convex or signed < CONVEX_SHARE * total):
+            self.is_convex = False
+            raise NoCurvature("the loss is not convex in the logits" + heads.has_others * " and the other parameters")
+        if not 0 < total < math.inf or signed < total / 2:
+            raise NoCurvature("the loss has no positive curvature in the logits")
+        return total
+
+    def _build(self, every: list[RowSums], heads: Heads, seen: Observation) -> Built | Declined:
+        total = self._total_weight(every, heads)
+        centres = [] if seen.objective.constraints else [sums.centre(heads.penalty) for sums in every]
+        surveys = {
+            sums: survey_of(sums, heads.penalty, seen.progress.calls) for sums in every if sums.total_row_weight > 0
+        }
+        curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
+        if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
+            return Declined("the features add no finite curvature to the penalty's")
+        unseen = self.matrix.unseen if self.builds and self.matrix and not self.spans_kinks else self._ask(curved, seen)
+        plans = self._plans(curved, seen.progress.calls)
+        held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
+        if self.setting.greedy_size is None and held > self.setting.entries:
+            return Declined("the memory rule leaves no room for greedy pairs")
+        is_first = not (self.builds or seen.progress.calls or self.setting.greedy_size)
+        if is_first and all(is_white(sums, survey) for sums, survey in curved.items()):
+            return Declined(WELL_CONDITIONED)
+        seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
+        built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
+        matrix = assembled([blocks.matrix for blocks in built], surveys, heads.penalty)
+        matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
+        self._note_build(total)
+        self.cost = cost_of(self._plans(curved, None))
+        return Built(matrix, cost=cost_of(plans))
+
+    def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
+        """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""
+        has_settled = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
+        unpenalised, self.is_undetermined, is_forced = [], False, self.setting.greedy_size or self.has_stalled
+        for sums, survey in heads.items():
+            curvature = survey.diagonal.mean(0)
+            if sums.ranks.any(penalty_strength(curvature, survey.penalty) > 1):
+                continue
+            rivals = sums.shape.outputs - 1 if sums.ignores_shift else 1
+            if not (is_forced or rows_determine(curvature, sums.all_rows, rivals, has_settled)):
+                self.is_undetermined = True
+                raise NoCurvature(UNDETERMINED)
+            unpenalised += [(sums, curvature)] * (sums.shape.width <= WIDEST_UNSEEN and not sums.is_wide)
+        return list(filter(None, (sums.unseen(curvature) for sums, curvature in unpenalised)))
+
+    def _note_build(self, total: float) -> None:
+        self.total_row_weight, self.builds = total, self.builds + 1
+
+    def _plans(self, heads: dict[RowSums, Survey], calls: float | None) -> dict[RowSums, Plan]:
+        """Of this build, after so many calls; or of the next one, for None."""
+        plans, size = {}, sum(sums.positions.numel() for sums in heads)
+        for sums, survey in heads.items():
+            entries, width = self.setting.entries * sums.positions.numel() // size, len(survey.features)
+            allowance = Allowance(self.builds, calls or 0, entries, self.setting.greedy_size)
+            # The first blocks last too short a time to differ, and outputs that start alike may yet part.
+            spread = survey.spread if self.builds else 0.0
+            spread = 1.0 if survey.penalties_differ or (calls is None and self.builds == 1) else spread
+            may_be_heavy = not (sums.is_wide or survey.penalties_differ)
+            plans[sums] = plan_head(sums.shape, width, spread, allowance, may_be_heavy=may_be_heavy)
+        return plans
+
+    def _blocks(self, sums: RowSums, survey: Survey, plan: Plan) -> Blocks:
+        """float32 halves the cost of the products in a float64 problem, where it resolves them."""
+        dtype, in_range = survey.penalty.dtype, 1e-20 < sums.total_row_weight < 1e20
+        cheap = self.float32_products and dtype == torch.float64 and plan.rows < sums.shape.rows and in_range
+        blocks = build_blocks(sums, survey, plan, torch.float32 if cheap else dtype, not self.builds)
+        if cheap and sums.ranks.any(not blocks.resolved):
+            self.float32_products = False
+            blocks = build_blocks(sums, survey, plan, dtype, not self.builds)
+        if sums.ranks.any(not blocks.definite):
+            raise NoCurvature(NOT_CONVEX)
+        return blocks
+
+    def objective_changed(self) -> None:
+        self.builds, self.is_convex, self.has_stalled = min(self.builds, 2), True, False
+
+    def load_matrix(self, state: State) -> Matrix:
+        return InitialMatrix.load(state, self.setting.flat.zeros(0))
+
+
+def cost_of(plans: dict[RowSums, Plan]) -> float:
+    work = sum(plan.cost * sums.shape.evaluation for sums, plan in plans.items())
+    return WHOLE_COST * work / sum(sums.shape.evaluation for sums in plans)
+
+
+def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
+    """The point with its head scaled down to logits of size 1, if the logits are saturated.
+
+    Then hardly a row has curvature. Without its penalty, the loss is in proportion to the weights, and equals g·x.
+    """
+    if not SATURATED_LOGIT < heads.logit_size < math.inf:
+        return None
+    index, (x, loss, gradient, *_) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
+    weights = x[index]
+    products = torch.stack([gradient[index], heads.penalty[index] * weights]) @ weights
+    slope, of_penalty = seen.objective.ranks.broadcast_(products).tolist()
+    is_proportional = slope - of_penalty > PROPORTIONAL * (loss - of_penalty / 2) > 0
+    return x.scatter(0, index, weights / heads.logit_size) if is_proportional else None

@@ -1,0 +1,193 @@
+"""Sums over the sampled rows of all ranks. The blocks' mathematics sees the rows through these alone."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...memory.coordinates import Centre, Unseen
+from ...objective.ranks import Ranks
+from ...structure.features import DenseFeatures, SparseFeatures
+from ...structure.head import Head
+from ...structure.rows import RowSample, draw
+from ...work import Rates
+from ..factor import choose_order, null_space
+from . import gram
+from .plan import HeadShape, Plan
+
+LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets run off
+RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
+# So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
+LEVERAGE_ROWS, UNEVEN = 256, 0.3
+CENTRE_ROWS = 256  # that give the features' means; any value near them serves
+WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
+
+
+class RowSums:
+    def __init__(self, head: Head, ranks: Ranks, rates: Rates, evaluation: float) -> None:
+        sample, self.positions, self.ranks = head.reducer, head.positions, ranks
+        assert isinstance(sample, RowSample)
+        self._generator = sample.generator
+        self.output_weights, signed, self.output_gradients = ranks.mean_(sample.total_weights())
+        self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
+        self._rows = sample.take()
+        self._leverage: Tensor | None = None
+        self.means: Tensor | None = None  # that the features are read less
+        self.penalty_row: Tensor | None = None  # (width,): its square is what the bias's penalty has then become
+        outputs, width = head.positions.shape
+        stored = math.ceil(self._rows.features.stored) if isinstance(self._rows.features, SparseFeatures) else 0
+        rows, chunks, sees_shift, stored = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift, stored])
+        self.shape = HeadShape(rows, width, outputs, rates, evaluation, chunks, stored)  # of one rank's work
+        self.all_rows, self.has_one_chunk, self.ignores_shift = rows * ranks.size, chunks == 1, not sees_shift
+        self.is_wide = WIDE * self.all_rows < width and not stored
+        self.feature_count = self._rows.features.width  # without the bias
+        # Softmax's C outputs span C − 1 directions.
+        share = self._rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
+        self._shared_weights = (self._rows.weights @ share)[None]
+
+    def row_weights(self, blocks: int) -> Tensor:
+        """This rank's, as (blocks, rows)."""
+        return self._shared_weights if blocks == 1 else self._rows.weights.T.contiguous()
+
+    def diagonal_and_spread(self, share: float) -> tuple[Tensor, float]:
+        """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
+        # Sparse rows are cheaper, and rare features are the rule there.
+        count = self.shape.rows if self.shape.nonzeros else int(max(LEAST_SURVEY, self.shape.rows * share))
+        (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
+        weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
+        diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]
+        if self.shape.outputs == 1:
+            return diagonal, 0.0
+        deviation = self.ranks.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item()
+        return diagonal, deviation / (2 * self.total_row_weight)
+
+    def centre(self, penalty: Tensor) -> Centre | None:
+        """From now on, read dense features less their means, if a bias makes up for that.
+
+        Then nothing depends on the features' origin, and float32 keeps the digits that a large mean would take.
+        """
+        features, bias = self._rows.features, self._rows.bias
+        is_apt = isinstance(features, DenseFeatures) and self.feature_count < self.shape.width and not self.is_wide
+        if self.ranks.any(not (is_apt and self.total_row_weight > 0 and bool((bias == 1).all()))):
+            return None
+        assert isinstance(features, DenseFeatures)
+        (index,), (factor,) = draw(self._shared_weights, CENTRE_ROWS, self._own_generator())
+        weights = self._shared_weights[0, index] * factor
+        rows = features.take(index, weights)
+        first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
+        means = self.ranks.mean_(weights @ rows.sub_(first)).div_(total).add_(first)  # a constant comes out exactly
+        if self.ranks.any(bool((of_bias := penalty[self.positions[:, -1]].mean()) > 0)):
+            self.penalty_row = F.pad(-means, (0, 1), value=1) * of_bias.clamp_min(0).sqrt()
+        self.means, self._rows = means, self._rows._replace(features=features.less(means))
+        return Centre(self.positions, means)
+
+    def unseen(self, diagonal: Tensor) -> Unseen | None:
+        """The combinations of features that are 0 in every row. A sample proposes them, and all rows confirm them."""
+        every = torch.arange(self.shape.width, device=diagonal.device)
+        a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
+        proposed = null_space(self.ranks.mean_(a.T @ a), slack=4)
+        if self.means is not None:  # a constant feature is one with the bias
+            constant = self.agreed((diagonal[:-1] == 0) & (self.means != 0))
+            proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
+        if not self.ranks.agree([len(proposed)]) or not len(proposed):
+            return None
+        proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
+        rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.batch(a) // len(every))
+        images = ((read(some) @ proposed.T) * self._shared_weights[0, some, None].sqrt() for some in rows)
+        square = sum((image.T @ image for image in images), a.new_zeros(()))
+        values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
+        null = vectors[:, values < 4 * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
+        if self.means is not None:
+            null[:, -1] -= null[:, :-1] @ self.means.cpu()
+        basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)
+        return Unseen(self.positions, basis, 1 / diagonal.mean()) if len(basis) else None
+
+    def _own_generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(0)
+
+    def sample_by_leverage(self, diagonal: Tensor) -> None:
+        """From now on, draw rows by their squared length in units of the features' sizes too, if that varies.
+
+        A long row can hold most of a direction's curvature, whatever its weight.
+        """
+        features, diagonal = self._rows.features, diagonal[: self.feature_count]
+        scales = (diagonal + RARE * diagonal.mean()).reciprocal_()
+        every = torch.arange(len(self._rows.bias), device=scales.device)
+        stride = 1 if isinstance(features, SparseFeatures) else len(every) // LEVERAGE_ROWS + 1
+        some = features.squared_norms(every[::stride], scales)
+        if some.square().mean() > (1 + UNEVEN**2) * some.mean().square():
+            self._leverage = (some if stride == 1 else features.squared_norms(every, scales)) + RARE * some.mean()
+
+    def _drawn(self, features: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Rows times the roots of their weights, and those weights."""
+        (index,), (factor,) = draw(self._shared_weights, count, generator)
+        weights = self._shared_weights[0, index] * factor
+        return gram.row_reader(self._rows, features, weights.dtype)(index).mul_(weights.sqrt()[:, None]), weights
+
+    def correlation_over_chance(self, features: Tensor) -> float:
+        """The features' mean squared correlation, over that of independent ones."""
+        a, weights = self._drawn(features, LEAST_SURVEY, self._own_generator())
+        mean_square = gram.mean_square_correlation((a[:, :16].T @ a)[None], a.square().sum(0)[None])
+        return self.ranks.mean_(mean_square * weights.sum() ** 2 / weights.square().sum()).item()
+
+    def pivoted(self, features: Tensor, plan: Plan) -> Tensor:
+        """The features, led by the `plan.pairs` that explain the most. The largest alone would repeat each other."""
+        if plan.pairs >= len(features):
+            return features
+        a, _ = self._drawn(features, min(plan.rows, 2 * plan.pairs), self._generator)
+        columns = lambda chosen: self.ranks.mean_(a[:, chosen].T @ a)
+        order = choose_order(columns, self.ranks.mean_(a.square().sum(0)), plan.pairs, self._generator)
+        return features[self.ranks.broadcast_(order)]
+
+    def agreed(self, mask: Tensor) -> Tensor:
+        """The places where `mask` holds, as the first rank rounded it."""
+        return self.ranks.broadcast_(mask).nonzero()[:, 0]
+
+    def reader(self, features: Tensor, dtype: torch.dtype, reads: int) -> gram.Reader:
+        return gram.row_reader(self._rows, features, dtype, reads)
+
+    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor]:
+        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each."""
+        index, factor = draw(weights if self._leverage is None else weights * self._leverage, count, self._generator)
+        diagonal = self.ranks.mean_(gram.leading_columns(read, index, weights.gather(1, index) * factor, out))
+        return self.ranks.mean_(out).to(weights), diagonal.to(weights)
+
+    def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
+        """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
+        weights = self._rows.weights
+        span = max(1, gram.batch(weights) // len(weights))
+        found = [some.T.contiguous().topk(min(count, len(weights)), sorted=False) for some in weights.split(span, 1)]
+        top, index = map(torch.cat, zip(*found, strict=True))
+        return index, top
+
+    def without(self, index: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
+        """What is left of the weights: the mean over the outputs as (1, rows), and each output's sum."""
+        weights, share = self._rows.weights, 1 / max(len(top) - self.ignores_shift, 1)
+        shared = self._shared_weights[0].index_add(0, index.flatten(), top.flatten(), alpha=-share).clamp_min_(0)
+        sums = (weights.new_ones(len(weights)) @ weights - top.sum(1)).clamp_min_(0)
+        return shared[None], self.ranks.mean_(sums)
+
+    def gathered(self, rows: Tensor, out: Tensor) -> None:
+        """Fill `out` (outputs, count, width) with all ranks' rows, so that its Gram matrix is the mean of theirs."""
+        size, rank = self.ranks.size, self.ranks.rank
+        if rows.shape == out.shape and size == 1:
+            out.copy_(rows)
+        else:
+            out.zero_()[:, rank::size][:, : rows.shape[1]] = rows * size**0.5
+            self.ranks.mean_(out)
+
+    def confusion(self, index: Tensor | None = None) -> Tensor:
+        """How much each two outputs of a softmax are confused, on all rows or on each output's rows in `index`.
+
+        That is Σ p pᵀ off the diagonal. From w = p (1 − p), it is w wᵀ / (Σ w − max w) wherever one or two classes
+        lead, or none does.
+        """
+        weights = self._rows.weights
+        share = (weights @ weights.new_ones(weights.shape[1]) - weights.amax(1)).reciprocal_().nan_to_num_(0, 0, 0)
+        if index is None:
+            total = (weights * share[:, None]).T @ weights
+        else:
+            factors = weights.T.gather(1, index) * share[index]
+            total = F.embedding_bag(index, weights, per_sample_weights=factors, mode="sum")
+        return self.ranks.mean_(total.abs_().fill_diagonal_(0))

@@ -1,0 +1,56 @@
+"""What the diagonal of a head's Hessian says about the blocks to build."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .sums import RowSums
+
+# The survey reads at least this share of the rows, and all of them once so many calls pass between two builds. Fewer
+# rows miss rare features, whose steps are then far too long.
+LEAST_SHARE, WHOLE_SURVEY = 0.1, 6
+NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty stays outside the blocks
+ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
+MOST_SPARSE = 1024  # of sparse features, the commonest go into the blocks; more cost more, and the rest seldom meet
+EQUAL_PENALTIES = 4.0  # outputs whose penalties are within this factor may share a block
+LEAST_WHITE = 100  # features; fewer make a block that costs about what the test for white noise does
+# White noise, to within this ratio of curvatures and this multiple of chance. Higher values wait more often.
+WHITE_SCALES, WHITE_CORRELATION = 3.0, 1.3
+
+
+class Survey(NamedTuple):
+    diagonal: Tensor  # (outputs, width): the data's part
+    spread: float  # how differently the outputs weigh the rows
+    penalty: Tensor  # (outputs, width): the rest of the diagonal
+    features: Tensor  # those that go into the blocks
+    penalties_differ: bool  # between the outputs, so that they cannot share a block
+
+
+def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
+    diagonal, spread = sums.diagonal_and_spread(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))
+    typical, penalty = diagonal.mean(0), others[sums.positions]
+    coupled = diagonal if sums.penalty_row is None else diagonal + sums.penalty_row.square()
+    ratios = (coupled / penalty).nan_to_num_(0).amax(0)
+    chosen = ratios != 0 if sums.is_wide else ~negligible(ratios)
+    if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
+        chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
+    features = sums.agreed(chosen)
+    least, most = penalty.mean(1).aminmax()
+    return Survey(diagonal, spread, penalty, features, bool(most > EQUAL_PENALTIES * least))
+
+
+def negligible(ratios: Tensor) -> Tensor:
+    """The features that, even together, add little to what the penalty curves."""
+    ordered, order = ratios.sort(stable=True)
+    mask = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
+    return torch.empty_like(mask).scatter_(0, order, mask)
+
+
+def is_white(sums: RowSums, survey: Survey) -> bool:
+    """Whether the features have one scale, and are correlated no more than chance would have it."""
+    features = survey.features[survey.features < sums.feature_count]
+    total = (survey.diagonal + survey.penalty)[:, features].mean(0)
+    if len(features) < LEAST_WHITE or total.max() > WHITE_SCALES * total.min():
+        return False
+    return sums.correlation_over_chance(features) < WHITE_CORRELATION

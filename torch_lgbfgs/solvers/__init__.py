@@ -1,0 +1,1 @@
+"""The solvers, each beside its pseudocode."""

@@ -1,0 +1,199 @@
+"""The default method: L-BFGS and Levenberg-Marquardt take turns. Nothing else decides whose turn it is.
+
+An iteration's gain is the fall of the loss's logarithm. Levenberg-Marquardt has saved the calls in which L-BFGS would
+have gained as much, and it has the turn while
+
+    the cost of its iteration ≤ what it has saved − what it has spent + the allowance.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import partial
+
+from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, allowance, back_off
+from ..compat.batches import Change
+from ..compat.limits import ExtraWork, torch_loop
+from ..memory.state import State
+from ..objective.objective import Objective, Point
+from ..objective.room import with_room
+from ..options import Options
+from ..result import Route, StopReason
+from ..search.evidence import Evidence
+from ..structure.tracer import Profile, Tracer
+from .lbfgs.solver import PreconditionedLBFGS
+from .levenberg_marquardt.solver import LevenbergMarquardt
+from .solver import Estimate
+
+PACE_CALLS = 30  # over which the pace of L-BFGS is averaged; more is steadier, and lags further
+MOST_SAVED = 4  # iterations' costs that count as saved; more ride out a bad patch, and hand the turn back later
+
+
+@dataclass
+class Turns:
+    """A later release may drop this record, and lose only time."""
+
+    calls: float = 0.0  # of both solvers
+    balance: float = 0.0  # the calls that Levenberg-Marquardt has saved, less those that it has spent
+    pace: float = 0.03  # the gain of L-BFGS for each call
+    lead: float = 0.0  # Levenberg-Marquardt's share of about the last unit of gain
+    fall: float = 0.0  # of the loss, since its last Jacobian
+    is_verifying: bool = False  # a claim of convergence waits for its next Jacobian
+    failure: str = ""  # of its last attempt
+
+
+class Alternation:
+    extra_calls = 0
+
+    def __init__(self, lbfgs: PreconditionedLBFGS, marquardt: LevenbergMarquardt, extra_work: ExtraWork) -> None:
+        self.lbfgs, self.marquardt, self._extra_work = lbfgs, marquardt, extra_work
+        self.turns = Turns()
+        self._is_marquardts = False  # this iteration
+        self._calls_before = 0
+
+    @property
+    def is_head(self) -> bool:
+        return self.lbfgs.is_head
+
+    def _profile(self) -> Profile | None:
+        """Return the closure's profile if Levenberg-Marquardt may run.
+
+        On a head, L-BFGS has the whole Hessian. And a network starts far from where it is nearly linear, so its run
+        stays with L-BFGS until it has earned the least allowance.
+        """
+        profile = self.lbfgs.profile
+        if profile is None or self.is_head or self.marquardt.objection(profile):
+            return None
+        is_early = RISK * self.turns.calls < LEAST_ALLOWANCE
+        return None if is_early and self.marquardt.reads_layers(profile) else profile
+
+    def _available(self) -> float:
+        """Return the calls that Levenberg-Marquardt may spend now."""
+        return allowance(self.turns.calls) + self.turns.balance
+
+    def _has_turn(self, objective: Objective) -> bool:
+        if (profile := self._profile()) is None or self._extra_work.iterations:
+            return False
+        cost = self.marquardt.predicted_cost(profile)
+        is_affordable = self.turns.is_verifying or cost <= self._available()
+        return is_affordable and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
+
+    def tracer(self, objective: Objective) -> Tracer | None:
+        return (self.marquardt if self._has_turn(objective) else self.lbfgs).tracer(objective)
+
+    def open(
+        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
+    ) -> None:
+        is_marquardts = self._has_turn(objective)
+        self.marquardt.open(point, tracer if is_marquardts else None, has_changed=change is not None)
+        self.lbfgs.open(objective, point, None if is_marquardts else tracer, options, change)
+        if change is not None and not self.turns.failure:  # each objective is a fit of its own
+            self.turns.balance = max(self.turns.balance, LEAST_ALLOWANCE - allowance(self.turns.calls))
+
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        return with_room(partial(self._iterate, objective, point, is_last), self.free_memory)
+
+    def _iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        self._calls_before = objective.closure.calls
+        self.lbfgs.rebuild(objective, point)  # the first build shows whether the closure is a head
+        self._is_marquardts = self._has_turn(objective)
+        self.turns.is_verifying = False
+        if self._is_marquardts and (found := self._try_marquardt(objective, point)):
+            return found
+        self._is_marquardts = False
+        self.marquardt.close()
+        return self.lbfgs.iterate(objective, point, is_last)
+
+    def _try_marquardt(self, objective: Objective, point: Point) -> Point | StopReason | None:
+        profile, turns = self._profile(), self.turns
+        assert profile is not None
+        most_calls = OVERRUN * max(self._available(), allowance(turns.calls))
+        found = self.marquardt.iterate(objective, point, profile, most_calls)
+        turns.fall = 0.0
+        if isinstance(found, Point):
+            turns.failure = ""
+            return found
+        if objective.calls_left > 0:  # running out of calls is no failure of the solver's
+            self._back_off(found.reason)
+        has_converged = self.marquardt.gain_left(point.loss) < self.lbfgs.options.tolerance_change
+        return StopReason.TOLERANCE_CHANGE if has_converged else None
+
+    def _back_off(self, reason: str) -> None:
+        self.turns.balance = back_off(self.turns.calls) - allowance(self.turns.calls)
+        self.turns.failure = reason
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        turns, calls = self.turns, objective.closure.calls - self._calls_before
+        fall = max(objective.fall(old, new), 0.0)
+        turns.calls += calls
+        turns.fall += fall
+        if self._is_marquardts:
+            self._note_marquardts(calls)
+            return None
+        height = self._height(new.loss)
+        gain = math.log1p(fall / height) if height else 0.0
+        turns.pace += (gain / max(calls, 1) - turns.pace) * -math.expm1(-calls / PACE_CALLS)
+        turns.lead *= math.exp(-gain)
+        self.lbfgs.learn(objective, old, new, fall)
+        return None
+
+    def _note_marquardts(self, calls: int) -> None:
+        turns, profile, gain = self.turns, self._profile(), self.marquardt.last_gain()
+        assert profile is not None
+        cost = self.marquardt.spent + calls
+        turns.balance -= cost
+        room = max(MOST_SAVED * cost - self._available(), 0)
+        turns.balance += min(gain / max(turns.pace, 1e-12), room)
+        turns.lead += (1 - turns.lead) * -math.expm1(-gain)
+        self._extra_work.calls += cost - 1
+        loop = self.marquardt.rates.of(torch_loop(self.lbfgs.options, turns.calls))
+        self._extra_work.calls_per_iteration = 1 + loop / self.marquardt.call(profile)
+
+    def _height(self, loss: float) -> float:
+        """Return the loss without a constant in it, where a sum of squares has shown one."""
+        return min(abs(loss), self.marquardt.memory.start_loss)
+
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        if (gain := self.marquardt.gain_left(point.loss)) <= least:
+            return Estimate(gain, is_measured=True)
+        has_no_model = self.turns.failure and math.isinf(self.marquardt.memory.start_loss)
+        if (profile := self._profile()) is not None and not has_no_model:
+            cost, height = self.marquardt.predicted_cost(profile), self._height(point.loss)
+            is_cheap = cost <= max(allowance(self.turns.calls), self._available())
+            is_stale = self.turns.fall > objective.noise(height)
+            self.turns.is_verifying = is_cheap and is_stale and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
+        return None if self.turns.is_verifying else self.lbfgs.estimate(objective, point, least)
+
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
+        self._calls_before = objective.closure.calls
+        self._is_marquardts = False
+        return self.lbfgs.recover(objective, point, evidence, has_failed)
+
+    def free_memory(self) -> bool:
+        is_open = self._profile() is not None
+        self.marquardt.close()
+        if is_open:
+            self._back_off("the device ran out of memory")
+        return self.lbfgs.free_memory() or is_open
+
+    def close(self) -> None:
+        self.marquardt.close()
+        self.lbfgs.close()
+
+    def route(self) -> tuple[Route, str]:
+        if self.turns.lead > 0.5:
+            return "gauss-newton", ""
+        (route, reason), profile = self.lbfgs.route(), self.lbfgs.profile
+        if profile is None or self.is_head or not profile.residuals:
+            return route, reason
+        why_not = (
+            self.marquardt.objection(profile) or self.turns.failure or "the gauss-newton route has not paid so far"
+        )
+        return route, f"{reason}; {why_not}" if reason else why_not
+
+    def state(self) -> State:
+        return self.lbfgs.state() | {"marquardt": asdict(self.marquardt.memory), "turns": asdict(self.turns)}
+
+    def load(self, state: State) -> None:
+        self.lbfgs.load(state)
+        self.marquardt.load(state["marquardt"])
+        self.turns = Turns(**state.get("turns", {}))

@@ -1,0 +1,93 @@
+"""The inverse Hessian H of L-BFGS: secant pairs on top of a preconditioner, within the memory rule."""
+
+from functools import partial
+
+from torch import Tensor
+
+from ...memory.rule import divide_memory
+from ...memory.secant import SecantMemory
+from ...objective.flat import FlatParameters, max_abs
+from ...objective.objective import Objective, Point
+from ...options import Options
+from ...preconditioners.preconditioner import Built, Setting
+from ...preconditioners.schedule import Schedule
+from ...search.arcs import line_through
+from ...search.line import Line
+from ...structure.attempts import attempt
+from ...structure.tracer import Tracer
+from ...work import rates_for
+
+PAIRS_AFTER_BUILD = 2  # older pairs describe curvature that B now knows better
+MISLEADING = 20  # a warm start ends if its step is too long or too short by this factor; less drops good memory too
+
+
+class InverseHessian:
+    def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool, why_plain: str) -> None:
+        self.room = divide_memory(flat.size, options.history_size, flat.dtype.itemsize, flat.least_itemsize)
+        self.pairs = SecantMemory(self.room.pairs_alone, flat.size, flat.dtype, flat.device)
+        setting = Setting(flat, self.room.greedy_entries, options.greedy_size, rates_for(flat.device, flat.dtype))
+        self.schedule = Schedule(setting, is_constrained, why_plain)
+        self.is_warm_start = False  # some of it was learned on an earlier objective
+
+    def rebuild(self, objective: Objective, point: Point, tracer: Tracer | None) -> Tensor | None:
+        """Build the preconditioner that is due. Returns a point at which it would rather be built, if any."""
+        outcome = self.schedule.build(objective, point, self.pairs, tracer)
+        if not isinstance(outcome, Built):
+            self._give_room_to_pairs()
+            return outcome.rescaled_start
+        if outcome.needs_pairs:
+            capacity = self.room.pairs_beside(outcome.matrix.entries)
+            self.pairs = self.pairs.keep(capacity, capacity)
+        else:  # an earlier objective's pairs would contradict fresh greedy ones
+            kept = 0 if self.is_warm_start else PAIRS_AFTER_BUILD
+            self.pairs = self.pairs.keep(kept, self.room.pairs_beside_greedy)
+        self.is_warm_start = False
+        return None
+
+    def line(self, objective: Objective, point: Point, factor: float = 1.0) -> Line | None:
+        """Return the line along −H g, if any curvature is known. With no preconditioner, γ gets this factor."""
+        if (in_use := self.schedule.in_use) is not None:
+            line = attempt(in_use.route, objective, partial(in_use.line, objective, point, self.pairs))
+            if isinstance(line, Line):
+                return line.capped_by_loss()
+            self.schedule.back_off(in_use)
+            self.drop_preconditioner(line.reason)
+        if not self.pairs.count:
+            return None
+        return line_through(objective, point, self.pairs.solve(point.subgradient, factor=factor)[0].neg_())
+
+    def add_pair(self, objective: Objective, old: Point, new: Point) -> float:
+        """Return s·y if the pair was stored, and otherwise 0."""
+        s, y, in_use = new.x - old.x, new.gradient - old.gradient, self.schedule.in_use
+        if objective.constraints is not None and not (in_use and in_use.spans_kinks):
+            y.masked_fill_(s.logical_not(), 0)  # the pairs describe the Hessian on the face
+        return self.pairs.add(s, y)
+
+    def keep_pairs(self, count: int) -> None:
+        self.pairs = self.pairs.keep(count)
+
+    def drop_preconditioner(self, reason: str) -> None:
+        self.schedule.withdraw(reason)
+        self._give_room_to_pairs()
+
+    def _give_room_to_pairs(self) -> None:
+        if self.schedule.in_use is None:
+            self.pairs = self.pairs.keep(self.pairs.count, self.room.pairs_alone)
+
+    # What was learned on an earlier objective is kept until it misleads.
+
+    def begin_warm_start(self) -> None:
+        self.is_warm_start = self.pairs.count > 0 or self.schedule.in_use is not None
+        self.schedule.objective_changed()
+
+    def check_warm_start(self, line: Line, found: Point) -> None:
+        if self.is_warm_start:
+            step = max_abs(found.x - line.start.x) / max_abs(line.direction)
+            if not 1 / MISLEADING < step < MISLEADING:
+                self.drop_warm_start()
+
+    def drop_warm_start(self) -> None:
+        if self.is_warm_start:
+            self.is_warm_start = False
+            self.keep_pairs(0)
+            self.drop_preconditioner("the objective changed, and a build would not have paid yet")

@@ -1,0 +1,217 @@
+"""L-BFGS, whose initial matrix is a preconditioner B.
+
+if a build is due:  B ← the preconditioner at x
+d ← −H g, where H is γB⁻¹ updated with the secant pairs
+x₊ ← a line search along d
+store the pair (x₊ − x, g₊ − g)
+"""
+
+import math
+from dataclasses import asdict
+from functools import partial
+
+from torch import Tensor
+
+from ...compat.batches import MINI_BATCHES, Batches, Change
+from ...compat.fixed_steps import first_direction, step_along, wants_fixed_steps
+from ...memory.state import State
+from ...objective.flat import FlatParameters, max_abs
+from ...objective.objective import Objective, Point
+from ...objective.room import with_room
+from ...options import Options
+from ...result import Route, StopReason
+from ...search.arcs import line_through
+from ...search.difference import reach
+from ...search.evidence import Evidence
+from ...search.line import steepest
+from ...structure.tracer import Profile, Tracer
+from ..solver import Estimate
+from .inverse_hessian import InverseHessian
+from .tracing import Tracing
+
+# Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
+# fewer calls. At 1, a fit that is cut short ends above torch's as often as below; beyond 2, first trials fail.
+PATH_FACTOR = 2.0
+# Least gains, under which a loss has vanished, as on rows that can be separated. Newton's steps would overfit those.
+# With more, a path that stalls on a slope passes for converged at a higher loss.
+VANISHED = 1e4
+
+
+class PreconditionedLBFGS:
+    def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool) -> None:
+        self.options = options
+        self.inverse = InverseHessian(flat, options, is_constrained, why_plain(options))
+        self.schedule = self.inverse.schedule
+        self.batches = Batches()
+        self._tracing = Tracing(self.schedule)
+        self._calls_before = 0
+        self._rescaled_start: Tensor | None = None  # that the last build has asked to try
+        self._is_rescaling = False  # this iteration
+
+    @property
+    def is_head(self) -> bool:
+        return self.schedule.is_head
+
+    @property
+    def profile(self) -> Profile | None:
+        return self.schedule.profile
+
+    # One iteration.
+
+    def rebuild(self, objective: Objective, point: Point) -> None:
+        """Build the preconditioner that is due, if the evaluation of this point was traced for it."""
+        if self._tracing.has_traced(point):
+            self._rescaled_start = self.inverse.rebuild(objective, point, self._tracing.take())
+
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        self._calls_before = objective.closure.calls
+        self._is_rescaling = False
+        if self.options.line_search_fn is None:
+            return self._fixed_step(objective, point)
+        if self.schedule.is_overdue(objective, point):
+            self._tracing.evaluate(objective, point.x, known=point)
+            self.rebuild(objective, point)
+        if rescaled := self._try_rescaled_start(objective, point, is_last):
+            return rescaled
+        return self._search(objective, point, is_last)
+
+    def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
+        """Take torch.optim.LBFGS's own step."""
+        pairs = self.inverse.pairs
+        direction = pairs.solve(point.subgradient)[0].neg_()
+        if not (pairs.count and direction.dot(point.subgradient) < 0):
+            self.inverse.keep_pairs(0)
+            direction = first_direction(point)
+        return step_along(objective, objective.evaluate, point, direction)
+
+    def _try_rescaled_start(self, objective: Objective, point: Point, is_last: bool) -> Point | None:
+        if (x := self._rescaled_start) is None:
+            return None
+        self._rescaled_start = None
+        trial = self._tracing.evaluator(objective, is_last)(x)
+        self._is_rescaling = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
+        return trial if self._is_rescaling else None
+
+    def _search(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        schedule, batches = self.schedule, self.batches
+        follows_path = batches.seen or (schedule.in_use is None and schedule.first.follows_path)
+        is_fixed = follows_path and wants_fixed_steps(self.options, objective)
+        is_longer = schedule.first.follows_path and not (batches.seen or is_fixed)
+        newton = self.inverse.line(objective, point, PATH_FACTOR if is_longer else 1)
+        line = newton or line_through(objective, point, steepest(objective, point))
+        if not batches.are_overfitted(schedule.is_head):
+            schedule.choose(-line.slope / 2 if line.slope < 0 else 0.0, point.loss)
+        evaluate = self._tracing.evaluator(objective, is_last)
+        if is_fixed:
+            direction = newton.direction if newton else first_direction(point)
+            fixed = step_along(objective, evaluate, point, direction)
+            if isinstance(fixed, Point) and fixed.loss < point.loss:
+                return fixed
+            line = line_through(objective, point, objective.rate * direction / 2)
+        elif newton:
+            line = batches.shortened(newton, schedule.is_head)
+        found = line.search(evaluate, self.options.tolerance_change)
+        if isinstance(found, Point):
+            self.inverse.check_warm_start(line, found)
+        return found
+
+    def learn(self, objective: Objective, old: Point, new: Point, fall: float) -> None:
+        """A rescaled start tells nothing of the curvature, or of the pace."""
+        self.batches.last_curvature = 0.0 if self._is_rescaling else self.inverse.add_pair(objective, old, new)
+        self.schedule.record(
+            objective.closure.calls - self._calls_before, 0.0 if self._is_rescaling else fall, new.loss
+        )
+
+    # Verifying convergence.
+
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        if abs(point.loss) > VANISHED * least and not self.batches.seen and self.schedule.leave_path():
+            with_room(partial(self._rebuild_here, objective, point), self.free_memory)
+            estimate = self._own_estimate(objective, point)
+            return estimate if estimate.gain <= least else None
+        return self._own_estimate(objective, point)
+
+    def _own_estimate(self, objective: Objective, point: Point) -> Estimate:
+        inverse = self.inverse
+        line = None if inverse.is_warm_start else inverse.line(objective, point)
+        pairs = inverse.pairs if inverse.pairs.count else None
+        if line is None or not line.slope <= 0:
+            return Estimate(math.inf, pairs)
+        return Estimate(-line.slope / 2, pairs, line.direction, self.schedule.in_use is self.schedule.first)
+
+    def _rebuild_here(self, objective: Objective, point: Point) -> None:
+        if self.schedule.due is not None and objective.calls_left > 0:
+            self._tracing.evaluate(objective, point.x, known=point)
+            self.inverse.rebuild(objective, point, self._tracing.take())
+        if self.schedule.in_use is not None:
+            self.inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
+
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
+        self._calls_before = objective.closure.calls
+        self._is_rescaling = False
+        inverse = self.inverse
+        inverse.drop_warm_start()
+        if has_failed or evidence.is_whole:
+            inverse.keep_pairs(0)
+        for s, y in evidence.pairs if evidence.is_whole else ():  # a few alone would pass their rounding on to γ
+            inverse.pairs.add(s, y if objective.constraints is None else y.masked_fill(point.subgradient == 0, 0))
+        line = line_through(objective, point, evidence.step)
+        line = line.scaled(min(reach(objective, point.x, line.direction), 1))  # the closure may raise far away
+        found = line.search(self._tracing.evaluator(objective, is_last=False), self.options.tolerance_change)
+        if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
+            inverse.drop_preconditioner("the initial matrix gave a bad direction")
+        return found
+
+    # From step to step.
+
+    def tracer(self, objective: Objective) -> Tracer | None:
+        return self.schedule.tracer(objective)
+
+    def open(
+        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
+    ) -> None:
+        self.options = options
+        self._tracing.begin(objective, point, tracer)
+        self.batches.observe(point, change, options, objective.largest_rate)
+        if change is not None:
+            self.inverse.begin_warm_start()
+            if self.batches.are_overfitted(self.is_head):
+                self._adapt_to_batches(point.gradient - change.last.gradient)
+
+    def _adapt_to_batches(self, jump: Tensor) -> None:
+        """The gradient's `jump` to a new batch is noise. Counted as curvature, it shortens the steps."""
+        self.schedule.due = None
+        self.inverse.drop_preconditioner(MINI_BATCHES)
+        self.schedule.reason = MINI_BATCHES
+        if self.is_head and self.inverse.pairs.count and self.batches.last_curvature:
+            s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())
+            self.inverse.pairs.add(s, y + jump)
+
+    def free_memory(self) -> bool:
+        self.close()
+        return self.schedule.free_memory()
+
+    def close(self) -> None:
+        self._tracing.take()
+        self._rescaled_start = None
+
+    def route(self) -> tuple[Route, str]:
+        in_use = self.schedule.in_use
+        return (in_use.route, "") if in_use else ("secant", self.schedule.reason or "no iteration has run")
+
+    def state(self) -> State:
+        own = {"secant": self.inverse.pairs.state(), "is_warm_start": self.inverse.is_warm_start}
+        return own | {"batches": asdict(self.batches)} | self.schedule.state()
+
+    def load(self, state: State) -> None:
+        self.inverse.pairs = self.inverse.pairs.loaded(state["secant"])
+        self.inverse.is_warm_start = state["is_warm_start"]
+        self.batches = Batches(**state["batches"])
+        self.schedule.load(state)
+
+
+def why_plain(options: Options) -> str:
+    """Return why these options allow no preconditioner, if they do not."""
+    if options.greedy_size == 0:
+        return "greedy_size is 0"
+    return "" if options.line_search_fn else "greedy pairs need the line search"

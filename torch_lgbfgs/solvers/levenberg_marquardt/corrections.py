@@ -1,0 +1,79 @@
+"""Corrections of a Levenberg-Marquardt step, which reuse its factor to follow a curved valley, at one call each:
+
+    d₀ = −J⁺r,   dₖ₊₁ = −J⁺ (r(x + dₖ) − J dₖ),
+
+with Anderson's acceleration. That lets λ be far smaller, so that a dear factor gains far more.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...memory.anderson import mixture
+from ...objective.flat import max_abs
+from ...search.wolfe import DECREASE
+from ...structure.attempts import evaluate_in_attempt
+from ...structure.residuals import ResidualTracer
+from ...work import Work
+from .squares import Squares, Trial
+from .system import DampedSystem
+
+MOST_TRIALS = 16  # more suit a dearer factor
+ENOUGH = 0.8  # of the predicted decrease; more spends calls on what the next Jacobian would get at once
+TRACING = 0.6  # operations for each of the graph's, that it takes to trace a trial
+MISSES = 1  # trials that may fail to lower the loss; the acceleration learns from those too
+
+
+def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: float) -> tuple[Trial | None, int]:
+    """Return the lowest trial, if it lowers the loss enough; and the number of trials."""
+    best: Trial | None = None
+    targets, errors, trials, misses = [], [], 0, 0
+    while squares.objective.calls_left > 0:
+        trials += 1
+        if (trial := evaluated(squares, step)) is None:
+            break
+        fall, residuals, taken = trial.fall, trial.residuals, (trial.point.x - squares.start.x).double()
+        misses += best is not None and fall <= best.fall
+        best = lower_of(best, trial)
+        is_done = fall > ENOUGH * predicted or trials >= MOST_TRIALS or misses > MISSES
+        if is_done or residuals is None:
+            break
+        if squares.objective.ranks.any(not system.can_afford_correction(trial_work(squares))):
+            break
+        step = system.step(residuals - system.jacobian.times(taken))
+        targets.append(step)
+        errors.append(system.whitened(step - taken))
+        if len(targets) > 1:
+            step = squares.objective.ranks.broadcast_(mixture(torch.stack(errors)) @ torch.stack(targets))
+        if not math.isfinite(max_abs(step)):
+            break
+    if best is not None and not best.fall > DECREASE * predicted:
+        best.tracer.free_graph()
+        best = None
+    return best, trials
+
+
+def trial_work(squares: Squares) -> Work:
+    return Work(TRACING * squares.passes.graph.operations)
+
+
+def evaluated(squares: Squares, step: Tensor) -> Trial | None:
+    """Return None where anything is not finite."""
+    start = squares.start
+    squares.passes.budget.charge(trial_work(squares))
+    tracer = ResidualTracer(squares.objective)
+    point = evaluate_in_attempt(squares.objective, start.x + step.to(start.x), tracer)
+    if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
+        return squares.trial(point, tracer)
+    tracer.free_graph()
+    return None
+
+
+def lower_of(best: Trial | None, trial: Trial) -> Trial:
+    """The other one's graph is freed, so that no more than two are held."""
+    if best is None:
+        return trial
+    lower, higher = (trial, best) if trial.fall > best.fall else (best, trial)
+    higher.tracer.free_graph()
+    return lower

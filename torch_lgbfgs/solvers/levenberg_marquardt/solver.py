@@ -1,0 +1,186 @@
+"""Levenberg and Marquardt's method, with corrections that reuse its factor.
+
+r, J ← the residuals at x and their Jacobian, from a traced call
+until the loss falls:
+    d ← −(JᵀJ + λD)⁻¹ Jᵀr, and correct it
+    raise λ
+lower λ by how well the decrease was predicted, so that the corrections take about as long as the factor does
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from ...budget import Budget
+from ...memory.jacobian import gram_work
+from ...memory.linalg import has_float64
+from ...memory.state import State
+from ...objective.flat import FlatParameters
+from ...objective.objective import Objective, Point
+from ...structure.attempts import Failure, attempt
+from ...structure.jacobian import FEW, MOST_COLUMNS
+from ...structure.passes import BACKWARD, Passes
+from ...structure.residuals import NOT_SQUARES, ResidualTracer
+from ...structure.tracer import NoCurvature, Profile, Tracer
+from ...work import cost_of_call, rates_for
+from .corrections import ENOUGH, MOST_TRIALS, corrected
+from .squares import Squares, Trial, linearised
+from .system import DampedSystem, factor_work
+
+MOST_SIDE = 4096  # of the matrix that is factored; more serve larger problems, in 8 · side² bytes
+MOST_ENTRIES = 2**25  # in the factors of J, for the same trade
+FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-18  # λ, as a share of the mean diagonal of JᵀJ
+ATTEMPTS = 6  # values of λ for one Jacobian; more waste more calls where the model is wrong
+# A model often has a pole where a parameter is 0, and a local minimum behind it. So a step changes a sign only if the
+# last one missed its predicted decrease by less than the first share; or the second, if that was held back too. Smaller
+# shares take more iterations to a sign that must change.
+LINEAR, NEARLY_LINEAR = 1e-3, 0.1
+RAISE, MOST_RAISES = 3.0, 8  # of λ, to keep the signs; a smaller factor takes more factorisations
+
+
+@dataclass
+class Memory:
+    damping: float = FIRST_DAMPING
+    start_loss: float = math.inf  # the sum of squares before the last iteration
+    loss: float = 0.0  # the sum of squares after it
+    estimate: float = math.inf  # of the gain that is left, by the last Jacobian
+    estimated_at: float = 0.0  # the closure's loss then
+    keeps_signs: bool = False  # in the next iteration
+    cost: float = 0.0  # in calls: what the last iteration was charged, or refused, before its first trial
+
+
+class LevenbergMarquardt:
+    def __init__(self, flat: FlatParameters, is_constrained: bool) -> None:
+        self.flat, self.is_constrained = flat, is_constrained
+        self.rates = rates_for(flat.device, flat.dtype)
+        self.memory = Memory()
+        self.spent = 0.0  # calls, by the last iteration, without the calls of its trials
+        self._traced: tuple[Point, ResidualTracer] | None = None
+
+    def objection(self, profile: Profile) -> str:
+        """Return why it cannot solve this problem, if it cannot."""
+        if not (profile.residuals and profile.traceable):
+            return NOT_SQUARES
+        if self.is_constrained:
+            return "the gauss-newton route takes no bounds or l1_penalty"
+        if self._side(profile) > MOST_SIDE or not profile.may_be_kept:
+            return "the problem is too large for the gauss-newton route"
+        if self.flat.size > MOST_COLUMNS and any(p.is_complex() for p in self.flat.params):
+            return "there are too many parameters for the gauss-newton route, given that some are complex"
+        return "" if has_float64(self.flat.device) else "the gauss-newton route needs float64"
+
+    def _side(self, profile: Profile) -> int:
+        return self.flat.size if profile.ranks > 1 else min(profile.residuals, self.flat.size)
+
+    def reads_layers(self, profile: Profile) -> bool:
+        return self.flat.size > FEW and profile.graph.products > 0
+
+    def call(self, profile: Profile) -> float:
+        return cost_of_call(self.rates, profile.call, self.flat.size)
+
+    def predicted_cost(self, profile: Profile) -> float:
+        """Return the calls that it takes to get to a first trial: as last time, or at first by the shapes."""
+        if self.memory.cost:
+            return self.memory.cost
+        size, side = self.flat.size, self._side(profile)
+        passes = Passes(graph=profile.graph, held=profile.held)
+        reading = passes.work_of(size if size <= FEW else 3, BACKWARD, profile.residuals) + profile.graph
+        algebra = gram_work(profile.residuals, size, side) + factor_work(side)
+        return (self.rates.of(reading) + self.rates.of(algebra, in_float64=True)) / self.call(profile)
+
+    def last_gain(self) -> float:
+        """Return the fall of the logarithm of the sum of squares, in the last iteration."""
+        memory = self.memory
+        return math.log(memory.start_loss / memory.loss) if 0 < memory.loss < memory.start_loss else 0.0
+
+    def gain_left(self, loss: float) -> float:
+        """The estimate holds only as far as the loss has stayed where it was made."""
+        return self.memory.estimate + abs(loss - self.memory.estimated_at)
+
+    def tracer(self, objective: Objective) -> ResidualTracer:
+        return ResidualTracer(objective)
+
+    def open(self, point: Point, tracer: Tracer | None, has_changed: bool) -> None:
+        if isinstance(tracer, ResidualTracer):
+            self._traced = (point, tracer)
+        if has_changed:
+            self.memory.start_loss = self.memory.estimate = math.inf
+
+    def close(self) -> None:
+        if self._traced is not None:
+            self._traced[1].free_graph()
+            self._traced = None
+
+    def load(self, state: State) -> None:
+        self.memory = Memory(**state)
+
+    def iterate(self, objective: Objective, point: Point, profile: Profile, most_calls: float) -> Point | Failure:
+        """Find a lower point, with own work that costs at most so many calls."""
+        if self._traced is None or self._traced[0] is not point:
+            self.close()
+            objective.evaluate(point.x, tracer := self.tracer(objective))
+            self._traced = (point, tracer)
+        budget = Budget(self.rates, self.call(profile), most_calls, MOST_ENTRIES)
+        passes = Passes(budget, profile.graph, profile.held)
+        self.memory.cost = 0.0
+        found = attempt("gauss-newton", objective, partial(self._lower_point, objective, passes))
+        self.close()
+        costs = [budget.spent, self.memory.cost or budget.spent + budget.refused]
+        self.spent, self.memory.cost = (
+            each / 100 for each in objective.ranks.maximum([math.ceil(100 * c) for c in costs])
+        )
+        if isinstance(found, Failure):
+            return found
+        self._traced = (found.point, found.tracer)
+        return found.point
+
+    def _lower_point(self, objective: Objective, passes: Passes) -> Trial:
+        assert self._traced is not None
+        squares, system = linearised(objective, *self._traced, passes)
+        self.close()
+        memory, residuals = self.memory, squares.residuals
+        if 0 < squares.at_start < memory.loss:  # λ follows the loss, as in Fan and Yuan's rule
+            memory.damping = max(memory.damping * squares.at_start / memory.loss, LEAST_DAMPING)
+        memory.loss = memory.start_loss = squares.at_start
+        self._note_estimate(squares, system, squares.start, residuals)
+        is_held = memory.keeps_signs and self._keep_signs(squares, system)
+        for failures in range(ATTEMPTS):
+            if system.damp(memory.damping):
+                step = system.step(residuals)
+                predicted = squares.factor * system.predicted_decrease(residuals, step)
+                memory.cost = memory.cost or passes.budget.spent
+                if 0 <= predicted <= objective.noise(squares.at_start) or objective.calls_left <= 0:
+                    break
+                best, trials = corrected(squares, system, step, predicted) if predicted > 0 else (None, 0)
+                if best is not None:
+                    ratio = best.fall / predicted
+                    memory.damping = max(memory.damping * damping_factor(ratio, trials), LEAST_DAMPING)
+                    memory.keeps_signs = abs(ratio - 1) > (NEARLY_LINEAR if is_held else LINEAR)
+                    memory.loss = best.squares
+                    self._note_estimate(squares, system, best.point, best.residuals)
+                    return best
+            memory.damping *= 4 * 2**failures
+        memory.damping = min(memory.damping, 1.0)
+        raise NoCurvature("the gauss-newton route found no lower point")
+
+    def _note_estimate(self, squares: Squares, system: DampedSystem, point: Point, residuals: Tensor | None) -> None:
+        self.memory.estimate = squares.gain_left(system, point, residuals)
+        self.memory.estimated_at = point.loss
+
+    def _keep_signs(self, squares: Squares, system: DampedSystem) -> bool:
+        """Raise λ until the step takes no parameter through 0, if they are few. Returns whether it was raised."""
+        x, memory, before = squares.start.x.double(), self.memory, self.memory.damping
+        for _ in range(MOST_RAISES if system.is_narrow else 0):
+            if system.damp(memory.damping) and not (x.sign() * (x + system.step(squares.residuals)) < 0).any():
+                break
+            memory.damping *= RAISE
+        return memory.damping > before
+
+
+def damping_factor(ratio: float, trials: int) -> float:
+    """Return the factor for λ, given the ratio of the actual to the predicted decrease."""
+    if ratio > ENOUGH:
+        return max((trials / MOST_TRIALS) ** 1.5, 0.1)
+    return 0.7 if ratio > 0.25 else 2.0

@@ -1,0 +1,127 @@
+"""The damped least-squares problem of one Jacobian, solved on its smaller side.
+
+With c the curvature of the penalties, and Λ = c + λD, the least of |r + J d|² + Σ c (x + d)² + λ dᵀD d is at
+
+    d = −(JᵀJ + Λ)⁻¹ (Jᵀr + c x)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ c x.
+"""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...memory.jacobian import Jacobian
+from ...memory.linalg import decomposed
+from ...objective.ranks import Ranks
+from ...structure.jacobian import FEW
+from ...work import Work, batch_for
+
+IMMOVABLE = 1e60  # times D: a step is then 0 to the last digit, under any λ
+PANEL = 512  # columns that are factored together; more are a little faster, and take more memory
+
+
+class DampedSystem:
+    """The coordinates that are `held` stay still."""
+
+    def __init__(
+        self, jacobian: Jacobian, decay: Tensor, x: Tensor, metric: Tensor, held: Tensor, ranks: Ranks
+    ) -> None:
+        self.jacobian, self.decay, self.ranks, self.budget = jacobian, decay, ranks, jacobian.budget
+        self.pull = decay * x
+        self.metric = torch.where(held, IMMOVABLE * metric, metric)
+        self._held = held
+        self.is_wide = ranks.size == 1 and jacobian.rows < jacobian.size
+        self.is_narrow = ranks.size == 1 and not self.is_wide and not jacobian.layers and jacobian.size <= FEW
+        self._triangle: Tensor | None = None  # R of J = Q R, if it is narrow
+        self._has_penalty = bool(decay.any())
+        self._gram: Tensor | None = None  # above the diagonal; the rest holds the factor
+        self._own = x.new_zeros(0)  # the Gram matrix's diagonal
+
+    def damp(self, damping: float) -> bool:
+        """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
+        self._diagonal = self.decay + damping * self.metric
+        if self.is_narrow:
+            self._gram = self._factor_columns(self._diagonal)
+            return bool(self._gram.isfinite().all() & self._gram.diagonal().all())
+        if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
+            self._gram, self._scale = None, damping * self._diagonal.reciprocal()
+            self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
+        elif self._gram is None:
+            self._gram = self.ranks.mean_(self.jacobian.gram_of_columns())
+        else:
+            self._gram.diagonal().copy_(self._own)
+        self.budget.charge(factor_work(len(self._gram)), in_float64=True)
+        self._own = self._gram.diagonal().clone()
+        self._gram.diagonal().add_(damping if self.is_wide else self._diagonal)
+        return not self.ranks.any(not factor_below(self._gram))
+
+    def _factor_columns(self, diagonal: Tensor) -> Tensor:
+        """The lower factor of JᵀJ + diagonal. It comes from J's QR, as nearly parallel columns lose digits in JᵀJ."""
+        if self._triangle is None:
+            rows, size = self.jacobian.rows, self.jacobian.size
+            self.budget.charge(Work(10, 2 * rows * size, decompositions=2 * rows * size**2), in_float64=True)
+            columns = self.jacobian.dense.new_zeros(rows, size)
+            columns[:, self.jacobian.index] = self.jacobian.dense
+            self._triangle = triangle_of(columns)
+        return triangle_of(torch.cat([self._triangle, diagonal.sqrt().diag()])).T
+
+    def undamped_gain(self, gradients: Tensor) -> float:
+        """The largest gᵀ(JᵀJ + c)⁻¹g / 2 among the columns g, for a narrow J. It is infinite if that is singular."""
+        halves = torch.linalg.solve_triangular(self._factor_columns(self.decay), gradients, upper=False)
+        return halves.square().sum(0).nan_to_num(math.inf, math.inf).max().item() / 2
+
+    def step(self, residuals: Tensor) -> Tensor:
+        return self._unmasked_step(residuals).masked_fill_(self._held, 0)
+
+    def _unmasked_step(self, residuals: Tensor) -> Tensor:
+        jacobian = self.jacobian
+        if not self.is_wide:
+            gradient = self.ranks.mean_(jacobian.transposed_times(residuals)) + self.pull
+            return self.ranks.broadcast_(self._solve(gradient).neg_())
+        if not self._has_penalty:
+            return -self._scale * jacobian.transposed_times(self._solve(residuals))
+        z = self.pull / self._diagonal
+        return -z - self._scale * jacobian.transposed_times(self._solve(residuals - jacobian.times(z)))
+
+    def _solve(self, vector: Tensor) -> Tensor:
+        assert self._gram is not None
+        self.budget.charge(Work(0, self._gram.numel() / 2), in_float64=True)
+        half = torch.linalg.solve_triangular(self._gram, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._gram.T, half, upper=True)[:, 0].contiguous()
+
+    def can_afford_correction(self, trial: Work) -> bool:
+        """A correction takes a solve and up to four products, and the estimate of the gain one more."""
+        assert self._gram is not None
+        return self.budget.has_room(trial + self.jacobian.product * 5 + Work(0, self._gram.numel()), in_float64=True)
+
+    def whitened(self, step: Tensor) -> Tensor:
+        """A vector whose length is the step's in the damped metric, as far as this rank's rows show."""
+        return torch.cat([self.jacobian.times(step), step * self._diagonal.sqrt()])
+
+    def predicted_decrease(self, residuals: Tensor, step: Tensor) -> float:
+        """Return the fall of the loss if the residuals were linear."""
+        image = self.jacobian.times(step)
+        of_rows = self.ranks.mean_(torch.dot(residuals + image / 2, image))
+        return -self.ranks.broadcast_(of_rows + torch.dot(self.pull + self.decay * step / 2, step)).item()
+
+
+def factor_work(side: int) -> Work:
+    return Work(15, 4 * side**2, decompositions=side**3 / 3)
+
+
+def triangle_of(matrix: Tensor) -> Tensor:
+    return decomposed(partial(torch.linalg.qr, mode="r"), matrix)[1]
+
+
+def factor_below(matrix: Tensor) -> bool:
+    """Put the Cholesky factor of the upper triangle in the lower one, if it is definite. Only the diagonal is lost."""
+    span, failures = batch_for(matrix.device, PANEL), []
+    for start in range(0, len(matrix), span):
+        some, rest = slice(start, start + span), slice(start + span, None)
+        rows = matrix[some, start:].addmm(matrix[some, :start], matrix[start:, :start].T, alpha=-1)
+        upper, failed = torch.linalg.cholesky_ex(rows[:, :span], upper=True)
+        matrix[some, some].triu_(1).add_(upper.T)
+        matrix[rest, some] = torch.linalg.solve_triangular(upper, rows[:, span:].T, upper=True, left=False)
+        failures.append(failed)
+    return bool(~torch.stack(failures).any() & matrix.diagonal().sum().isfinite())

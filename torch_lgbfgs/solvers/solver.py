@@ -1,0 +1,70 @@
+"""What the loop of a step asks of a solver."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..compat.batches import Change
+from ..memory.secant import SecantMemory
+from ..memory.state import State
+from ..objective.objective import Objective, Point
+from ..options import Options
+from ..result import Route, StopReason
+from ..search.evidence import Evidence
+from ..structure.tracer import Tracer
+
+
+class Estimate(NamedTuple):
+    """A solver's own view of the gain that is left."""
+
+    gain: float
+    pairs: SecantMemory | None = None  # its secant pairs, if it has any
+    step: Tensor | None = None  # that would get the gain
+    is_measured: bool = False  # the gain rests on a matrix that was computed from the closure, and not on pairs alone
+
+
+class Solver(Protocol):
+    extra_calls: int  # the most closure calls that an iteration makes outside its line search
+
+    @property
+    def is_head(self) -> bool:
+        """Whether the closure is a linear head, as far as anything has shown."""
+
+    def tracer(self, objective: Objective) -> Tracer | None:
+        """Return the tracer for a step's first evaluation. This changes nothing: the evaluation may fail."""
+
+    def open(
+        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
+    ) -> None:
+        """Begin a step at `point`."""
+
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        """Find the next point, within the objective's `calls_left`."""
+
+    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
+        """Update the memory with an accepted point."""
+
+    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        """Tell the gain that is left, by its own curvature; or None if its next iteration will measure that.
+
+        A gain under `least` would bear a claim out.
+        """
+
+    def recover(
+        self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool
+    ) -> Point | StopReason | None:
+        """Search for the gain that `evidence` shows and its last iteration missed; or return None to just go on."""
+
+    def free_memory(self) -> bool:
+        """Free all that plain L-BFGS would not hold, and return whether there was any."""
+
+    def close(self) -> None:
+        """End a step, and let go of all that belongs to the closure."""
+
+    def route(self) -> tuple[Route, str]:
+        """Return the route and its reason, as `Result` has them."""
+
+    def state(self) -> State:
+        """Return a copy of its memory, which `load` takes."""
+
+    def load(self, state: State) -> None: ...

@@ -1,0 +1,97 @@
+"""Taking apart the calls, tensors and graphs that a tracer meets."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks
+
+Function = Callable[..., Any]
+
+
+def tensors_in(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, Tensor):
+            yield value
+        elif type(value) in (list, tuple):
+            yield from (item for item in value if isinstance(item, Tensor))
+
+
+def run_with(func: Function, args: Sequence[Any], kwargs: dict[str, Any], stand_ins: dict[int, Tensor]) -> Any:
+    """Call `func` with stand-ins for some tensors, by id. If it returns one, return the original."""
+    if not stand_ins:
+        return func(*args, **kwargs)
+
+    def swap(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(stand_ins.get(id(item), item) for item in value)
+        return stand_ins.get(id(value), value)
+
+    result = func(*map(swap, args), **{key: swap(value) for key, value in kwargs.items()})
+    return next((t for t in tensors_in(args, kwargs) if stand_ins.get(id(t), t) is result), result)
+
+
+def weighted_sum(outputs: Any, weights: Any) -> Tensor:
+    """The scalar whose gradient `backward(outputs, weights)` accumulates."""
+    outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
+    if not isinstance(weights, list | tuple):
+        weights = [weights] * len(outputs)
+    first, *others = (t if w is None else (t * w.detach()).sum() for t, w in zip(outputs, weights, strict=True))
+    return sum(others, first)
+
+
+def nodes_under(tensors: Sequence[Tensor]) -> Iterator[Any]:
+    """Each node of the tensors' autograd graph, once."""
+    seen = set()
+    waiting = [tensor.grad_fn for tensor in tensors]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            yield node
+            seen.add(node)
+            waiting.extend(parent for parent, _ in node.next_functions)
+
+
+def has_node(tensor: Tensor, matches: Callable[[Any], bool]) -> bool:
+    return any(map(matches, nodes_under([tensor])))
+
+
+def saved_tensors_are_hooked() -> bool:
+    try:
+        with disable_saved_tensors_hooks("hooks on saved tensors are active"):
+            return False
+    except RuntimeError:
+        return True
+
+
+def first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func` wraps the tensor, which then has no storage."""
+    try:
+        return tensor.layout == torch.strided and tensor.untyped_storage() is None
+    except RuntimeError:
+        return True
+
+
+def shares_storage(a: Tensor, b: Tensor) -> bool:
+    try:
+        return a.untyped_storage() is b.untyped_storage()
+    except RuntimeError:
+        return False
+
+
+def long_axes(tensor: Tensor) -> list[tuple[int, int]]:
+    """The size and the stride of each axis that has more than one place."""
+    return [(size, stride) for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if size > 1]
+
+
+def in_layout_of(tensor: Tensor, other: Tensor) -> Tensor | None:
+    """`tensor` in the shape of `other`, place for place in memory: an order that most operations keep."""
+    if tensor.shape == other.shape and tensor.stride() == other.stride():
+        return tensor
+    spans = [sum((size - 1) * stride for size, stride in long_axes(each)) + 1 for each in (tensor, other)]
+    return tensor.as_strided(other.shape, other.stride()) if spans == [other.numel()] * 2 else None

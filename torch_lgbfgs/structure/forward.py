@@ -1,0 +1,131 @@
+"""The forward pass of a closure: each operation on a view of a parameter is a product, a bias, or some other use."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from ..objective.flat import FlatParameters
+from .calls import Function, in_layout_of, long_axes, shares_storage, tensors_in
+from .chunk import NOT_LINEAR, Chunk, split_contraction
+from .contractions import CONTRACTIONS, Contraction, match, summed_product
+from .tracer import NOT_SMOOTH
+from .views import Use, Views
+
+SOFTMAXES = {"cross_entropy", "log_softmax", "softmax", "logsumexp"}
+SIGNS = {"add": 1, "add_": 1, "sub": -1, "sub_": -1}
+RECENT = 64  # chunks that a later operation may refer to; more would slow a closure with thousands
+
+
+class Forward:
+    """What has been computed, and still awaits its backward pass."""
+
+    def __init__(self, flat: FlatParameters, exact: bool) -> None:
+        self.exact = exact
+        self.views = Views(flat)
+        self.chunks: list[Chunk] = []
+        self.uses: list[Use] = []  # outside the heads
+        self.objections: list[tuple[GradientEdge, str]] = []  # results that count only if the loss depends on them
+        self._scaled: tuple[Tensor, list[Tensor], Use] | None = None  # the last features * weight, which may be summed
+
+    def apply(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        inputs = list(tensors_in(args, kwargs))
+        views = list({id(tensor): tensor for tensor in inputs if tensor in self.views}.values())
+        if name in SOFTMAXES and not views:
+            result = func(*args, **kwargs)
+            if name == "cross_entropy":
+                self._note_softmax(inputs[0], 1, None if inputs[1].requires_grad else result)
+            else:
+                self._note_softmax(inputs[0], args[1] if len(args) > 1 else kwargs.get("dim", -1), None)
+            return result
+        if name in SIGNS and self.chunks and len(inputs) == len(args) == 2 and not kwargs:
+            if (result := self._add(func, inputs, SIGNS[name])) is not None:
+                return result
+        elif name == "sum" and self._scaled and inputs[0] is self._scaled[0]:
+            return self._sum_scaled(func, args, kwargs)
+        if not views:
+            return func(*args, **kwargs)
+        found = match(CONTRACTIONS[name], args, kwargs) if name in CONTRACTIONS else None
+        if found and (result := self._contract(found, lambda: func(*args, **kwargs), views)) is not None:
+            return result
+        result, uses = self.views.follow(func, args, kwargs, views)
+        self.uses += uses
+        if name == "mul" and not self.exact and uses and len(views) == 1 < len(inputs):
+            self._scaled = (result, inputs, uses[0])
+        if not self.exact and is_l1(name, args, kwargs):
+            self._object(result, NOT_SMOOTH)
+        return result
+
+    def _contract(self, found: Contraction, run: Function, views: list[Tensor]) -> Tensor | None:
+        if (make_chunk := split_contraction(found, self.views)) is None:
+            return None
+        logits: Tensor = run()
+        features = found.right if found.left in self.views else found.left
+        if features.requires_grad:
+            self._object(logits, NOT_LINEAR)
+        elif logits.numel():
+            chunk, bias = make_chunk(logits), found.addend
+            if bias is None or not bias.requires_grad or self._take_addend(chunk, bias, views):
+                self.chunks.append(chunk)
+            else:
+                self._object(logits, NOT_LINEAR)
+        return logits
+
+    def _take_addend(self, chunk: Chunk, bias: Tensor, views: list[Tensor]) -> bool:
+        """`bias` may be a view that the table made of one of the `views`."""
+        of = bias if bias in self.views else next((view for view in views[::-1] if shares_storage(view, bias)), None)
+        return of is not None and chunk.take_bias(chunk.logits, self.views.describe(bias, of), 1)
+
+    def _sum_scaled(self, func: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        assert self._scaled is not None
+        (_, factors, use), self._scaled = self._scaled, None
+        result = func(*args, **kwargs)
+        found = match(
+            summed_product, (*factors, *args[1:]), {"dim" if k == "axis" else k: v for k, v in kwargs.items()}
+        )
+        is_constant = not any(factor.requires_grad and factor not in self.views for factor in factors)
+        if found and is_constant and result.dim() and self._contract(found, lambda: result, []) is not None:
+            self.uses = [other for other in self.uses if other is not use]
+        return result
+
+    def _add(self, func: Function, terms: list[Tensor], sign: int) -> Tensor | None:
+        """The sum, if it is of logits and their bias, or of two chunks' logits."""
+        first, second = map(self._chunk_seen_in, terms)
+        if first and second:
+            is_aligned = all(long_axes(t) == long_axes(c.logits) for t, c in zip(terms, (first, second), strict=True))
+            if self.exact or first is second or not is_aligned:
+                return None
+            result = func(*terms)
+            if whole := first.plus(second, sign, result):
+                self.chunks.append(whole)
+            return result
+        chunk, (seen, bias) = first or second, terms if first else terms[::-1]
+        if not (chunk and bias in self.views and chunk.take_bias(seen, self.views.describe(bias), sign)):
+            return None
+        result = func(*terms)
+        is_alike = long_axes(result) == long_axes(seen) and (first or sign > 0)
+        if is_alike and (logits := in_layout_of(result.detach(), chunk.logits)) is not None:
+            chunk.logits, chunk.node = logits, result.grad_fn
+        return result
+
+    def _chunk_seen_in(self, tensor: Tensor) -> Chunk | None:
+        return next((chunk for chunk in reversed(self.chunks[-RECENT:]) if chunk.is_seen_in(tensor)), None)
+
+    def _note_softmax(self, input: Tensor, dim: object, cross_entropy: Tensor | None) -> None:
+        alike = [chunk for chunk in self.chunks[-RECENT:] if chunk.logits.numel() == input.numel()]
+        if alike and input.requires_grad and isinstance(dim, int) and -input.dim() <= dim < input.dim():
+            chunk = self._chunk_seen_in(input) or next((c for c in alike if c.softmax_input is None), alike[-1])
+            chunk.note_softmax(input, dim, cross_entropy)
+
+    def _object(self, result: Tensor, reason: str) -> None:
+        """Note a result that rules a head out, unless it is only logged, or multiplied by zero."""
+        if result.requires_grad:
+            self.objections.append((get_gradient_edge(result), reason))
+
+
+def is_l1(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    if name in ("norm", "linalg_norm", "linalg_vector_norm"):
+        order = args[1] if len(args) > 1 else kwargs.get("p", kwargs.get("ord"))
+        return isinstance(order, int | float) and order == 1
+    return name in ("abs", "absolute", "l1_loss")

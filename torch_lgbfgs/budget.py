@@ -56,6 +56,11 @@ def allowance(calls: float) -> float:
     return max(LEAST_ALLOWANCE, RISK * calls)
 
 
+def is_short(calls: float) -> bool:
+    """Tell whether a run has yet to earn the least allowance. A network is far from quadratic for at least so long."""
+    return RISK * calls < LEAST_ALLOWANCE
+
+
 def back_off(calls: float) -> float:
     """Return the balance after a failure, with which the next attempt waits for about twice the calls."""
     return -RISK * calls

@@ -121,3 +121,20 @@ def test_a_trial_where_a_decomposition_fails_is_backed_away_from_but_a_start_the
     x.data.neg_()
     with pytest.raises(torch.linalg.LinAlgError):
         fit([x], loss)
+
+
+@pytest.mark.parametrize("seed", [110, 111, 133, 212, 238, 251, 267, 271, 301, 507, 1211])
+def test_the_curvature_at_a_pole_is_no_evidence(seed):
+    """These barriers start at, or pass, values under 1e-15, where the curvature is huge and the gain seems small."""
+    problem = convex.barrier(seed, torch.float32 if seed % 2 else torch.float64)
+    x = problem.start.clone().requires_grad_()
+    result = fit([x], lambda: problem.loss(x), max_iter=1000, **problem.options).result
+    assert result.stop_reason in CONVERGED and result.loss == pytest.approx(problem.least, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", [815, 1113])
+def test_a_loss_that_cancels_to_its_rounding_ends_the_step_without_a_cycle(seed):
+    problem = convex.barrier(seed, torch.float32)
+    x = problem.start.clone().requires_grad_()
+    result = fit([x], lambda: problem.loss(x), max_iter=1000, **problem.options).result
+    assert result.closure_calls < 150 and result.loss == pytest.approx(problem.least, abs=1e-6)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..budget import Budget
+from ..budget import Budget, is_short
 from ..memory.coordinates import Unseen
 from ..memory.greedy import GreedyMemory
 from ..memory.initial import HeadMatrix, InitialMatrix
@@ -12,6 +12,7 @@ from ..memory.linalg import cholesky
 from ..memory.state import State
 from ..objective.objective import Objective
 from ..structure.graph import GraphTracer
+from ..structure.jacobian import FEW
 from ..structure.passes import HESSIAN_PRODUCT, Passes
 from ..structure.tracer import NoCurvature, Profile
 from ..work import Work
@@ -41,7 +42,10 @@ class DensePreconditioner(Preconditioner):
         return self.setting.rates.of(products + own) / self.setting.call(profile.call)
 
     def predicted_saving(self, progress: Progress, loss: float) -> float:
-        return 1.0  # a whole Hessian leaves few calls to make
+        """A whole Hessian leaves few calls to make, but a network's is indefinite early on."""
+        flat = self.setting.flat
+        is_network = flat.size > FEW and sum(p.squeeze().dim() > 1 for p in flat.params) > 1
+        return float(not (is_network and is_short(progress.calls)))
 
     def tracer(self, objective: Objective, seed: int) -> GraphTracer:
         return GraphTracer(objective, may_rerun_hooks=False)

@@ -57,7 +57,9 @@ def difference_along(
                 break
             too_long = length
             length *= min(aimed(abs(fall), abs(curvature), least), 0.1) if is_finite else 1 / GROWTH
-        elif change < 2 * least and not 0 < curvature >= fall:  # the loss still falls there
+        elif change < 2 * least and not (
+            curvature > 0 and objective.slope(trial, s) >= 0
+        ):  # the loss still falls there
             is_straight = abs(curvature) < STRAIGHT * fall
             too_short = length
             furthest = GROWTH * length if is_straight and length >= size else size

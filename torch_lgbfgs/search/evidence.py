@@ -61,11 +61,13 @@ class Measurement:
         return evidence
 
     def on_krylov_space(self, directions: int, suspect: Tensor | None) -> Evidence:
-        """It begins with any `suspect` direction, and the one of which the earlier pairs know least."""
+        """It begins with any `suspect` direction, the one of which the pairs know least, and one that needs none."""
         evidence, gradient = Evidence(torch.zeros_like(self._point.x), is_whole=False), self._point.subgradient
         first = [] if suspect is None else [suspect]
         if self._earlier is not None:
             first.append(self._earlier.conjugate_direction(gradient, self._preconditioned))
+        if directions > len(first):
+            first.append(self._by_values(gradient))
         for _ in range(directions):
             if evidence.gain > self._least:
                 evidence.is_cut_short = True
@@ -74,13 +76,16 @@ class Measurement:
             self._add(evidence, direction.masked_fill(gradient == 0, 0))
         return evidence
 
+    def _by_values(self, residual: Tensor) -> Tensor:
+        """Each coordinate's value stands in for its unit."""
+        sizes = sizes_of(self._point.x)
+        return normalised(residual * sizes) * sizes
+
     def _preconditioned(self, residual: Tensor) -> Tensor:
-        """With no estimate of the diagonal, each coordinate's value stands in for its unit."""
         gradient = self._point.subgradient
         residual = residual.masked_fill(gradient == 0, 0)
         if self._roots is None:
-            sizes = sizes_of(self._point.x)
-            return normalised(residual * sizes) * sizes
+            return self._by_values(residual)
         roots = self._roots.fmax(gradient.abs() / math.sqrt(MOST_SUSPECTED * self._least))
         return (normalised((residual / roots).nan_to_num_(0)) / roots).nan_to_num_(0)
 

@@ -105,12 +105,15 @@ class Line:
 def steepest(objective: Objective, point: Point) -> Tensor:
     """The first trial when nothing is known of the curvature: against the gradient, with length lr.
 
-    If that dwarfs the values that it moves, their unit is not 1, and the trial could land on a far plateau.
+    If that dwarfs the values that it moves, their unit is not 1, and the trial could land on a far plateau. But a bound
+    is no unit, and nor are values that the loss cannot tell from 0.
     """
     direction = point.subgradient / -max_abs(point.subgradient)
     direction /= direction.norm()
-    size = torch.dot(direction.abs(), sizes_of(point.x))  # the values that it moves, by its own weights
-    return direction * objective.rate * torch.where(size < 1 / MOST_FIRST_MOVE, size / 2, 1)
+    x = point.x if objective.constraints is None else point.x.masked_fill(objective.constraints.on_kink(point.x), 0)
+    size = torch.dot(direction.abs(), sizes_of(x))  # the values that it moves, by its own weights
+    matters = torch.dot(point.subgradient, direction).abs() * size > objective.rounding(point.loss)
+    return direction * objective.rate * torch.where((size < 1 / MOST_FIRST_MOVE) & matters, size / 2, 1)
 
 
 def sizes_of(x: Tensor) -> Tensor:

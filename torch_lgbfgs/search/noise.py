@@ -48,7 +48,7 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0) ->
             error = max(error, min(suspected, COARSEST / share * abs(first), MOST_UNSEEN * error))
         note_error(objective, point, error)
         changes.append(abs(change))
-        if max(abs(change), error) > last_digits or share >= WIDEST:
+        if (change and max(abs(change), error) > last_digits) or share >= WIDEST:
             break
         share = min(GROWTH * share, WIDEST)
     return changes[0] if changes else 0.0

@@ -10,7 +10,7 @@ import math
 from dataclasses import asdict, dataclass
 from functools import partial
 
-from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, allowance, back_off
+from ..budget import LEAST_ALLOWANCE, OVERRUN, allowance, back_off, is_short
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork, torch_loop
 from ..memory.state import State
@@ -57,14 +57,12 @@ class Alternation:
     def _profile(self) -> Profile | None:
         """Return the closure's profile if Levenberg-Marquardt may run.
 
-        On a head, L-BFGS has the whole Hessian. And a network starts far from where it is nearly linear, so its run
-        stays with L-BFGS until it has earned the least allowance.
+        On a head, L-BFGS has the whole Hessian. And in a short run of a network, L-BFGS gains more.
         """
         profile = self.lbfgs.profile
         if profile is None or self.is_head or self.marquardt.objection(profile):
             return None
-        is_early = RISK * self.turns.calls < LEAST_ALLOWANCE
-        return None if is_early and self.marquardt.reads_layers(profile) else profile
+        return None if is_short(self.turns.calls) and self.marquardt.reads_layers(profile) else profile
 
     def _available(self) -> float:
         """Return the calls that Levenberg-Marquardt may spend now."""

@@ -38,6 +38,7 @@ class Step:
         self.verification = Verification(self.iterate, totals)
         self.limits = Limits(options, objective, totals, run.extra_work)
         self.stop: StopReason | None = None
+        self._returned_at = math.inf  # the lowest loss when the step last went back to it; a second time is a cycle
 
     def take(self) -> None:
         """However the step ends, the parameters hold the last accepted point."""
@@ -94,10 +95,11 @@ class Step:
         stop = iterate.accept(moved, iteration) if isinstance(moved, Point) else moved
         if self.options.line_search_fn and iterate.return_to_lowest():
             iterate.count = iteration
-            if iterate.point is before:
+            if iterate.point is before or iterate.point.loss >= self._returned_at:
                 stop = StopReason.LINE_SEARCH_FAILED
             elif stop in CLAIMS:  # it was of another point
                 stop = None
+            self._returned_at = iterate.point.loss
         if stop is not None and self._needs_evidence(stop):
             stop = self.verification.judge(stop, iteration)
         asked = self._report() if iterate.count == iteration else None

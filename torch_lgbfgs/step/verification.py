@@ -10,10 +10,12 @@ given a sign of convergence, or a failed search:
 import math
 
 import torch
+from torch import Tensor
 
 from ..compat.totals import Totals
 from ..objective.objective import Point
 from ..result import StopReason
+from ..search.arcs import line_through
 from ..search.evidence import Evidence, Measurement
 from ..search.line import steepest
 from ..search.noise import measure_noise
@@ -33,6 +35,9 @@ MOST_DIRECTIONS = 10  # each holds two vectors
 # A method's curvature may only guess at some parameters. It bears a claim out unless one coordinate seems to offer so
 # many least gains. Fewer raise false alarms.
 SUSPECTED = 30.0
+# Near a pole, curvature lasts only as far as the values themselves. Newton's step moves one by more than this share
+# there. Less spends calls on more claims.
+NEAR = 0.1
 PROGRESS = 4.0  # the factor by which the gain must shrink, where the loss shows no fall; less tries for longer
 
 
@@ -123,8 +128,11 @@ class Verification:
         # A loss that has fallen from far above, and stops so near to 0, does so since it cannot be negative.
         has_vanished = 0 <= point.loss <= least <= RELATIVE * self._iterate.tolerances().gained
         is_borne_out = estimate.gain <= least and (has_vanished or measurement.suspected_gain() <= SUSPECTED * least)
-        if is_borne_out and (estimate.is_measured or has_vanished):
+        pole = self._suspected_pole(point, estimate) if estimate.gain <= least and not has_vanished else None
+        if is_borne_out and (has_vanished or (estimate.is_measured and pole is None)):
             return Evidence(torch.zeros_like(point.x), is_whole=False, gain=estimate.gain)
+        if pole is not None and (far := self._try_far(point, least)):
+            return far
         calls = self._totals.calls
         if free <= max(FEW, min(calls / CALLS_PER_COORDINATE, MOST_COORDINATES, objective.calls_left / 2)):
             if objective.calls_left < free:
@@ -135,8 +143,26 @@ class Verification:
             directions = min(directions, MOST_DIRECTIONS)
             if objective.calls_left < directions:
                 return None
-            evidence = measurement.on_krylov_space(directions, None if estimate.gain <= least else estimate.step)
+            evidence = measurement.on_krylov_space(directions, pole if estimate.gain <= least else estimate.step)
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
+
+    def _suspected_pole(self, point: Point, estimate: Estimate) -> Tensor | None:
+        """Return the coordinate of the largest gradient, if the solver's step is long beside its value."""
+        if estimate.step is None:
+            return None
+        largest = point.subgradient.abs().argmax(keepdim=True)
+        value, step = self._objective.ranks.broadcast_(torch.cat([point.x[largest], estimate.step[largest]])).tolist()
+        return torch.zeros_like(point.x).index_fill_(0, largest, 1) if 0 < NEAR * abs(value) < abs(step) else None
+
+    def _try_far(self, point: Point, least: float) -> Evidence | None:
+        """Make the trial with which a run would begin here. Returns evidence only if that refutes the claim."""
+        objective = self._objective
+        if objective.calls_left < 2:
+            return None
+        trial = objective.evaluate(line_through(objective, point, steepest(objective, point)).at(1))
+        fall = point.loss - trial.loss
+        is_lower = least + objective.noise(point.loss) < fall < math.inf
+        return Evidence(trial.x - point.x, is_whole=False, gain=fall) if is_lower else None
 
     def _search(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason | None:
         """Go on along the step that was measured. Returns why that failed, if it did."""

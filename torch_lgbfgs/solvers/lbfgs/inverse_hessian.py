@@ -19,6 +19,9 @@ from ...work import rates_for
 
 PAIRS_AFTER_BUILD = 2  # older pairs describe curvature that B now knows better
 MISLEADING = 20  # a warm start ends if its step is too long or too short by this factor; less drops good memory too
+# Of the decrease that its first slope predicts, a parabola gives half. A higher share takes more iterations for
+# leaving a wall.
+LEAST_DECREASE = 1e-3
 
 
 class InverseHessian:
@@ -59,8 +62,12 @@ class InverseHessian:
     def add_pair(self, objective: Objective, old: Point, new: Point) -> float:
         """Return s·y if the pair was stored, and otherwise 0."""
         s, y, in_use = new.x - old.x, new.gradient - old.gradient, self.schedule.in_use
-        if objective.constraints is not None and not (in_use and in_use.spans_kinks):
-            y.masked_fill_(s.logical_not(), 0)  # the pairs describe the Hessian on the face
+        if objective.constraints is not None:
+            fall = old.smooth_loss - new.smooth_loss + objective.noise(old.loss)
+            if 0 < fall < -LEAST_DECREASE * objective.slope(old, s):  # the pair describes only the wall that it left
+                return 0.0
+            if not (in_use and in_use.spans_kinks):  # the pairs describe the Hessian on the face
+                y.masked_fill_(s.logical_not(), 0)
         return self.pairs.add(s, y)
 
     def keep_pairs(self, count: int) -> None:

@@ -27,7 +27,7 @@ def solvers_of_format_3(memory: State) -> State:
     sources = {route: renamed(fields, renewals="builds", fit_price="cost") for route, fields in old["sources"].items()}
     records = {route: record_of(fields.pop("account")) for route, fields in sources.items()}
     marquardt = sources.pop("gauss-newton", {})
-    record = records.pop("gauss-newton", {"balance": 0.0, "progress": {"fall": 0.0}})
+    balance = records.pop("gauss-newton", {}).get("balance", 0.0)
     turns = {key: value for key, value in old["moves"].items() if key in ("pace", "lead")}
     schedule = {key: old[key] for key in ("reason", "attempts", "calls", "plain_fall", "plain_calls")}
     schedule["records"] = records
@@ -41,7 +41,7 @@ def solvers_of_format_3(memory: State) -> State:
         "in_use": old["in_use"],
         "schedule": schedule,
         "marquardt": {key: value for key, value in marquardt.items() if key != "matrix"},
-        "turns": turns | {"calls": old["calls"], "balance": record["balance"], "fall": record["progress"]["fall"]},
+        "turns": turns | {"calls": old["calls"], "balance": balance},
     }
 
 

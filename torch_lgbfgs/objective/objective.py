@@ -15,6 +15,7 @@ from .flat import FlatParameters, max_abs
 from .noise import Noise
 from .ranks import Ranks
 from .room import is_out_of_memory
+from .trace import LastTrace
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
 ROUNDING = 4.0  # last digits by which two equal losses may differ; fewer measure the noise more often
@@ -68,6 +69,7 @@ class Objective:
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
         self.lowest: Point | None = None  # the latest of the lowest finite points of this step
+        self.last_trace = LastTrace()
         self._faulty: Point | None = None  # the lowest point whose loss is finite, and whose gradient is not
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
 
@@ -124,6 +126,13 @@ class Objective:
 
     def evaluate(self, x: Tensor, tracer: AbstractContextManager[Any] | None = None) -> Point:
         return self.collect(self.call(x, tracer))
+
+    def trace(self, x: Tensor, tracer: AbstractContextManager[Any] | None, known: Point | None = None) -> Point:
+        """Evaluate, and keep the trace. The point at x may be `known` already."""
+        self.last_trace.drop()  # first, so that two tracers' rows are never held at once
+        point = self.evaluate(x, tracer)
+        self.last_trace.keep(known or point, tracer)
+        return point
 
     def collect(self, loss: float) -> Point:
         """The point that the closure has just evaluated."""

@@ -27,6 +27,7 @@ TRACING = 5.0  # operations for each of the graph's, to trace it and to differen
 @dataclass
 class DensePreconditioner(Preconditioner):
     route = "general"
+    tracer_kind = GraphTracer
     constrained = (False,)  # a dense Hessian would not outlast its face
 
     def objection(self, profile: Profile) -> str:

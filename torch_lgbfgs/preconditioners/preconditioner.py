@@ -94,6 +94,7 @@ class Preconditioner(ABC):
 
     route: ClassVar[Route]
     constrained: ClassVar[tuple[bool, ...]] = (False, True)  # the problems that it is for
+    tracer_kind: ClassVar[type | None] = None  # of what `tracer` returns
     setting: Setting = field(repr=False)
     matrix: Any = None  # its `Matrix`, while that is in use
 

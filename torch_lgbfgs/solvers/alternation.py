@@ -26,6 +26,7 @@ from .solver import Estimate
 
 PACE_CALLS = 30  # over which the pace of L-BFGS is averaged; more is steadier, and lags further
 MOST_SAVED = 4  # iterations' costs that count as saved; more ride out a bad patch, and hand the turn back later
+STALE = 1e-6  # of the loss: the fall that earns a new Jacobian before a claim; less goes on longer at a floor above 0
 
 
 @dataclass
@@ -37,7 +38,6 @@ class Turns:
     pace: float = 0.03  # the gain of L-BFGS for each call
     lead: float = 0.0  # Levenberg-Marquardt's share of about the last unit of gain
     fall: float = 0.0  # of the loss, since its last Jacobian
-    is_verifying: bool = False  # a claim of convergence waits for its next Jacobian
     failure: str = ""  # of its last attempt
 
 
@@ -69,37 +69,35 @@ class Alternation:
         return allowance(self.turns.calls) + self.turns.balance
 
     def _has_turn(self, objective: Objective) -> bool:
-        if (profile := self._profile()) is None or self._extra_work.iterations:
+        return not self._extra_work.iterations and self._can_afford(objective)
+
+    def _can_afford(self, objective: Objective) -> bool:
+        if (profile := self._profile()) is None:
             return False
         cost = self.marquardt.predicted_cost(profile)
-        is_affordable = self.turns.is_verifying or cost <= self._available()
-        return is_affordable and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
+        return cost <= self._available() and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
 
     def tracer(self, objective: Objective) -> Tracer | None:
         return (self.marquardt if self._has_turn(objective) else self.lbfgs).tracer(objective)
 
-    def open(
-        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
-    ) -> None:
-        is_marquardts = self._has_turn(objective)
-        self.marquardt.open(point, tracer if is_marquardts else None, has_changed=change is not None)
-        self.lbfgs.open(objective, point, None if is_marquardts else tracer, options, change)
-        if change is not None and not self.turns.failure:  # each objective is a fit of its own
-            self.turns.balance = max(self.turns.balance, LEAST_ALLOWANCE - allowance(self.turns.calls))
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
+        self.lbfgs.open(objective, point, options, change)
+        if change is not None:
+            self.marquardt.objective_changed()
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
-        return with_room(partial(self._iterate, objective, point, is_last), self.free_memory)
+        def free_memory() -> bool:
+            objective.last_trace.drop()
+            return self.free_memory()
+
+        return with_room(partial(self._iterate, objective, point, is_last), free_memory)
 
     def _iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
         self._calls_before = objective.closure.calls
         self.lbfgs.rebuild(objective, point)  # the first build shows whether the closure is a head
-        self._is_marquardts = self._has_turn(objective)
-        self.turns.is_verifying = False
-        if self._is_marquardts and (found := self._try_marquardt(objective, point)):
-            return found
-        self._is_marquardts = False
-        self.marquardt.close()
-        return self.lbfgs.iterate(objective, point, is_last)
+        found = self._try_marquardt(objective, point) if self._has_turn(objective) else None
+        self._is_marquardts = found is not None
+        return found or self.lbfgs.iterate(objective, point, is_last)
 
     def _try_marquardt(self, objective: Objective, point: Point) -> Point | StopReason | None:
         profile, turns = self._profile(), self.turns
@@ -110,6 +108,7 @@ class Alternation:
         if isinstance(found, Point):
             turns.failure = ""
             return found
+        self._calls_before = objective.closure.calls
         if objective.calls_left > 0:  # running out of calls is no failure of the solver's
             self._back_off(found.reason)
         has_converged = self.marquardt.gain_left(point.loss) < self.lbfgs.options.tolerance_change
@@ -131,7 +130,7 @@ class Alternation:
         gain = math.log1p(fall / height) if height else 0.0
         turns.pace += (gain / max(calls, 1) - turns.pace) * -math.expm1(-calls / PACE_CALLS)
         turns.lead *= math.exp(-gain)
-        self.lbfgs.learn(objective, old, new, fall)
+        self.lbfgs.learn(objective, old, new, calls, fall)
         return None
 
     def _note_marquardts(self, calls: int) -> None:
@@ -151,15 +150,16 @@ class Alternation:
         return min(abs(loss), self.marquardt.memory.start_loss)
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
+        """Before a claim, Levenberg-Marquardt's losses are forgiven if a new Jacobian may judge the point otherwise."""
         if (gain := self.marquardt.gain_left(point.loss)) <= least:
             return Estimate(gain, is_measured=True)
-        has_no_model = self.turns.failure and math.isinf(self.marquardt.memory.start_loss)
-        if (profile := self._profile()) is not None and not has_no_model:
-            cost, height = self.marquardt.predicted_cost(profile), self._height(point.loss)
-            is_cheap = cost <= max(allowance(self.turns.calls), self._available())
-            is_stale = self.turns.fall > objective.noise(height)
-            self.turns.is_verifying = is_cheap and is_stale and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
-        return None if self.turns.is_verifying else self.lbfgs.estimate(objective, point, least)
+        height = self._height(point.loss)
+        has_jacobian = not self.turns.failure or math.isfinite(self.marquardt.memory.start_loss)
+        if has_jacobian and self.turns.fall > max(STALE * height, objective.noise(height)):
+            self.turns.balance = max(self.turns.balance, 0.0)
+            if self._can_afford(objective):
+                return None
+        return self.lbfgs.estimate(objective, point, least)
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
         self._calls_before = objective.closure.calls
@@ -168,14 +168,9 @@ class Alternation:
 
     def free_memory(self) -> bool:
         is_open = self._profile() is not None
-        self.marquardt.close()
         if is_open:
             self._back_off("the device ran out of memory")
-        return self.lbfgs.free_memory() or is_open
-
-    def close(self) -> None:
-        self.marquardt.close()
-        self.lbfgs.close()
+        return self.lbfgs.schedule.free_memory() or is_open
 
     def route(self) -> tuple[Route, str]:
         if self.turns.lead > 0.5:

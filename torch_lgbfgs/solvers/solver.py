@@ -33,9 +33,7 @@ class Solver(Protocol):
     def tracer(self, objective: Objective) -> Tracer | None:
         """Return the tracer for a step's first evaluation. This changes nothing: the evaluation may fail."""
 
-    def open(
-        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
-    ) -> None:
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         """Begin a step at `point`."""
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
@@ -57,9 +55,6 @@ class Solver(Protocol):
 
     def free_memory(self) -> bool:
         """Free all that plain L-BFGS would not hold, and return whether there was any."""
-
-    def close(self) -> None:
-        """End a step, and let go of all that belongs to the closure."""
 
     def route(self) -> tuple[Route, str]:
         """Return the route and its reason, as `Result` has them."""

@@ -121,7 +121,7 @@ class Step:
     def _end(self) -> None:
         run, stop, iterate = self.run, self.stop, self.iterate
         self.objective.place(iterate.point.x)
-        run.solver.close()
+        self.objective.last_trace.drop()
         run.gain = iterate.start.loss - iterate.point.loss
         run.climb = iterate.climb()
         run.converged = stop in CLAIMS

@@ -154,7 +154,8 @@ def evaluate_first(
         )
     change = run.change_at(objective, point)
     run.begin_at(point.loss, change)
-    run.solver.open(objective, point, tracer, options, change)
+    objective.last_trace.keep(point, tracer)
+    run.solver.open(objective, point, options, change)
     return Opening(run, objective, point)
 
 

@@ -95,7 +95,7 @@ class ResidualTracer(Tracer):
             jacobian = JacobianReader(self.objective, passes, self._copies, residuals, roots).read()
         return Linearisation(values.mul_(roots), roots, jacobian, decay, jacobian.transposed_times(values))
 
-    def free_graph(self) -> None:
+    def let_go(self) -> None:
         """The user may keep a loss, which would hold all the buffers of its graph."""
         if self._terms and self._held > SMALL_GRAPH:
             with self.hooks.probing():

@@ -223,7 +223,7 @@ class Tracer(TorchFunctionMode):
         self.let_go()
 
     def let_go(self) -> None:
-        """Of the closure's tensors."""
+        """Let go of the closure's tensors."""
 
     def _deliver(self, number: int, gradient: Tensor | None) -> None:
         """This runs inside the closure's own backward pass, which must not fail by it."""

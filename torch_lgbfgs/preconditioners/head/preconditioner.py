@@ -41,6 +41,7 @@ UNDETERMINED = "neither the penalty nor the rows determine the answer, so it kee
 @dataclass
 class HeadPreconditioner(Preconditioner):
     route = "head"
+    tracer_kind = HeadTracer
     constrained = (False,)
     builds: int = 0  # that succeeded on this objective
     cost: float = 0.0  # of the next build, in calls

@@ -7,6 +7,7 @@ store the pair (x₊ − x, g₊ − g)
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 
@@ -27,7 +28,6 @@ from ...search.line import steepest
 from ...structure.tracer import Profile, Tracer
 from ..solver import Estimate
 from .inverse_hessian import InverseHessian
-from .tracing import Tracing
 
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
 # fewer calls. At 1, a fit that is cut short ends above torch's as often as below; beyond 2, first trials fail.
@@ -43,8 +43,6 @@ class PreconditionedLBFGS:
         self.inverse = InverseHessian(flat, options, is_constrained, why_plain(options))
         self.schedule = self.inverse.schedule
         self.batches = Batches()
-        self._tracing = Tracing(self.schedule)
-        self._calls_before = 0
         self._rescaled_start: Tensor | None = None  # that the last build has asked to try
         self._is_rescaling = False  # this iteration
 
@@ -60,17 +58,25 @@ class PreconditionedLBFGS:
 
     def rebuild(self, objective: Objective, point: Point) -> None:
         """Build the preconditioner that is due, if the evaluation of this point was traced for it."""
-        if self._tracing.has_traced(point):
-            self._rescaled_start = self.inverse.rebuild(objective, point, self._tracing.take())
+        if (due := self.schedule.due) is not None:
+            tracer = objective.last_trace.take(point, due.tracer_kind) if due.tracer_kind else None
+            if tracer is not None or due.tracer_kind is None:
+                self._rescaled_start = self.inverse.rebuild(objective, point, tracer)
+
+    def _rebuild_here(self, objective: Objective, point: Point) -> None:
+        objective.trace(point.x, self.tracer(objective), known=point)
+        self.rebuild(objective, point)
+
+    def _evaluator(self, objective: Objective, is_last: bool) -> Callable[[Tensor], Point]:
+        """Trace for the build that is due. After a step's last iteration, the next step's first call is traced."""
+        return objective.evaluate if is_last else lambda x: objective.trace(x, self.tracer(objective))
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
-        self._calls_before = objective.closure.calls
         self._is_rescaling = False
         if self.options.line_search_fn is None:
             return self._fixed_step(objective, point)
         if self.schedule.is_overdue(objective, point):
-            self._tracing.evaluate(objective, point.x, known=point)
-            self.rebuild(objective, point)
+            self._rebuild_here(objective, point)
         if rescaled := self._try_rescaled_start(objective, point, is_last):
             return rescaled
         return self._search(objective, point, is_last)
@@ -88,7 +94,7 @@ class PreconditionedLBFGS:
         if (x := self._rescaled_start) is None:
             return None
         self._rescaled_start = None
-        trial = self._tracing.evaluator(objective, is_last)(x)
+        trial = self._evaluator(objective, is_last)(x)
         self._is_rescaling = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
         return trial if self._is_rescaling else None
 
@@ -101,7 +107,7 @@ class PreconditionedLBFGS:
         line = newton or line_through(objective, point, steepest(objective, point))
         if not batches.are_overfitted(schedule.is_head):
             schedule.choose(-line.slope / 2 if line.slope < 0 else 0.0, point.loss)
-        evaluate = self._tracing.evaluator(objective, is_last)
+        evaluate = self._evaluator(objective, is_last)
         if is_fixed:
             direction = newton.direction if newton else first_direction(point)
             fixed = step_along(objective, evaluate, point, direction)
@@ -115,18 +121,19 @@ class PreconditionedLBFGS:
             self.inverse.check_warm_start(line, found)
         return found
 
-    def learn(self, objective: Objective, old: Point, new: Point, fall: float) -> None:
+    def learn(self, objective: Objective, old: Point, new: Point, calls: int, fall: float) -> None:
         """A rescaled start tells nothing of the curvature, or of the pace."""
         self.batches.last_curvature = 0.0 if self._is_rescaling else self.inverse.add_pair(objective, old, new)
-        self.schedule.record(
-            objective.closure.calls - self._calls_before, 0.0 if self._is_rescaling else fall, new.loss
-        )
+        self.schedule.record(calls, 0.0 if self._is_rescaling else fall, new.loss)
 
     # Verifying convergence.
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
         if abs(point.loss) > VANISHED * least and not self.batches.seen and self.schedule.leave_path():
-            with_room(partial(self._rebuild_here, objective, point), self.free_memory)
+            if objective.calls_left > 0:
+                with_room(partial(self._rebuild_here, objective, point), self.schedule.free_memory)
+            if self.schedule.in_use is not None:
+                self.inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
             estimate = self._own_estimate(objective, point)
             return estimate if estimate.gain <= least else None
         return self._own_estimate(objective, point)
@@ -139,15 +146,7 @@ class PreconditionedLBFGS:
             return Estimate(math.inf, pairs)
         return Estimate(-line.slope / 2, pairs, line.direction, self.schedule.in_use is self.schedule.first)
 
-    def _rebuild_here(self, objective: Objective, point: Point) -> None:
-        if self.schedule.due is not None and objective.calls_left > 0:
-            self._tracing.evaluate(objective, point.x, known=point)
-            self.inverse.rebuild(objective, point, self._tracing.take())
-        if self.schedule.in_use is not None:
-            self.inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
-
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
-        self._calls_before = objective.closure.calls
         self._is_rescaling = False
         inverse = self.inverse
         inverse.drop_warm_start()
@@ -157,7 +156,7 @@ class PreconditionedLBFGS:
             inverse.pairs.add(s, y if objective.constraints is None else y.masked_fill(point.subgradient == 0, 0))
         line = line_through(objective, point, evidence.step)
         line = line.scaled(min(reach(objective, point.x, line.direction), 1))  # the closure may raise far away
-        found = line.search(self._tracing.evaluator(objective, is_last=False), self.options.tolerance_change)
+        found = line.search(self._evaluator(objective, is_last=False), self.options.tolerance_change)
         if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
             inverse.drop_preconditioner("the initial matrix gave a bad direction")
         return found
@@ -167,11 +166,9 @@ class PreconditionedLBFGS:
     def tracer(self, objective: Objective) -> Tracer | None:
         return self.schedule.tracer(objective)
 
-    def open(
-        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
-    ) -> None:
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
-        self._tracing.begin(objective, point, tracer)
+        self._rescaled_start = None
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
             self.inverse.begin_warm_start()
@@ -186,14 +183,6 @@ class PreconditionedLBFGS:
         if self.is_head and self.inverse.pairs.count and self.batches.last_curvature:
             s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())
             self.inverse.pairs.add(s, y + jump)
-
-    def free_memory(self) -> bool:
-        self.close()
-        return self.schedule.free_memory()
-
-    def close(self) -> None:
-        self._tracing.take()
-        self._rescaled_start = None
 
     def route(self) -> tuple[Route, str]:
         in_use = self.schedule.in_use

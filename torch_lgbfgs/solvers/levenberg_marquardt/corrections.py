@@ -49,7 +49,7 @@ def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: f
         if not math.isfinite(max_abs(step)):
             break
     if best is not None and not best.fall > DECREASE * predicted:
-        best.tracer.free_graph()
+        best.tracer.let_go()
         best = None
     return best, trials
 
@@ -66,7 +66,7 @@ def evaluated(squares: Squares, step: Tensor) -> Trial | None:
     point = evaluate_in_attempt(squares.objective, start.x + step.to(start.x), tracer)
     if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
         return squares.trial(point, tracer)
-    tracer.free_graph()
+    tracer.let_go()
     return None
 
 
@@ -75,5 +75,5 @@ def lower_of(best: Trial | None, trial: Trial) -> Trial:
     if best is None:
         return trial
     lower, higher = (trial, best) if trial.fall > best.fall else (best, trial)
-    higher.tracer.free_graph()
+    higher.tracer.let_go()
     return lower

@@ -23,7 +23,7 @@ from ...structure.attempts import Failure, attempt
 from ...structure.jacobian import FEW, MOST_COLUMNS
 from ...structure.passes import BACKWARD, Passes
 from ...structure.residuals import NOT_SQUARES, ResidualTracer
-from ...structure.tracer import NoCurvature, Profile, Tracer
+from ...structure.tracer import NoCurvature, Profile
 from ...work import cost_of_call, rates_for
 from .corrections import ENOUGH, MOST_TRIALS, corrected
 from .squares import Squares, Trial, linearised
@@ -57,7 +57,6 @@ class LevenbergMarquardt:
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
         self.spent = 0.0  # calls, by the last iteration, without the calls of its trials
-        self._traced: tuple[Point, ResidualTracer] | None = None
 
     def objection(self, profile: Profile) -> str:
         """Return why it cannot solve this problem, if it cannot."""
@@ -102,44 +101,35 @@ class LevenbergMarquardt:
     def tracer(self, objective: Objective) -> ResidualTracer:
         return ResidualTracer(objective)
 
-    def open(self, point: Point, tracer: Tracer | None, has_changed: bool) -> None:
-        if isinstance(tracer, ResidualTracer):
-            self._traced = (point, tracer)
-        if has_changed:
-            self.memory.start_loss = self.memory.estimate = math.inf
-
-    def close(self) -> None:
-        if self._traced is not None:
-            self._traced[1].free_graph()
-            self._traced = None
+    def objective_changed(self) -> None:
+        self.memory.start_loss = self.memory.estimate = math.inf
 
     def load(self, state: State) -> None:
         self.memory = Memory(**state)
 
     def iterate(self, objective: Objective, point: Point, profile: Profile, most_calls: float) -> Point | Failure:
         """Find a lower point, with own work that costs at most so many calls."""
-        if self._traced is None or self._traced[0] is not point:
-            self.close()
+        if (tracer := objective.last_trace.take(point, ResidualTracer)) is None:
+            objective.last_trace.drop()
             objective.evaluate(point.x, tracer := self.tracer(objective))
-            self._traced = (point, tracer)
         budget = Budget(self.rates, self.call(profile), most_calls, MOST_ENTRIES)
         passes = Passes(budget, profile.graph, profile.held)
         self.memory.cost = 0.0
-        found = attempt("gauss-newton", objective, partial(self._lower_point, objective, passes))
-        self.close()
+        found = attempt("gauss-newton", objective, partial(self._lower_point, objective, point, tracer, passes))
         costs = [budget.spent, self.memory.cost or budget.spent + budget.refused]
         self.spent, self.memory.cost = (
             each / 100 for each in objective.ranks.maximum([math.ceil(100 * c) for c in costs])
         )
         if isinstance(found, Failure):
             return found
-        self._traced = (found.point, found.tracer)
+        objective.last_trace.keep(found.point, found.tracer)
         return found.point
 
-    def _lower_point(self, objective: Objective, passes: Passes) -> Trial:
-        assert self._traced is not None
-        squares, system = linearised(objective, *self._traced, passes)
-        self.close()
+    def _lower_point(self, objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes) -> Trial:
+        try:
+            squares, system = linearised(objective, start, tracer, passes)
+        finally:
+            tracer.let_go()
         memory, residuals = self.memory, squares.residuals
         if 0 < squares.at_start < memory.loss:  # λ follows the loss, as in Fan and Yuan's rule
             memory.damping = max(memory.damping * squares.at_start / memory.loss, LEAST_DAMPING)
@@ -171,7 +161,8 @@ class LevenbergMarquardt:
 
     def _keep_signs(self, squares: Squares, system: DampedSystem) -> bool:
         """Raise λ until the step takes no parameter through 0, if they are few. Returns whether it was raised."""
-        x, memory, before = squares.start.x.double(), self.memory, self.memory.damping
+        x, memory = squares.start.x.double(), self.memory
+        before = memory.damping
         for _ in range(MOST_RAISES if system.is_narrow else 0):
             if system.damp(memory.damping) and not (x.sign() * (x + system.step(squares.residuals)) < 0).any():
                 break

@@ -42,14 +42,11 @@ class Paper:
         self.updates = 0  # t
         self.is_head = not self.subset.is_rotated  # until the closure shows otherwise
         self.extra_calls = 0
-        self._seen: tuple[Point, Tracer] | None = None
 
     def tracer(self, objective: Objective) -> Tracer | None:
         return None
 
-    def open(
-        self, objective: Objective, point: Point, tracer: Tracer | None, options: Options, change: Change | None
-    ) -> None:
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
         # For the pair, to look again where the traced evaluation did not serve, and for the correction.
         self.extra_calls = 2 + (self._correction()[0] > 0)
@@ -66,10 +63,7 @@ class Paper:
         direction = -self.subset.from_frame(self.memory.solve(gradient[None])[0])[0]
 
         def evaluate(x: Tensor) -> Point:
-            self._seen = None
-            tracer = self._tracer(objective)
-            self._seen = (objective.evaluate(x, tracer), tracer)
-            return self._seen[0]
+            return objective.trace(x, self._tracer(objective))
 
         if self.options.line_search_fn is None:
             return step_along(objective, evaluate, point, direction, max_trials=1)
@@ -131,9 +125,8 @@ class Paper:
 
     def _diagonal(self, objective: Objective, point: Point, candidates: Tensor) -> Tensor:
         """sᵀ∇²f s for each candidate s."""
-        seen, self._seen = self._seen, None
-        tracer = seen[1] if seen is not None and seen[0] is point else None
-        del seen
+        tracer = objective.last_trace.take(point, Tracer)
+        objective.last_trace.drop()
         if isinstance(tracer, HeadTracer):
             try:
                 return head_diagonal(tracer, point)[candidates]
@@ -174,9 +167,6 @@ class Paper:
 
     def free_memory(self) -> bool:
         return False
-
-    def close(self) -> None:
-        self._seen = None
 
     def route(self) -> tuple[Route, str]:
         return "head" if self.is_head and self.updates else "general", ""

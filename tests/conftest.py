@@ -5,6 +5,27 @@ import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be l
 import torch
 from threadpoolctl import threadpool_limits
 
+# These start processes or the compiler, race torch, or test what is built on the optimizer.
+OUTER = (
+    "command",
+    "probe",
+    "test_benchmarks",
+    "test_devices",
+    "test_distributed",
+    "test_examples",
+    "test_frameworks",
+    "test_manual",
+    "test_modes",
+    "test_swap",
+)
+
+
+def pytest_collection_modifyitems(items):
+    """`pytest -m core` runs the optimizer's own tests, without the slow ones."""
+    for item in items:
+        if not (item.get_closest_marker("slow") or item.path.stem in OUTER or item.path.parent.name in OUTER):
+            item.add_marker("core")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():

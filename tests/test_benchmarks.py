@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from types import SimpleNamespace
 
+import drawn_closures
 import heads
 import kinds
 import labelled
@@ -14,6 +15,7 @@ import pytest
 import scripts
 import sparse
 import torch
+import worst_cases
 from solvers import SOLVERS
 
 from torch_lgbfgs import LGBFGS
@@ -100,3 +102,17 @@ def test_the_probe_and_its_peers_are_given_one_objective():
     _, *lines = probe.one_fit(labelled.Data(head.x.numpy(), head.y.numpy()), repeats=1)
     ours, *theirs = (float(line.split("|")[3]) for line in lines)
     assert theirs == pytest.approx([ours, ours], abs=1e-5) and ours < math.log(3)
+
+
+@pytest.mark.parametrize("model", drawn_closures.MODELS)
+def test_both_optimizers_get_the_same_drawn_script(model):
+    """With no iteration they end where they began, and with some they end lower."""
+    script = drawn_closures.Script.drawn(len(model))._replace(model=model, loop="one default step")
+    try:
+        still = [
+            script.prepared(lambda *a, k=k, **o: k(*a, **o | {"max_iter": 0, "max_eval": 1}), 0)()
+            for k in (LGBFGS, torch.optim.LBFGS)
+        ]
+        assert still[0] == still[1] > worst_cases.measure(script, LGBFGS, starts=1).loss
+    finally:
+        torch.set_default_dtype(torch.float32)

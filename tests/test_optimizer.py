@@ -47,11 +47,13 @@ def test_the_docstrings_example_runs():
     assert doctest.testmod(torch_lgbfgs.optimizer) == (0, 6)
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_extra():
     code = "import sys, torch_lgbfgs; assert not {'scipy', 'sklearn', 'matplotlib', 'torchvision'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_import_the_compiler_and_a_closure_may_do_so_itself():
     code = """
 import sys, torch

@@ -46,7 +46,7 @@ class LGBFGS(Optimizer):
     Each iteration moves along −H∇f, where H is an inverse BFGS matrix. The default method starts H
     from greedy pairs (eᵢ, ∇²f eᵢ), which it takes from the closure as it is, and adds secant pairs.
     For a network it starts H from Kronecker products that it fits to the secant pairs. On a sum of squares
-    it also makes Gauss-Newton moves.
+    it takes turns with Levenberg-Marquardt iterations.
 
     Example:
         >>> x, y = torch.eye(3), torch.arange(3)
@@ -66,7 +66,7 @@ class LGBFGS(Optimizer):
         lr: with no line search, the factor of every step. With one, the length of the first trial
             while nothing is known of the curvature. 0 holds a group still. If `line_search_fn` is left out,
             a value below 1 also sets the steps on mini-batches, and on heads that have no unique minimiser.
-        max_iter: iterations per step. A Gauss-Newton move counts as several.
+        max_iter: iterations per step. A Levenberg-Marquardt iteration counts as several.
         max_eval: calls of the closure per step, exceeded only to finish the first iteration.
             None means 1.25 × `max_iter`, or 5 × `max_iter` for the paper's method.
         tolerance_grad: stop when no entry of the gradient is larger. A negative value turns this off.

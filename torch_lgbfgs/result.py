@@ -33,13 +33,14 @@ class Result:
         loss: the objective at the parameters, with the penalties, averaged over the ranks.
         gradient_norm: the largest absolute entry of its gradient, which `tolerance_grad` bounds.
             With `bounds` or `l1_penalty`, the gradient is the smallest subgradient, projected.
-        iterations: accepted moves.
+        iterations: those that moved the parameters.
         closure_calls: calls of the closure, whatever they were for.
         hessian_products: Hessian-vector products, with respect to parameters or to logits.
         route: where the initial matrix came from: a linear "head", the "general" route of Hessian-vector
             products, or a "kronecker" fit to the secant pairs. With none, it is "secant". It is "gauss-newton"
-            if such moves have lately lowered the loss the most.
-        route_reason: for the route "secant", why; otherwise empty. The wording may change.
+            if Levenberg-Marquardt iterations have lately lowered the loss the most.
+        route_reason: why the route is "secant", and why a sum of squares has no "gauss-newton"; otherwise empty.
+            The wording may change.
     """
 
     stop_reason: StopReason | None

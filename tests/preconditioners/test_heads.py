@@ -144,6 +144,7 @@ def test_blocks_halve_the_calls_where_the_loss_couples_rows(loss):
 
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 @pytest.mark.parametrize("chunks", [1, 3])
+@pytest.mark.slow
 def test_sparse_features_too_large_to_be_dense_take_the_head_route(layout, chunks, monkeypatch):
     """Dense, they would take 96 GB."""
     monkeypatch.setattr(rows, "SAMPLE_BYTES", 2**23)
@@ -185,6 +186,7 @@ def test_the_first_step_gives_classes_of_unequal_size_their_share():
     assert_close(problem.head.bias.softmax(0), problem.y.bincount().double() / len(problem.y), rtol=0.3, atol=0)
 
 
+@pytest.mark.slow
 def test_heavy_rows_halve_the_calls_on_many_small_classes():
     problem, plain = unequal_classes(300), unequal_classes(300)
     optimizer = fit(problem.params, problem.loss, max_iter=500)

@@ -123,6 +123,7 @@ def test_a_bias_joins_its_weight_and_every_entry_is_in_one_block():
     [Curve, lambda: Curve(nn.SiLU, torch.float64), Raw, Convolved, Untraced, warm],
     ids=["tanh", "float64", "raw", "convolution", "untraced", "after Adam"],
 )
+@pytest.mark.slow
 def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make):
     ours, plain, routes = make(), make(), []
     fit(ours.params, ours.loss, steps=15, callback=lambda result: routes.append(result.route), **ENDLESS)

@@ -91,6 +91,7 @@ def violation(w, gradient, lower, upper, l1):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_drawn_problems_end_where_the_optimality_conditions_hold(seed):
     draw = random.Random(seed).choice
     rows, width, outputs, dtype = draw([15, 400]), draw([3, 40, 90]), draw([2, 5]), draw([torch.float32, torch.float64])
@@ -177,6 +178,7 @@ def test_a_first_loss_that_is_not_finite_leaves_a_start_outside_untouched():
     assert u.tolist() == [-4, 4]
 
 
+@pytest.mark.slow
 def test_a_path_over_the_penalty_starts_warm_and_may_end_at_none():
     problem, optimizer = sparse_softmax()
     warm = cold = 0
@@ -204,6 +206,7 @@ def test_a_settled_fit_follows_its_bounds(in_place):
         )
 
 
+@pytest.mark.slow
 def test_a_working_set_takes_a_third_of_the_calls_and_leaves_weights_out():
     results = []
     for route in ROUTES.values():

@@ -107,6 +107,7 @@ def test_bad_data_is_an_error_that_touches_nothing(bad, method):
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 @pytest.mark.parametrize("failing_call", range(1, 9))
+@pytest.mark.slow
 def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call):
     problem, calls = Softmax(width=4), []
     accepted = [flat(problem.params)]

@@ -16,6 +16,7 @@ GAPS = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 @pytest.mark.parametrize("kind", [convex.barrier, convex.regression])
 @pytest.mark.parametrize("seed", range(70))
+@pytest.mark.slow
 def test_a_drawn_convex_problem_is_solved_and_says_so(kind, seed):
     dtype = torch.float32 if seed % 3 == 2 else torch.float64
     problem = kind(seed, dtype)
@@ -124,6 +125,7 @@ def test_a_trial_where_a_decomposition_fails_is_backed_away_from_but_a_start_the
 
 
 @pytest.mark.parametrize("seed", [110, 111, 133, 212, 238, 251, 267, 271, 301, 507, 1211])
+@pytest.mark.slow
 def test_the_curvature_at_a_pole_is_no_evidence(seed):
     """These barriers start at, or pass, values under 1e-15, where the curvature is huge and the gain seems small."""
     problem = convex.barrier(seed, torch.float32 if seed % 2 else torch.float64)

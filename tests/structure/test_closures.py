@@ -213,6 +213,7 @@ def hooks_a_module(p):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", STYLES)
 @pytest.mark.parametrize("zeroes", ["to none", "in place", "never"])
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_closures_style(name, zeroes):
     problem, (evaluate, route) = Softmax(), STYLES[name]
     optimizer = LGBFGS(problem.params, **TIGHT)
@@ -296,6 +297,7 @@ def test_a_tensor_lent_as_the_gradient_is_not_overwritten():
 
 
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
+@pytest.mark.slow
 def test_a_pinn_solves_its_equation(method):
     """u' = u with u(0) = 1, for a polynomial u."""
     t = torch.linspace(0, 1, 30, dtype=torch.float64, requires_grad=True)
@@ -312,6 +314,7 @@ def test_a_pinn_solves_its_equation(method):
 
 
 @pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+@pytest.mark.slow
 def test_a_compiled_loss_is_compiled_once_and_keeps_the_head_route(backend):
     problem, graphs = Softmax(), []
     counting = lambda graph, inputs: graphs.append(1) or torch.compile(graph, backend=backend)
@@ -420,6 +423,7 @@ def test_dropout_ends_finite_and_claims_no_convergence(dtype, seed):
 
 
 @pytest.mark.parametrize("kink", ["l1", "hinge"])
+@pytest.mark.slow
 def test_a_kinked_loss_gets_near_its_minimum(kink):
     problem = Softmax(l2=0)
     if kink == "l1":

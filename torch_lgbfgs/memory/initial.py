@@ -1,4 +1,4 @@
-"""The hybrid's initial matrix B: greedy blocks on the coordinates of each head, and a diagonal on the others."""
+"""The initial matrix B: greedy blocks on the coordinates of each head, and a diagonal on the others."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -5,7 +5,8 @@ from typing import Any
 
 class LastTrace:
     def __init__(self) -> None:
-        self._point = self._tracer = None
+        self._point: Any = None
+        self._tracer: Any = None
 
     def keep(self, point: Any, tracer: Any) -> None:
         self.drop()

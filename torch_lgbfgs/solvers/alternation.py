@@ -134,8 +134,9 @@ class Alternation:
         return None
 
     def _note_marquardts(self, calls: int) -> None:
-        turns, profile, gain = self.turns, self._profile(), self.marquardt.last_gain()
+        turns, profile = self.turns, self._profile()
         assert profile is not None
+        gain = self.marquardt.last_gain()
         cost = self.marquardt.spent + calls
         turns.balance -= cost
         room = max(MOST_SAVED * cost - self._available(), 0)

@@ -52,7 +52,8 @@ class GraphTracer(Tracer):
             raise NoCurvature(NO_PASS)
         self.passes = Passes(budget, self.meter.graph, self.meter.held)
         with self._together(), torch.enable_grad():
-            (self._gradient,) = self.passes.gradients(factor * loss, [self.shift], create_graph=True)
+            scaled = loss * torch.full_like(loss, factor)
+            (self._gradient,) = self.passes.gradients(scaled, [self.shift], create_graph=True)
             if self._gradient is None:
                 raise NoCurvature("the loss does not depend on the parameters")
             # autograd would skip the node that stands for a missing second derivative, in silence.

@@ -86,7 +86,7 @@ def settle_shifts(matrix: WorkingSet, constraints: Constraints, x: Tensor, gradi
 
 
 def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[Tensor], Tensor]]:
-    """σ, and (B + σρ)⁻¹ by Woodbury's identity. σ is the hybrid's 1 / γ, with B₀ + ρ for B₀."""
+    """σ, and (B + σρ)⁻¹ by Woodbury's identity. σ is L-BFGS's 1 / γ, with B₀ + ρ for B₀."""
     s, y = pairs[:, torch.linalg.vecdot(*pairs) > 0]
     if not len(s):
         return 1.0, lambda vector: matrix.solve_shifted(vector[None])[0]

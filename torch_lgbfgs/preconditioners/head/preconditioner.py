@@ -142,7 +142,9 @@ class HeadPreconditioner(Preconditioner):
     def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
         """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""
         has_settled = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
-        unpenalised, self.is_undetermined, is_forced = [], False, self.setting.greedy_size or self.has_stalled
+        is_forced = self.setting.greedy_size or self.has_stalled
+        self.is_undetermined = False
+        unpenalised = []
         for sums, survey in heads.items():
             curvature = survey.diagonal.mean(0)
             if sums.ranks.any(penalty_strength(curvature, survey.penalty) > 1):
@@ -155,7 +157,8 @@ class HeadPreconditioner(Preconditioner):
         return list(filter(None, (sums.unseen(curvature) for sums, curvature in unpenalised)))
 
     def _note_build(self, total: float) -> None:
-        self.total_row_weight, self.builds = total, self.builds + 1
+        self.total_row_weight = total
+        self.builds += 1
 
     def _plans(self, heads: dict[RowSums, Survey], calls: float | None) -> dict[RowSums, Plan]:
         """Of this build, after so many calls; or of the next one, for None."""
@@ -183,7 +186,9 @@ class HeadPreconditioner(Preconditioner):
         return blocks
 
     def objective_changed(self) -> None:
-        self.builds, self.is_convex, self.has_stalled = min(self.builds, 2), True, False
+        self.builds = min(self.builds, 2)
+        self.is_convex = True
+        self.has_stalled = False
 
     def load_matrix(self, state: State) -> Matrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))

@@ -28,12 +28,14 @@ MISSES = 1  # trials that may fail to lower the loss; the acceleration learns fr
 def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: float) -> tuple[Trial | None, int]:
     """Return the lowest trial, if it lowers the loss enough; and the number of trials."""
     best: Trial | None = None
-    targets, errors, trials, misses = [], [], 0, 0
+    targets, errors = [], []
+    trials = misses = 0
     while squares.objective.calls_left > 0:
         trials += 1
         if (trial := evaluated(squares, step)) is None:
             break
-        fall, residuals, taken = trial.fall, trial.residuals, (trial.point.x - squares.start.x).double()
+        fall, residuals = trial.fall, trial.residuals
+        taken = (trial.point.x - squares.start.x).double()
         misses += best is not None and fall <= best.fall
         best = lower_of(best, trial)
         is_done = fall > ENOUGH * predicted or trials >= MOST_TRIALS or misses > MISSES

@@ -68,7 +68,8 @@ def linearised(
     objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes
 ) -> tuple[Squares, DampedSystem]:
     """Raise unless the residuals explain the gradient. An entry of it that is 0, as under a mask, stays still."""
-    linear, ranks, x = tracer.linearise(passes), objective.ranks, start.x.double()
+    ranks, x = objective.ranks, start.x.double()
+    linear = tracer.linearise(passes)
     norms = ranks.mean_(linear.jacobian.squared_norms())
     own_decay = ranks.mean_(linear.decay)
     weight_decay = 0 if objective.decay is None else objective.decay

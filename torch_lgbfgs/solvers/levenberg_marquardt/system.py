@@ -45,7 +45,8 @@ class DampedSystem:
             self._gram = self._factor_columns(self._diagonal)
             return bool(self._gram.isfinite().all() & self._gram.diagonal().all())
         if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
-            self._gram, self._scale = None, damping * self._diagonal.reciprocal()
+            self._gram = None  # first, so that two are never held
+            self._scale = damping * self._diagonal.reciprocal()
             self._gram = self.jacobian.gram_of_rows(self._scale.sqrt())
         elif self._gram is None:
             self._gram = self.ranks.mean_(self.jacobian.gram_of_columns())

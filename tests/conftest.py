@@ -5,11 +5,12 @@ import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be l
 import torch
 from threadpoolctl import threadpool_limits
 
-# These start processes or the compiler, race torch, or test what is built on the optimizer.
+# These start processes or the compiler, load files, race torch, or test what is built on the optimizer.
 OUTER = (
     "command",
     "probe",
     "test_benchmarks",
+    "test_checkpoint",
     "test_devices",
     "test_distributed",
     "test_examples",

@@ -121,7 +121,6 @@ def assert_loaded_whole(optimizer, saved):
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
     unbroken, resumed = (
         problem_for(name, rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2)
@@ -169,7 +168,6 @@ def test_a_loop_over_batches_resumes_bit_for_bit(steps, options):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", ["head", "wide", "general", "paper"])
-@pytest.mark.slow
 def test_a_file_of_each_format_version_loads_whole_and_goes_on(version, name):
     saved = torch.load(DATA / f"format_{version}.pt", weights_only=True)[name]
     problem = problem_for(name)

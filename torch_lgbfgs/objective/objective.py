@@ -68,7 +68,8 @@ class Objective:
         self.is_random = False  # two calls at one point have differed, as under dropout
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
-        self.lowest: Point | None = None  # the latest of the lowest finite points of this step
+        self._lowest: Point | None = None
+        self._unchecked: Point | None = None  # lower still, if it is finite
         self.last_trace = LastTrace()
         self._faulty: Point | None = None  # the lowest point whose loss is finite, and whose gradient is not
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
@@ -151,18 +152,29 @@ class Objective:
             l1_term = self.l1_rise(None, x)
             point = Point(x, loss + l1_term, gradient, self.constraints.subgradient(x, gradient), l1_term)
         if math.isfinite(point.loss) and (self.lowest is None or point.loss <= self.lowest.loss):
-            self._note_lowest(point)
+            self._unchecked = point
         return point
 
-    def _note_lowest(self, point: Point) -> None:
-        if math.isfinite(max_abs(point.x + point.gradient)):
-            self.lowest = point
-        elif point.x.isfinite().all() and (self._faulty is None or point.loss < self._faulty.loss):
-            self._faulty = point
+    @property
+    def lowest(self) -> Point | None:
+        """The latest of the lowest finite points of this step."""
+        if (point := self._unchecked) is not None:
+            self._unchecked = None
+            if math.isfinite(max_abs(point.x + point.gradient)):
+                self._lowest = point
+            elif point.x.isfinite().all() and (self._faulty is None or point.loss < self._faulty.loss):
+                self._faulty = point
+        return self._lowest
+
+    def note_finite(self, point: Point) -> None:
+        """A solver has checked this point, which saves a wait for the device."""
+        if point is self._unchecked:
+            self._lowest = point
+            self._unchecked = None
 
     def gradient_fault(self, point: Point) -> Tensor | None:
         """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""
-        faulty = self._faulty
+        faulty = self.lowest and self._faulty
         is_lower = faulty is not None and faulty.loss < point.loss - self.rounding(point.loss)
         return faulty.gradient if faulty is not None and is_lower else None
 

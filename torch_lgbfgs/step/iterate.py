@@ -20,6 +20,7 @@ class Iterate:
     def accept(self, new: Point, iteration: int) -> StopReason | None:
         """Move to the method's next point. Returns a sign of convergence, or the method's reason to stop."""
         old = self.point
+        self.objective.note_finite(new)
         self.run.point = self.point = new
         self.count = iteration
         sign = self.rule.after_move(old, new, self.tolerances())

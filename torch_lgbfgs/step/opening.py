@@ -152,6 +152,7 @@ def evaluate_first(
             f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
             f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
         )
+    objective.note_finite(point)
     change = run.change_at(objective, point)
     run.begin_at(point.loss, change)
     objective.last_trace.keep(point, tracer)

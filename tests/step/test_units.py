@@ -110,3 +110,8 @@ def test_a_valley_far_from_the_origin_is_followed_to_its_end(origin):
     u = (leaf(-1.2, 1).detach() + origin).requires_grad_()
     result = fit([u], lambda: rosenbrock(u - origin), max_iter=300, greedy_size=0).result
     assert result.stop_reason in CONVERGED and result.loss < 1e-7
+
+
+def test_fixed_steps_that_run_off_to_where_the_noise_is_huge_claim_nothing():
+    steps = Fit("decay", "huber", 511, torch.float32, (-3, -1, 1), 1, 0.0, "none", None, 20).run(iterations=600)
+    assert steps[-1].result.loss > 1e3 and not any(step.result.stop_reason in CONVERGED for step in steps)

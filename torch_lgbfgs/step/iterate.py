@@ -1,6 +1,6 @@
 """The current point of a step. With a line search, that is the lowest one seen, to within rounding."""
 
-from ..objective.objective import Objective, Point
+from ..objective.objective import ROUNDING, Objective, Point
 from ..options import Options
 from ..result import StopReason
 from ..search.noise import measure_noise
@@ -52,6 +52,12 @@ class Iterate:
             return 0.0
         lowest = min(self.start.loss - self.run.climb, self.objective.lowest.loss)
         return self.point.loss - lowest
+
+    def has_climbed(self) -> bool:
+        """Noise excuses no climb beyond what the run has gained: fixed steps may have run off to where it is huge."""
+        loss = self.point.loss
+        excused = min(self.objective.noise(loss), self.run.gained(loss))
+        return self.climb() > max(excused, ROUNDING * self.objective.eps * abs(loss))
 
     def reset_rule(self) -> None:
         self.rule = StopRule(self.objective, self.options, self.point)

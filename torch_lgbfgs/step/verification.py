@@ -113,7 +113,7 @@ class Verification:
         if measured_at.loss - iterate.point.loss > least + objective.rounding(measured_at.loss):
             iterate.count, self.is_final = iteration, False
             return None
-        has_climbed = claim is StopReason.PRECISION_LIMIT and iterate.climb() > objective.noise(iterate.point.loss)
+        has_climbed = claim is StopReason.PRECISION_LIMIT and iterate.has_climbed()
         return StopReason.LINE_SEARCH_FAILED if has_climbed or objective.is_random else claim
 
     def _measure(self, point: Point, least: float, estimate: Estimate) -> Evidence | None:

@@ -73,12 +73,16 @@ class Schedule:
 
     # What each has saved and spent.
 
-    def record(self, calls: int, fall: float, loss: float) -> None:
-        """Note an iteration that has ended at this loss."""
+    def count(self, calls: int, fall: float) -> None:
+        """Note an iteration of the run, whichever solver has made it."""
         self.calls += calls
         self._last_tried = None
         for record in self.records.values():
             record.progress = record.progress.extended(calls, fall)
+
+    def record(self, calls: int, fall: float, loss: float) -> None:
+        """Note an iteration of L-BFGS that has ended at this loss."""
+        self.count(calls, fall)
         if self.in_use is not None:
             self.in_use.iterated(calls)
             self.records[self.in_use.route].saving = self._saving(self.in_use, loss)

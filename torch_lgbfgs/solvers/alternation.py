@@ -125,6 +125,7 @@ class Alternation:
         turns.fall += fall
         if self._is_marquardts:
             self._note_marquardts(calls)
+            self.lbfgs.schedule.count(calls, fall)
             return None
         height = self._height(new.loss)
         gain = math.log1p(fall / height) if height else 0.0
@@ -151,7 +152,7 @@ class Alternation:
         return min(abs(loss), self.marquardt.memory.start_loss)
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
-        """Before a claim, Levenberg-Marquardt's losses are forgiven if a new Jacobian may judge the point otherwise."""
+        """Before a claim, Levenberg-Marquardt gets its allowance anew if a Jacobian may judge the point otherwise."""
         if (gain := self.marquardt.gain_left(point.loss)) <= least:
             return Estimate(gain, is_measured=True)
         height = self._height(point.loss)

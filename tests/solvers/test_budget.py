@@ -10,8 +10,9 @@ from cases import closure_for, fit, flat, randn
 from torch import nn
 
 import torch_lgbfgs
-from torch_lgbfgs import LGBFGS
+from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.budget import LEAST_ALLOWANCE, RISK, Budget, OverBudget
+from torch_lgbfgs.solvers.alternation import Alternation
 from torch_lgbfgs.solvers.levenberg_marquardt import solver
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 from torch_lgbfgs.structure.passes import Passes
@@ -121,3 +122,17 @@ def test_the_progress_bar_ends_with_the_budget(capsys):
     optimizer.step(closure_for(optimizer, lambda: F.mse_loss(net(X), (6 * X).sin())))
     assert optimizer.result.iterations < 200 and optimizer.result.stop_reason.name.startswith("MAX")
     assert re.findall(r"(\d+)%\|", capsys.readouterr().err)[-1] == "100"
+
+
+def test_a_step_ends_at_its_limits_though_no_iteration_moves(monkeypatch):
+    calls, u = [], randn(3).requires_grad_()
+
+    def fail(self, objective, point, is_last):
+        assert len(calls) < 100, "the step does not end"
+        objective.evaluate(point.x)
+        return StopReason.LINE_SEARCH_FAILED
+
+    monkeypatch.setattr(Alternation, "iterate", fail)
+    monkeypatch.setattr(Alternation, "estimate", lambda *_: None)  # it always asks for one more iteration
+    result = fit([u], lambda: calls.append(None) or u.cosh().sum()).result
+    assert result.stop_reason is StopReason.MAX_EVAL and result.closure_calls == 25

@@ -40,13 +40,19 @@ class Limits:
     def __init__(self, options: Options, objective: Objective, totals: Totals, extra: ExtraWork) -> None:
         self._options, self._objective, self._totals, self._extra = options, objective, totals, extra
         self._counted = 0  # iterations, for extra work
+        self._is_first = True
 
     def iterations_left(self, iterations: int) -> int:
         return self._options.max_iter - iterations - self._counted
 
     def check(self, iterations: int, reserved_calls: int) -> StopReason | None:
-        """Count the extra work, and tell which limit is reached. The first iteration always runs to its end."""
-        if iterations:
+        """Count the extra work, and tell which limit is reached. The first iteration always runs to its end.
+
+        The limits hold from the second on, even if the first has found no point.
+        """
+        is_limited = iterations > 0 or not self._is_first
+        self._is_first = False
+        if is_limited:
             count = max(min(self._extra.iterations, self.iterations_left(iterations)), 0)
             self._extra.calls -= count * self._extra.calls_per_iteration
             self._counted += count

@@ -1,5 +1,7 @@
 """Small problems and the closures that people write for them."""
 
+import copy
+
 import torch
 import torch.nn.functional as F
 from oracles import scipy_minimum
@@ -37,6 +39,16 @@ def fit(params, loss_fn, steps=1, **options):
     for _ in range(steps):
         optimizer.step(closure_for(optimizer, loss_fn))
     return optimizer
+
+
+def fit_through_checkpoints(params, loss_fn, steps, **options):
+    """Each step is taken by a new optimizer, which has loaded the last one's state."""
+    saved = LGBFGS(params, **options).state_dict()
+    for _ in range(steps):
+        optimizer = LGBFGS(params)
+        optimizer.load_state_dict(copy.deepcopy(saved))
+        optimizer.step(closure_for(optimizer, loss_fn))
+        saved = optimizer.state_dict()
 
 
 def saved_matrix(optimizer):

@@ -1,10 +1,9 @@
-import copy
 from functools import reduce
 
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import Softmax, closure_for, fit, flat, randn, saved_matrix
+from cases import Softmax, closure_for, fit, fit_through_checkpoints, flat, randn, saved_matrix
 from torch import nn
 from torch.testing import assert_close
 
@@ -147,12 +146,7 @@ def test_points_that_are_drawn_anew_keep_the_gain():
 def test_short_steps_and_checkpoints_take_the_same_path_as_one_long_step():
     long, short = Curve(), Curve()
     assert fit(long.params, long.loss, max_iter=90, max_eval=500, **ENDLESS).result.route == "kronecker"
-    saved = LGBFGS(short.params, max_iter=1, max_eval=500, **ENDLESS).state_dict()
-    for _ in range(90):
-        optimizer = LGBFGS(short.params)
-        optimizer.load_state_dict(copy.deepcopy(saved))
-        optimizer.step(closure_for(optimizer, short.loss))
-        saved = optimizer.state_dict()
+    fit_through_checkpoints(short.params, short.loss, 90, max_iter=1, max_eval=500, **ENDLESS)
     assert torch.equal(flat(short.params), flat(long.params))
 
 

@@ -1,6 +1,5 @@
 """The Gauss-Newton route: what it reads from a graph against autograd's Jacobian, and its moves against MINPACK's."""
 
-import copy
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 import scipy.optimize
 import torch
 import torch.nn.functional as F
-from cases import CONVERGED, closure_for, fit, flat, randn
+from cases import CONVERGED, closure_for, fit, fit_through_checkpoints, flat, randn
 from spellings import trace
 from torch import nn
 from torch.testing import assert_close
@@ -228,12 +227,7 @@ def test_points_may_be_redrawn_between_steps():
 def test_a_run_resumes_bit_for_bit_in_the_midst_of_its_moves():
     unbroken, resumed = Poisson(), Poisson()
     assert fit(unbroken.params, unbroken.loss, 15, **ENDLESS).result.route == "gauss-newton"
-    saved = LGBFGS(resumed.params, **ENDLESS).state_dict()
-    for _ in range(15):
-        optimizer = LGBFGS(resumed.params)
-        optimizer.load_state_dict(copy.deepcopy(saved))
-        optimizer.step(closure_for(optimizer, resumed.loss))
-        saved = optimizer.state_dict()
+    fit_through_checkpoints(resumed.params, resumed.loss, 15, **ENDLESS)
     assert torch.equal(flat(resumed.params), flat(unbroken.params))
 
 

@@ -75,13 +75,13 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
         predicted = self.profile and which.predicted_cost(self.profile)
         outcome = build(self, *arguments)
         if which.route == route and (isinstance(outcome, Built) or which is not self.first):
-            found.append((outcome.cost or predicted, (time.perf_counter() - began) / call - 1))
+            found.append((predicted or which.predicted_cost(self.profile), (time.perf_counter() - began) / call - 1))
         return outcome
 
     def timed_iteration(self: LevenbergMarquardt, objective: Objective, *arguments: Any) -> object:
         began, calls = time.perf_counter(), objective.closure.calls
         outcome = iterate(self, objective, *arguments)
-        found.append((self.spent, (time.perf_counter() - began) / call - (objective.closure.calls - calls)))
+        found.append((self.budget.spent, (time.perf_counter() - began) / call - (objective.closure.calls - calls)))
         return outcome
 
     def choose(self: Schedule, *_: float) -> None:

@@ -30,12 +30,15 @@ class Budget:
     refused: float = 0.0  # the calls of the charge that it could not meet
     entries: int = 0
 
+    def cost(self, work: Work, in_float64: bool = False) -> float:
+        return self.rates.of(work, in_float64) / self.call
+
     def has_room(self, work: Work, in_float64: bool = False) -> bool:
-        return self.spent + self.rates.of(work, in_float64) / self.call <= self.most_calls
+        return self.spent + self.cost(work, in_float64) <= self.most_calls
 
     def require(self, work: Work, in_float64: bool = False) -> float:
         """Return what the work would cost, or raise if that is more than is left."""
-        calls = self.rates.of(work, in_float64) / self.call
+        calls = self.cost(work, in_float64)
         if self.spent + calls > self.most_calls:
             self.refused = calls
             raise OverBudget("it would take more work than the run has made up for so far")
@@ -59,8 +62,3 @@ def allowance(calls: float) -> float:
 def is_short(calls: float) -> bool:
     """Tell whether a run has yet to earn the least allowance. A network is far from quadratic for at least so long."""
     return RISK * calls < LEAST_ALLOWANCE
-
-
-def back_off(calls: float) -> float:
-    """Return the balance after a failure, with which the next attempt waits for about twice the calls."""
-    return -RISK * calls

@@ -27,9 +27,9 @@ def solvers_of_format_3(memory: State) -> State:
     sources = {route: renamed(fields, renewals="builds", fit_price="cost") for route, fields in old["sources"].items()}
     records = {route: record_of(fields.pop("account")) for route, fields in sources.items()}
     marquardt = sources.pop("gauss-newton", {})
-    balance = records.pop("gauss-newton", {}).get("balance", 0.0)
+    wasted = records.pop("gauss-newton", {}).get("spent", 0.0)
     turns = {key: value for key, value in old["moves"].items() if key in ("pace", "lead")}
-    schedule = {key: old[key] for key in ("reason", "attempts", "calls", "plain_fall", "plain_calls")}
+    schedule = {key: old[key] for key in ("reason", "attempts", "calls")}
     schedule["records"] = records
     schedule["due"] = old["due"] if old["due"] in sources else None
     schedule["profile"] = old["profile"] and renamed(old["profile"], watchable="traceable")
@@ -41,13 +41,13 @@ def solvers_of_format_3(memory: State) -> State:
         "in_use": old["in_use"],
         "schedule": schedule,
         "marquardt": {key: value for key, value in marquardt.items() if key != "matrix"},
-        "turns": turns | {"calls": old["calls"], "balance": balance},
+        "turns": turns | {"wasted": wasted},
     }
 
 
 def record_of(account: State) -> State:
     record = renamed(account, is_open="applies", has_declined="has_failed", stretch="progress")
-    record["balance"] = record.pop("saved", 0.0) - record.pop("spent", 0.0)
+    record["spent"] = record.get("spent", 0.0) - record.pop("saved", 0.0)
     return record
 
 
@@ -74,8 +74,6 @@ def from_format_2(run: State) -> State:
             "moves": {},
             "attempts": progress["attempts"],
             "calls": progress["work"],
-            "plain_fall": 1.0,
-            "plain_calls": 1.0,
         }
         memory = {key: memory[key] for key in ("secant", "batches")} | {
             "scheduler": scheduler,

@@ -40,6 +40,7 @@ class Rates:
     entry: float
     decomposition: float
     double: float  # a flop in float64
+    batch: int  # numbers that a batch of passes may write; more take fewer operations, and more memory
 
     def of(self, work: Work, in_float64: bool = False) -> float:
         """What is unknown counts for nothing here, so that it makes no closure seem dear."""
@@ -49,8 +50,8 @@ class Rates:
 
 # For float32. The CPU's were measured. The accelerator's are estimates, from published figures of NVIDIA's A100 and
 # RTX 3090: 20 TFLOP/s, 1 TB/s, 8 µs for a launch from Python, and float64 at 1/2 to 1/64 of float32's speed.
-CPU = Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4, double=2)
-ACCELERATOR = Rates(iteration=1.4e10, operation=1.6e8, entry=120, decomposition=40, double=32)
+CPU = Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4, double=2, batch=2**21)
+ACCELERATOR = Rates(iteration=1.4e10, operation=1.6e8, entry=120, decomposition=40, double=32, batch=2**23)
 # Entries that an accelerator works on at a time. More save launches, and take more of its memory.
 ACCELERATOR_BATCH = 2**25
 TYPICAL_PAIRS = 30  # in a solve, for the cost of an iteration

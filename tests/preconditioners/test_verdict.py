@@ -85,11 +85,15 @@ def test_on_an_undetermined_head_a_small_lr_takes_torchs_own_steps():
         lambda z, y, t: bce(z, y) + torch.minimum(z, -z).mean() / 100 + t.square(),
     ],
 )
-def test_a_loss_that_is_not_convex_in_all_parameters_keeps_to_secant_pairs(loss):
-    x, y = classification(500, 5, 2)
-    w, t = (0.1 * randn(5)).requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
+@pytest.mark.parametrize("width", [5, 30])
+def test_a_loss_that_is_not_convex_keeps_to_secant_pairs_unless_its_parameters_are_few(loss, width):
+    x, y = classification(500, width, 2)
+    w, t = (0.1 * randn(width)).requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
     result = fit([w, t], lambda: loss(x @ w, y.double(), t) + 1e-2 * w.dot(w), max_iter=40).result
-    assert result.route == "secant" and "not convex" in result.route_reason
+    if width == 5:
+        assert result.route in ("general", "gauss-newton")
+    else:
+        assert result.route == "secant" and "not convex" in result.route_reason
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -68,7 +68,8 @@ def test_an_attempt_that_lacks_memory_loses_nothing(monkeypatch):
             monkeypatch.setattr(solver, "MOST_ENTRIES", 1000)
         else:
             monkeypatch.setattr(LevenbergMarquardt, "objection", lambda *_: "it is not wanted")
-        result = fit(net.parameters(), lambda net=net: F.mse_loss(net(X), X.sin()), max_iter=90, **ENDLESS).result
+        limits = {"max_iter": 90, "max_eval": 500}  # the attempt takes one call
+        result = fit(net.parameters(), lambda net=net: F.mse_loss(net(X), X.sin()), **limits, **ENDLESS).result
         ends.append((flat(net.parameters()), result.route_reason))
     assert torch.equal(ends[0][0], ends[1][0]) and "too much memory" in ends[0][1]
 

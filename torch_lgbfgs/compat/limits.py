@@ -40,24 +40,17 @@ class Limits:
     def __init__(self, options: Options, objective: Objective, totals: Totals, extra: ExtraWork) -> None:
         self._options, self._objective, self._totals, self._extra = options, objective, totals, extra
         self._counted = 0  # iterations, for extra work
-        self._is_first = True
 
     def iterations_left(self, iterations: int) -> int:
         return self._options.max_iter - iterations - self._counted
 
     def check(self, iterations: int, reserved_calls: int) -> StopReason | None:
-        """Count the extra work, and tell which limit is reached. The first iteration always runs to its end.
-
-        The limits hold from the second on, even if the first has found no point.
-        """
-        is_limited = iterations > 0 or not self._is_first
-        self._is_first = False
-        if is_limited:
-            count = max(min(self._extra.iterations, self.iterations_left(iterations)), 0)
-            self._extra.calls -= count * self._extra.calls_per_iteration
-            self._counted += count
-            self._totals.add_iterations(count)
-            self._objective.call_limit = self._options.max_eval - self._counted - reserved_calls
+        """Count the extra work, and tell which limit is reached."""
+        count = max(min(self._extra.iterations, self.iterations_left(iterations)), 0)
+        self._extra.calls -= count * self._extra.calls_per_iteration
+        self._counted += count
+        self._totals.add_iterations(count)
+        self._objective.call_limit = self._options.max_eval - self._counted - reserved_calls
         if self.iterations_left(iterations) <= 0:
             return StopReason.MAX_ITER
         return StopReason.MAX_EVAL if self._objective.calls_left <= 0 else None

@@ -8,6 +8,8 @@ from torch import Tensor
 
 # These compile a graph for each new shape, and the memory's shapes change all the time. So it lives on the CPU.
 TRACING_DEVICES = ("lazy", "xla")
+# Up to so many coordinates, a whole Jacobian or Hessian is taken, at about a call each. More slow small networks.
+FEW = 24
 
 
 def max_abs(vector: Tensor) -> float:
@@ -35,6 +37,7 @@ class FlatParameters:
         self.dtype = torch.float64 if any(info.bits == 64 for info in precisions) else torch.float32
         self.eps = max(info.eps for info in precisions)  # of the coarsest parameter
         self.least_itemsize = min(info.bits for info in precisions) // 8
+        self.is_network = self.size > FEW and sum(p.dim() > 1 for p in params) > 1
         self._kinds = kinds(params)
         self._is_one_vector = self._kinds == [((self.size,), self.dtype, self.device)]
 

@@ -158,13 +158,16 @@ class Objective:
     @property
     def lowest(self) -> Point | None:
         """The latest of the lowest finite points of this step."""
+        self._check_lowest()
+        return self._lowest
+
+    def _check_lowest(self) -> None:
         if (point := self._unchecked) is not None:
             self._unchecked = None
             if math.isfinite(max_abs(point.x + point.gradient)):
                 self._lowest = point
             elif point.x.isfinite().all() and (self._faulty is None or point.loss < self._faulty.loss):
                 self._faulty = point
-        return self._lowest
 
     def note_finite(self, point: Point) -> None:
         """A solver has checked this point, which saves a wait for the device."""
@@ -174,9 +177,10 @@ class Objective:
 
     def gradient_fault(self, point: Point) -> Tensor | None:
         """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""
-        faulty = self.lowest and self._faulty
-        is_lower = faulty is not None and faulty.loss < point.loss - self.rounding(point.loss)
-        return faulty.gradient if faulty is not None and is_lower else None
+        self._check_lowest()
+        if self._faulty is None or self._faulty.loss >= point.loss - self.rounding(point.loss):
+            return None
+        return self._faulty.gradient
 
     def adjust(self, derivative: Tensor, vector: Tensor) -> Tensor:
         """Turn the closure's gradient at `vector`, or its Hessian times `vector`, into the objective's."""

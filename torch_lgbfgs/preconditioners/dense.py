@@ -12,12 +12,11 @@ from ..memory.linalg import cholesky
 from ..memory.state import State
 from ..objective.objective import Objective
 from ..structure.graph import GraphTracer
-from ..structure.jacobian import FEW
 from ..structure.passes import HESSIAN_PRODUCT, Passes
 from ..structure.tracer import NoCurvature, Profile
 from ..work import Work
 from .factor import NOT_CONVEX, choose_order, jitter, null_space, store
-from .preconditioner import Built, Declined, Observation, Preconditioner, Progress
+from .preconditioner import Built, Observation, Preconditioner, Progress
 
 # One coordinate in CHECK_SHARE is checked first. More would catch more, and add more to a convex problem's cost.
 CHECK_SHARE, LEAST_CHECKED = 24, 4
@@ -38,31 +37,27 @@ class DensePreconditioner(Preconditioner):
 
     def predicted_cost(self, profile: Profile) -> float:
         size = self.setting.flat.size
-        products = Passes(graph=profile.graph, held=profile.held).work_of(size + 1, HESSIAN_PRODUCT, size)
+        passes = Passes(Budget(self.setting.rates), profile.graph, profile.held)
+        products = passes.work_of(size + 1, HESSIAN_PRODUCT, size)
         own = Work(250 + TRACING * profile.graph.operations, 4 * size**2, decompositions=size**3 / 3)
         return self.setting.rates.of(products + own) / self.setting.call(profile.call)
 
     def predicted_saving(self, progress: Progress, loss: float) -> float:
         """A whole Hessian leaves few calls to make, but a network's is indefinite early on."""
-        flat = self.setting.flat
-        is_network = flat.size > FEW and sum(p.squeeze().dim() > 1 for p in flat.params) > 1
-        return float(not (is_network and is_short(progress.calls)))
+        return float(not (self.setting.flat.is_network and is_short(progress.calls)))
 
     def tracer(self, objective: Objective, seed: int) -> GraphTracer:
         return GraphTracer(objective, may_rerun_hooks=False)
 
-    def build(self, seen: Observation) -> Built | Declined:
+    def build(self, seen: Observation) -> Built:
         tracer, size = seen.tracer, len(seen.point.x)
         assert isinstance(tracer, GraphTracer)
         budget = Budget(self.setting.rates, self.setting.call(tracer.meter.call), seen.most_calls)
-        try:
-            tracer.prepare(seen.point, budget)
-            require_convex_sample(tracer)
-            pairs = min(self.setting.greedy_size or size, size)
-            seen.make_room(pairs * size)
-            return Built(dense_matrix(tracer, pairs, seed=seen.seed + 1))
-        except NoCurvature as error:
-            return Declined(str(error))
+        tracer.prepare(seen.point, budget)
+        require_convex_sample(tracer)
+        pairs = min(self.setting.greedy_size or size, size)
+        seen.make_room(pairs * size)
+        return Built(dense_matrix(tracer, pairs, seed=seen.seed + 1))
 
     def load_matrix(self, state: State) -> InitialMatrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))

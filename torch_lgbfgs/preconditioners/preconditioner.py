@@ -71,7 +71,6 @@ class Observation(NamedTuple):
 class Built(NamedTuple):
     matrix: Matrix
     needs_pairs: bool = False  # the matrix leaves most directions to the secant pairs, so none may go
-    cost: float | None = None  # if it could predict none
 
 
 class Declined(NamedTuple):
@@ -95,6 +94,7 @@ class Preconditioner(ABC):
     route: ClassVar[Route]
     constrained: ClassVar[tuple[bool, ...]] = (False, True)  # the problems that it is for
     tracer_kind: ClassVar[type | None] = None  # of what `tracer` returns
+    pays_for_itself: ClassVar[bool] = False  # its predicted saving can be relied on
     setting: Setting = field(repr=False)
     matrix: Any = None  # its `Matrix`, while that is in use
 
@@ -138,15 +138,6 @@ class Preconditioner(ABC):
     @property
     def spans_kinks(self) -> bool:
         """Whether its lines cross kinks, so that the pairs must describe the coordinates that stood still too."""
-        return False
-
-    @property
-    def follows_path(self) -> bool:
-        """Whether it has found that the objective does not determine the answer."""
-        return False
-
-    def leave_path(self) -> bool:
-        """The path has stalled. Returns whether that changes its mind."""
         return False
 
     def state(self) -> State:

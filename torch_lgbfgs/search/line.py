@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -28,6 +28,7 @@ class Line:
     start: Point
     direction: Tensor
     slope: float
+    retreat: float = field(default=1.0, kw_only=True)  # the longest step to try once the whole has failed
 
     @classmethod
     def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
@@ -95,7 +96,8 @@ class Line:
 
         noise = -1.0
         while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
-            if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, self.may_extend, self.most_predicted):
+            limits = self.may_extend, self.most_predicted, self.retreat
+            if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, *limits):
                 return found
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL

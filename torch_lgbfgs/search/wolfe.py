@@ -36,12 +36,14 @@ def strong_wolfe(
     max_trials: int,
     may_extend: bool = True,
     most_predicted: float = math.inf,
+    retreat: float = 1.0,
 ) -> T | None:
     """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
     `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1. Unless the search `may_extend`
     beyond that, it takes t = 1 on the first condition alone. There, −t φ'(0) counts up to `most_predicted`.
+    If t = 1 does not lower φ, the next trial is at most `retreat`.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
@@ -78,6 +80,8 @@ def strong_wolfe(
         width, last_width = abs(high.step - low.step), width
         creeping = width > 0.7 * last_width and 100 * low.step >= high.step
         step = (low.step + high.step) / 2 if creeping else interpolate(low, high, trials)
+        if trials == 1 and not decreased:
+            step = min(step, retreat)
         refinements += low.step > 0 and high.step < 2 * low.step
         is_hidden = refinements and width * abs(low.slope) <= noise  # what lies between may be a jump of rounding
         if refinements > MAX_REFINEMENTS or is_hidden or step in (low.step, high.step):

@@ -3,14 +3,14 @@
 An iteration's gain is the fall of the loss's logarithm. Levenberg-Marquardt has saved the calls in which L-BFGS would
 have gained as much, and it has the turn while
 
-    the cost of its iteration ≤ what it has saved − what it has spent + the allowance.
+    the cost of its iteration ≤ the allowance − (what it has spent − what it has saved).
 """
 
 import math
 from dataclasses import asdict, dataclass
 from functools import partial
 
-from ..budget import LEAST_ALLOWANCE, OVERRUN, allowance, back_off, is_short
+from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, allowance, is_short
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork, torch_loop
 from ..memory.state import State
@@ -19,7 +19,7 @@ from ..objective.room import with_room
 from ..options import Options
 from ..result import Route, StopReason
 from ..search.evidence import Evidence
-from ..structure.tracer import Profile, Tracer
+from ..structure.tracer import Tracer
 from .lbfgs.solver import PreconditionedLBFGS
 from .levenberg_marquardt.solver import LevenbergMarquardt
 from .solver import Estimate
@@ -33,8 +33,7 @@ STALE = 1e-6  # of the loss: the fall that earns a new Jacobian before a claim; 
 class Turns:
     """A later release may drop this record, and lose only time."""
 
-    calls: float = 0.0  # of both solvers
-    balance: float = 0.0  # the calls that Levenberg-Marquardt has saved, less those that it has spent
+    wasted: float = 0.0  # the calls that Levenberg-Marquardt has spent, less those that it has saved
     pace: float = 0.03  # the gain of L-BFGS for each call
     lead: float = 0.0  # Levenberg-Marquardt's share of about the last unit of gain
     fall: float = 0.0  # of the loss, since its last Jacobian
@@ -46,39 +45,33 @@ class Alternation:
 
     def __init__(self, lbfgs: PreconditionedLBFGS, marquardt: LevenbergMarquardt, extra_work: ExtraWork) -> None:
         self.lbfgs, self.marquardt, self._extra_work = lbfgs, marquardt, extra_work
+        self._schedule = lbfgs.schedule
         self.turns = Turns()
         self._is_marquardts = False  # this iteration
         self._calls_before = 0
 
     @property
     def is_head(self) -> bool:
-        return self.lbfgs.is_head
-
-    def _profile(self) -> Profile | None:
-        """Return the closure's profile if Levenberg-Marquardt may run.
-
-        On a head, L-BFGS has the whole Hessian. And in a short run of a network, L-BFGS gains more.
-        """
-        profile = self.lbfgs.profile
-        if profile is None or self.is_head or self.marquardt.objection(profile):
-            return None
-        return None if is_short(self.turns.calls) and self.marquardt.reads_layers(profile) else profile
+        return self._schedule.is_head
 
     def _available(self) -> float:
         """Return the calls that Levenberg-Marquardt may spend now."""
-        return allowance(self.turns.calls) + self.turns.balance
+        return allowance(self._schedule.calls) - self.turns.wasted
 
     def _has_turn(self, objective: Objective) -> bool:
-        return not self._extra_work.iterations and self._can_afford(objective)
-
-    def _can_afford(self, objective: Objective) -> bool:
-        if (profile := self._profile()) is None:
+        """On a head, L-BFGS has the whole Hessian. And in a short run of a network, L-BFGS gains more."""
+        profile = self._schedule.profile
+        if profile is None or self.is_head or self.marquardt.objection(profile):
+            return False
+        if objective.flat.is_network and is_short(self._schedule.calls):
             return False
         cost = self.marquardt.predicted_cost(profile)
         return cost <= self._available() and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
 
     def tracer(self, objective: Objective) -> Tracer | None:
-        return (self.marquardt if self._has_turn(objective) else self.lbfgs).tracer(objective)
+        if self._schedule.due is None and not self._extra_work.iterations and self._has_turn(objective):
+            return self.marquardt.tracer(objective)
+        return self._schedule.tracer(objective)
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.lbfgs.open(objective, point, options, change)
@@ -93,20 +86,22 @@ class Alternation:
         return with_room(partial(self._iterate, objective, point, is_last), free_memory)
 
     def _iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+        """A step that begins with extra work still to count makes one cheap iteration."""
         self._calls_before = objective.closure.calls
         self.lbfgs.rebuild(objective, point)  # the first build shows whether the closure is a head
-        found = self._try_marquardt(objective, point) if self._has_turn(objective) else None
+        found = None
+        if not self._extra_work.iterations and self._has_turn(objective):
+            found = self._try_marquardt(objective, point)
         self._is_marquardts = found is not None
         return found or self.lbfgs.iterate(objective, point, is_last)
 
     def _try_marquardt(self, objective: Objective, point: Point) -> Point | StopReason | None:
-        profile, turns = self._profile(), self.turns
-        assert profile is not None
-        most_calls = OVERRUN * max(self._available(), allowance(turns.calls))
-        found = self.marquardt.iterate(objective, point, profile, most_calls)
-        turns.fall = 0.0
+        assert self._schedule.profile is not None
+        most_calls = OVERRUN * max(self._available(), allowance(self._schedule.calls))
+        found = self.marquardt.iterate(objective, point, self._schedule.profile, most_calls)
+        self.turns.fall = 0.0
         if isinstance(found, Point):
-            turns.failure = ""
+            self.turns.failure = ""
             return found
         self._calls_before = objective.closure.calls
         if objective.calls_left > 0:  # running out of calls is no failure of the solver's
@@ -115,19 +110,20 @@ class Alternation:
         return StopReason.TOLERANCE_CHANGE if has_converged else None
 
     def _back_off(self, reason: str) -> None:
-        self.turns.balance = back_off(self.turns.calls) - allowance(self.turns.calls)
+        """The next attempt waits for about twice the calls."""
+        self.turns.wasted = allowance(self._schedule.calls) + RISK * self._schedule.calls
         self.turns.failure = reason
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
-        turns, calls = self.turns, objective.closure.calls - self._calls_before
+        turns = self.turns
+        calls = objective.closure.calls - self._calls_before
         fall = max(objective.fall(old, new), 0.0)
-        turns.calls += calls
         turns.fall += fall
         if self._is_marquardts:
+            self._schedule.count(calls, fall)
             self._note_marquardts(calls)
-            self.lbfgs.schedule.count(calls, fall)
             return None
-        height = self._height(new.loss)
+        height = self.marquardt.height(new.loss)
         gain = math.log1p(fall / height) if height else 0.0
         turns.pace += (gain / max(calls, 1) - turns.pace) * -math.expm1(-calls / PACE_CALLS)
         turns.lead *= math.exp(-gain)
@@ -135,31 +131,25 @@ class Alternation:
         return None
 
     def _note_marquardts(self, calls: int) -> None:
-        turns, profile = self.turns, self._profile()
-        assert profile is not None
+        turns, budget = self.turns, self.marquardt.budget
         gain = self.marquardt.last_gain()
-        cost = self.marquardt.spent + calls
-        turns.balance -= cost
+        cost = budget.spent + calls
+        turns.wasted += cost
         room = max(MOST_SAVED * cost - self._available(), 0)
-        turns.balance += min(gain / max(turns.pace, 1e-12), room)
+        turns.wasted -= min(gain / max(turns.pace, 1e-12), room)
         turns.lead += (1 - turns.lead) * -math.expm1(-gain)
         self._extra_work.calls += cost - 1
-        loop = self.marquardt.rates.of(torch_loop(self.lbfgs.options, turns.calls))
-        self._extra_work.calls_per_iteration = 1 + loop / self.marquardt.call(profile)
-
-    def _height(self, loss: float) -> float:
-        """Return the loss without a constant in it, where a sum of squares has shown one."""
-        return min(abs(loss), self.marquardt.memory.start_loss)
+        self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._schedule.calls))
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
         """Before a claim, Levenberg-Marquardt gets its allowance anew if a Jacobian may judge the point otherwise."""
         if (gain := self.marquardt.gain_left(point.loss)) <= least:
             return Estimate(gain, is_measured=True)
-        height = self._height(point.loss)
+        height = self.marquardt.height(point.loss)
         has_jacobian = not self.turns.failure or math.isfinite(self.marquardt.memory.start_loss)
         if has_jacobian and self.turns.fall > max(STALE * height, objective.noise(height)):
-            self.turns.balance = max(self.turns.balance, 0.0)
-            if self._can_afford(objective):
+            self.turns.wasted = min(self.turns.wasted, 0.0)
+            if self._has_turn(objective):
                 return None
         return self.lbfgs.estimate(objective, point, least)
 
@@ -169,20 +159,19 @@ class Alternation:
         return self.lbfgs.recover(objective, point, evidence, has_failed)
 
     def free_memory(self) -> bool:
-        is_open = self._profile() is not None
-        if is_open:
+        if applies := not (self.is_head or self.marquardt.objection(self._schedule.profile)):
             self._back_off("the device ran out of memory")
-        return self.lbfgs.schedule.free_memory() or is_open
+        return self._schedule.free_memory() or applies
 
     def route(self) -> tuple[Route, str]:
         if self.turns.lead > 0.5:
             return "gauss-newton", ""
-        (route, reason), profile = self.lbfgs.route(), self.lbfgs.profile
+        route, reason = self.lbfgs.route()
+        profile = self._schedule.profile
         if profile is None or self.is_head or not profile.residuals:
             return route, reason
-        why_not = (
-            self.marquardt.objection(profile) or self.turns.failure or "the gauss-newton route has not paid so far"
-        )
+        why_not = self.marquardt.objection(profile) or self.turns.failure
+        why_not = why_not or "the gauss-newton route has not paid so far"
         return route, f"{reason}; {why_not}" if reason else why_not
 
     def state(self) -> State:

@@ -1,12 +1,13 @@
 """The current point of a step. With a line search, that is the lowest one seen, to within rounding."""
 
+from ..objective.flat import FEW
 from ..objective.objective import ROUNDING, Objective, Point
 from ..options import Options
 from ..result import StopReason
 from ..search.noise import measure_noise
 from .run import Run
 from .stopping import StopRule
-from .tolerances import FEW, Tolerances
+from .tolerances import Tolerances
 
 
 class Iterate:

@@ -44,6 +44,8 @@ class Step:
         """However the step ends, the parameters hold the last accepted point."""
         try:
             stop = self._begin()
+            if stop is None and not self.iterate.count:  # the first iteration runs to its end, whatever it takes
+                stop = self._iterate() if self.options.max_iter else StopReason.MAX_ITER
             while stop is None:
                 stop = self.limits.check(self.iterate.count, self.run.solver.extra_calls) or self._iterate()
             self.stop = stop

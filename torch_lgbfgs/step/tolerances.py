@@ -10,7 +10,6 @@ from ..objective.objective import Objective
 from ..options import Options
 from ..result import StopReason
 
-FEW = 24  # coordinates, up to which the whole Hessian is measured, at about a call each
 LAST_DIGITS = 10.0  # of the loss: a gain under so many is rounding. Fewer spend calls on gains that no loss shows.
 # All that is left to gain, over the gain of one iteration. Less spends calls on fits that torch would have ended.
 REMAINING = 100.0

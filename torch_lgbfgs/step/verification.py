@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..compat.totals import Totals
+from ..objective.flat import FEW
 from ..objective.objective import Point
 from ..result import StopReason
 from ..search.arcs import line_through
@@ -22,7 +23,7 @@ from ..search.noise import measure_noise
 from ..solvers.solver import Estimate
 from .iterate import Iterate
 from .stopping import CLAIMS, FAILURES
-from .tolerances import FEW, RELATIVE
+from .tolerances import RELATIVE
 
 # With many coordinates, one direction is measured for so many calls of the run. Fewer find more valleys, and slow
 # every fit.

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..budget import Budget
 from ..objective.objective import Objective, Point
 from .calls import Function, first_line, has_node
-from .passes import BATCH_ENTRIES, HESSIAN_PRODUCT, Passes
+from .passes import HESSIAN_PRODUCT, Passes
 from .tracer import NO_PASS, NoCurvature, Tracer
 
 
@@ -75,7 +75,7 @@ class GraphTracer(Tracer):
 
     def diagonal(self, coordinates: Tensor) -> Tensor:
         """The Hessian's diagonal entries, at one product each, and in O(d) memory."""
-        batches = coordinates.split(max(1, min(256, BATCH_ENTRIES // self.flat.size)))
+        batches = coordinates.split(max(1, min(256, self.passes.budget.rates.batch // self.flat.size)))
         return torch.cat([self.columns(some).gather(1, some[:, None])[:, 0] for some in batches])
 
     @contextmanager

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..memory.jacobian import Jacobian, Layer
+from ..objective.flat import FEW
 from ..objective.objective import Objective
 from ..work import Work
 from .layers import Share, digit_units, groups_in, shares_of, uses_in
@@ -14,9 +15,7 @@ from .passes import BACKWARD, Passes
 from .squares import as_real
 from .tracer import NoCurvature
 
-# Parameters. Up to the first number all get columns, which need no independent rows. Beyond the second, columns cost
-# about as much as a whole Hessian.
-FEW, MOST_COLUMNS = 24, 128
+MOST_COLUMNS = 128  # parameters outside layers; more cost about as much as a whole Hessian
 STACKING = 4  # passes over the factors of a layer, to gather them and to pad them
 CHECK_TOLERANCE = 1e-3  # more would pass Jacobians that mislead, and less would refuse those of float32
 

@@ -54,6 +54,8 @@ class Meter:
             self.others += work
             return
         self.held += sum(tensor.numel() for tensor in inputs)
+        if name.startswith("conv") and len(inputs) > 1:  # it unfolds its input
+            self.held += first.numel() // len(inputs[1]) * inputs[1].shape[1:].numel()
         self._add(work, first)
 
     def count_derivative(self, outputs: Any, results: Sequence[Tensor | None]) -> None:

@@ -14,7 +14,6 @@ from ..work import Work
 # In the work of the graph, forward and backward: a backward pass, a Hessian-vector product, and the operations of a
 # batch of either. `benchmarks/rates.py` holds them against the clock.
 BACKWARD, HESSIAN_PRODUCT, BATCH = 0.7, 2.8, 3.5
-BATCH_ENTRIES = 2**23  # a batch of passes may write this many numbers; more take fewer operations, and more memory
 LEAST_BATCH = 4  # vectors; a smaller batch takes more operations than single passes do
 
 
@@ -67,7 +66,7 @@ class Passes:
         return torch.cat([of_vector(vector) for vector in vectors])
 
     def _batch(self, width: int) -> int:
-        return max(1, BATCH_ENTRIES // max(self.held // 2, width, 1))
+        return max(1, self.budget.rates.batch // max(self.held // 2, width, 1))
 
     @staticmethod
     def _surely(work: Work) -> Work:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...memory.coordinates import Unseen
 from ...memory.initial import InitialMatrix
 from ...memory.state import State
+from ...objective.flat import FEW
 from ...objective.objective import Objective
 from ...structure.chunk import NOT_LINEAR
 from ...structure.features import Features, SparseFeatures
@@ -43,6 +44,7 @@ class HeadPreconditioner(Preconditioner):
     route = "head"
     tracer_kind = HeadTracer
     constrained = (False,)
+    pays_for_itself = True
     builds: int = 0  # that succeeded on this objective
     cost: float = 0.0  # of the next build, in calls
     total_row_weight: float = 0.0  # Σ w at the last build
@@ -54,9 +56,11 @@ class HeadPreconditioner(Preconditioner):
 
     @property
     def follows_path(self) -> bool:
+        """Whether it has found that the objective does not determine the answer."""
         return self.is_undetermined or not self.is_convex
 
     def leave_path(self) -> bool:
+        """The path has stalled. Returns whether that changes its mind."""
         leaves = self.is_undetermined and self.is_convex and not self.has_stalled
         self.has_stalled |= leaves
         return leaves
@@ -109,7 +113,8 @@ class HeadPreconditioner(Preconditioner):
             raise NotAHead(NOT_LINEAR)  # its outputs are hidden units rather than logits
         if not (self.builds or self.setting.greedy_size) and (not heads.may_be_convex or signed < CONVEX_SHARE * total):
             self.is_convex = False
-            raise NoCurvature("the loss is not convex in the logits" + heads.has_others * " and the other parameters")
+            refusal = NotAHead if self.setting.flat.size <= FEW else NoCurvature  # so few are a model's, for any route
+            raise refusal("the loss is not convex in the logits" + heads.has_others * " and the other parameters")
         if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
         return total
@@ -137,7 +142,7 @@ class HeadPreconditioner(Preconditioner):
         matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
         self._note_build(total)
         self.cost = cost_of(self._plans(curved, None))
-        return Built(matrix, cost=cost_of(plans))
+        return Built(matrix)
 
     def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
         """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""

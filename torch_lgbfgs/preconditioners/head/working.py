@@ -126,7 +126,7 @@ class WorkingSetPreconditioner(HeadPreconditioner):
         self.cost = WHOLE_COST * sum(layout.work for layout in layouts.values()) / call
         self._note_build(total)
         rho.append((shares * diagonal)[others])
-        return Built(WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, steps), cost=self.cost)
+        return Built(WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, steps))
 
 
 def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from .layout import block_positions, entries, fit_work, is_full, solve_work
 
 WIDTHS = (1024, 256, 64, 0)  # the longest axis to get a full factor is the first of these that is affordable
 LEAST_INTERVAL, MOST_INTERVAL = 20, 100  # calls between fits; sooner gains nothing, and later goes stale
+SAVING = 0.4  # of the calls, by fresh factors; more fits sooner, and may waste that share
 PAIRS, DECAY = 60, 0.96  # the newest pairs, weighted by age; more are steadier, and slower to follow the curvature
 LEAST_MISFIT = 4.0  # below it L-BFGS converges fast by itself; a higher one delays the first fit of a network
 BATCH_ENTRIES = 2**20  # of the pairs that a fit copies at a time; more leave the cache, and fewer take more operations
@@ -31,6 +32,7 @@ GROWTH, SHRINKAGE, MOST_SCALE = 1.03, 0.78, 6.0
 @dataclass
 class KroneckerPreconditioner(Preconditioner):
     route = "kronecker"
+    pays_for_itself = True
     widest: int = 0  # the longest axis with a full factor
     cost: float = 0.0
 
@@ -52,7 +54,7 @@ class KroneckerPreconditioner(Preconditioner):
         return self.cost
 
     def predicted_saving(self, progress: Progress, loss: float) -> float:
-        return float(progress.calls >= LEAST_INTERVAL)
+        return SAVING * (progress.calls >= LEAST_INTERVAL)
 
     def build(self, seen: Observation) -> Built | Declined:
         is_under_way = self.matrix is not None and seen.pairs.count > 0

@@ -14,7 +14,7 @@ from functools import partial
 from torch import Tensor
 
 from ...compat.batches import MINI_BATCHES, Batches, Change
-from ...compat.fixed_steps import first_direction, step_along, wants_fixed_steps
+from ...compat.fixed_steps import first_direction, first_retreat, step_along, wants_fixed_steps
 from ...memory.state import State
 from ...objective.flat import FlatParameters, max_abs
 from ...objective.objective import Objective, Point
@@ -25,7 +25,6 @@ from ...search.arcs import line_through
 from ...search.difference import reach
 from ...search.evidence import Evidence
 from ...search.line import steepest
-from ...structure.tracer import Profile, Tracer
 from ..solver import Estimate
 from .inverse_hessian import InverseHessian
 
@@ -46,14 +45,6 @@ class PreconditionedLBFGS:
         self._rescaled_start: Tensor | None = None  # that the last build has asked to try
         self._is_rescaling = False  # this iteration
 
-    @property
-    def is_head(self) -> bool:
-        return self.schedule.is_head
-
-    @property
-    def profile(self) -> Profile | None:
-        return self.schedule.profile
-
     # One iteration.
 
     def rebuild(self, objective: Objective, point: Point) -> None:
@@ -64,12 +55,12 @@ class PreconditionedLBFGS:
                 self._rescaled_start = self.inverse.rebuild(objective, point, tracer)
 
     def _rebuild_here(self, objective: Objective, point: Point) -> None:
-        objective.trace(point.x, self.tracer(objective), known=point)
+        objective.trace(point.x, self.schedule.tracer(objective), known=point)
         self.rebuild(objective, point)
 
     def _evaluator(self, objective: Objective, is_last: bool) -> Callable[[Tensor], Point]:
         """Trace for the build that is due. After a step's last iteration, the next step's first call is traced."""
-        return objective.evaluate if is_last else lambda x: objective.trace(x, self.tracer(objective))
+        return objective.evaluate if is_last else lambda x: objective.trace(x, self.schedule.tracer(objective))
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
         self._is_rescaling = False
@@ -116,15 +107,19 @@ class PreconditionedLBFGS:
             line = line_through(objective, point, objective.rate * direction / 2)
         elif newton:
             line = batches.shortened(newton, schedule.is_head)
+        elif not (objective.flat.is_network or (schedule.is_head and schedule.first.is_convex)):
+            line.retreat = first_retreat(objective, line.direction)
         found = line.search(evaluate, self.options.tolerance_change)
         if isinstance(found, Point):
             self.inverse.check_warm_start(line, found)
         return found
 
     def learn(self, objective: Objective, old: Point, new: Point, calls: int, fall: float) -> None:
-        """A rescaled start tells nothing of the curvature, or of the pace."""
+        """A rescaled start tells nothing of the curvature."""
         self.batches.last_curvature = 0.0 if self._is_rescaling else self.inverse.add_pair(objective, old, new)
-        self.schedule.record(calls, 0.0 if self._is_rescaling else fall, new.loss)
+        self.schedule.count(calls, 0.0 if self._is_rescaling else fall)
+        if self.schedule.in_use is not None:
+            self.schedule.in_use.iterated(calls)
 
     # Verifying convergence.
 
@@ -163,16 +158,13 @@ class PreconditionedLBFGS:
 
     # From step to step.
 
-    def tracer(self, objective: Objective) -> Tracer | None:
-        return self.schedule.tracer(objective)
-
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
         self._rescaled_start = None
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
             self.inverse.begin_warm_start()
-            if self.batches.are_overfitted(self.is_head):
+            if self.batches.are_overfitted(self.schedule.is_head):
                 self._adapt_to_batches(point.gradient - change.last.gradient)
 
     def _adapt_to_batches(self, jump: Tensor) -> None:
@@ -180,7 +172,7 @@ class PreconditionedLBFGS:
         self.schedule.due = None
         self.inverse.drop_preconditioner(MINI_BATCHES)
         self.schedule.reason = MINI_BATCHES
-        if self.is_head and self.inverse.pairs.count and self.batches.last_curvature:
+        if self.schedule.is_head and self.inverse.pairs.count and self.batches.last_curvature:
             s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())
             self.inverse.pairs.add(s, y + jump)
 

@@ -17,10 +17,10 @@ from ...budget import Budget
 from ...memory.jacobian import gram_work
 from ...memory.linalg import has_float64
 from ...memory.state import State
-from ...objective.flat import FlatParameters
+from ...objective.flat import FEW, FlatParameters
 from ...objective.objective import Objective, Point
 from ...structure.attempts import Failure, attempt
-from ...structure.jacobian import FEW, MOST_COLUMNS
+from ...structure.jacobian import MOST_COLUMNS
 from ...structure.passes import BACKWARD, Passes
 from ...structure.residuals import NOT_SQUARES, ResidualTracer
 from ...structure.tracer import NoCurvature, Profile
@@ -56,11 +56,11 @@ class LevenbergMarquardt:
         self.flat, self.is_constrained = flat, is_constrained
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
-        self.spent = 0.0  # calls, by the last iteration, without the calls of its trials
+        self.budget = Budget()  # of the last iteration, which does not charge it the calls of its trials
 
-    def objection(self, profile: Profile) -> str:
+    def objection(self, profile: Profile | None) -> str:
         """Return why it cannot solve this problem, if it cannot."""
-        if not (profile.residuals and profile.traceable):
+        if profile is None or not (profile.residuals and profile.traceable):
             return NOT_SQUARES
         if self.is_constrained:
             return "the gauss-newton route takes no bounds or l1_penalty"
@@ -73,10 +73,7 @@ class LevenbergMarquardt:
     def _side(self, profile: Profile) -> int:
         return self.flat.size if profile.ranks > 1 else min(profile.residuals, self.flat.size)
 
-    def reads_layers(self, profile: Profile) -> bool:
-        return self.flat.size > FEW and profile.graph.products > 0
-
-    def call(self, profile: Profile) -> float:
+    def _call(self, profile: Profile) -> float:
         return cost_of_call(self.rates, profile.call, self.flat.size)
 
     def predicted_cost(self, profile: Profile) -> float:
@@ -84,15 +81,19 @@ class LevenbergMarquardt:
         if self.memory.cost:
             return self.memory.cost
         size, side = self.flat.size, self._side(profile)
-        passes = Passes(graph=profile.graph, held=profile.held)
+        passes = Passes(Budget(self.rates), profile.graph, profile.held)
         reading = passes.work_of(size if size <= FEW else 3, BACKWARD, profile.residuals) + profile.graph
         algebra = gram_work(profile.residuals, size, side) + factor_work(side)
-        return (self.rates.of(reading) + self.rates.of(algebra, in_float64=True)) / self.call(profile)
+        return (self.rates.of(reading) + self.rates.of(algebra, in_float64=True)) / self._call(profile)
 
     def last_gain(self) -> float:
         """Return the fall of the logarithm of the sum of squares, in the last iteration."""
         memory = self.memory
         return math.log(memory.start_loss / memory.loss) if 0 < memory.loss < memory.start_loss else 0.0
+
+    def height(self, loss: float) -> float:
+        """Return the loss without a constant in it, where a sum of squares has shown one."""
+        return min(abs(loss), self.memory.start_loss)
 
     def gain_left(self, loss: float) -> float:
         """The estimate holds only as far as the loss has stayed where it was made."""
@@ -112,14 +113,13 @@ class LevenbergMarquardt:
         if (tracer := objective.last_trace.take(point, ResidualTracer)) is None:
             objective.last_trace.drop()
             objective.evaluate(point.x, tracer := self.tracer(objective))
-        budget = Budget(self.rates, self.call(profile), most_calls, MOST_ENTRIES)
+        budget = self.budget = Budget(self.rates, self._call(profile), most_calls, MOST_ENTRIES)
         passes = Passes(budget, profile.graph, profile.held)
         self.memory.cost = 0.0
         found = attempt("gauss-newton", objective, partial(self._lower_point, objective, point, tracer, passes))
         costs = [budget.spent, self.memory.cost or budget.spent + budget.refused]
-        self.spent, self.memory.cost = (
-            each / 100 for each in objective.ranks.maximum([math.ceil(100 * c) for c in costs])
-        )
+        agreed = objective.ranks.maximum([math.ceil(100 * cost) for cost in costs])
+        budget.spent, self.memory.cost = (hundredths / 100 for hundredths in agreed)
         if isinstance(found, Failure):
             return found
         objective.last_trace.keep(found.point, found.tracer)

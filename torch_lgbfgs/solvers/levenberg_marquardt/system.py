@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...memory.jacobian import Jacobian
 from ...memory.linalg import decomposed
+from ...objective.flat import FEW
 from ...objective.ranks import Ranks
-from ...structure.jacobian import FEW
 from ...work import Work, batch_for
 
 IMMOVABLE = 1e60  # times D: a step is then 0 to the last digit, under any λ

@@ -18,9 +18,9 @@ from torch_lgbfgs.objective.ranks import Ranks
 from torch_lgbfgs.solvers.levenberg_marquardt import system as systems
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 from torch_lgbfgs.solvers.levenberg_marquardt.system import DampedSystem
+from torch_lgbfgs.structure.calls import NoCurvature
 from torch_lgbfgs.structure.passes import Passes
 from torch_lgbfgs.structure.residuals import ResidualTracer
-from torch_lgbfgs.structure.tracer import NoCurvature
 
 X, T, W = randn(12, 2), randn(12, 2, seed=1), randn(12, 2, seed=2).exp()
 SHAPES = [(30, 2), (30,), (30, 2), (2,), ()]  # too many for columns alone

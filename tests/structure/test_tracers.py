@@ -15,11 +15,11 @@ from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.budget import Budget
 from torch_lgbfgs.solvers.paper.solver import head_diagonal
 from torch_lgbfgs.structure import rows
+from torch_lgbfgs.structure.calls import NoCurvature
 from torch_lgbfgs.structure.features import DenseFeatures
 from torch_lgbfgs.structure.graph import GraphTracer, hessian_product
 from torch_lgbfgs.structure.head import HeadTracer
 from torch_lgbfgs.structure.probes import RowCurvature
-from torch_lgbfgs.structure.tracer import NoCurvature
 
 
 def summing(exact):

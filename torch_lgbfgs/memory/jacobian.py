@@ -54,6 +54,13 @@ class Jacobian:
         flops = sum(2 * layer.left.numel() * layer.right.shape[2] for layer in self.layers)
         return Work(6 * len(self.layers), entries / 2, flops)
 
+    def in_layers(self) -> Tensor:
+        """Return the mask of the layers' columns."""
+        mask = self.index.new_zeros(self.size, dtype=torch.bool)
+        for layer in self.layers:
+            mask[layer.columns] = True
+        return mask
+
     def times(self, vector: Tensor) -> Tensor:
         self.budget.charge(self.product, in_float64=True)
         product = self.dense @ vector[self.index]

@@ -11,9 +11,10 @@ from ..memory.initial import HeadMatrix, InitialMatrix
 from ..memory.linalg import cholesky
 from ..memory.state import State
 from ..objective.objective import Objective
+from ..structure.calls import NoCurvature
 from ..structure.graph import GraphTracer
 from ..structure.passes import HESSIAN_PRODUCT, Passes
-from ..structure.tracer import NoCurvature, Profile
+from ..structure.tracer import Profile
 from ..work import Work
 from .factor import NOT_CONVEX, choose_order, jitter, null_space, store
 from .preconditioner import Built, Observation, Preconditioner, Progress

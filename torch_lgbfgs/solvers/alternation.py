@@ -75,8 +75,7 @@ class Alternation:
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.lbfgs.open(objective, point, options, change)
-        if change is not None:
-            self.marquardt.objective_changed()
+        self.marquardt.open(objective, change is not None)
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
         def free_memory() -> bool:
@@ -168,11 +167,11 @@ class Alternation:
             return "gauss-newton", ""
         route, reason = self.lbfgs.route()
         profile = self._schedule.profile
-        if profile is None or self.is_head or not profile.residuals:
+        if profile is None or self.is_head:
             return route, reason
         why_not = self.marquardt.objection(profile) or self.turns.failure
         why_not = why_not or "the gauss-newton route has not paid so far"
-        return route, f"{reason}; {why_not}" if reason else why_not
+        return route, reason if why_not in reason else f"{reason}; {why_not}".removeprefix("; ")
 
     def state(self) -> State:
         return self.lbfgs.state() | {"marquardt": asdict(self.marquardt.memory), "turns": asdict(self.turns)}

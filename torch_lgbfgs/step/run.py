@@ -41,7 +41,7 @@ class Run:
         if self.options.method == "paper":
             return Paper(self.flat, self.options)
         lbfgs = PreconditionedLBFGS(self.flat, self.options, self.is_constrained)
-        return Alternation(lbfgs, LevenbergMarquardt(self.flat, self.is_constrained), self.extra_work)
+        return Alternation(lbfgs, LevenbergMarquardt(self.flat), self.extra_work)
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
         return (

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..budget import OverBudget
 from ..objective.objective import Objective, Point
 from ..result import Route
-from .calls import first_line
-from .tracer import NoCurvature, Tracer
+from .calls import NoCurvature, first_line
+from .tracer import Tracer
 
 T = TypeVar("T")
 

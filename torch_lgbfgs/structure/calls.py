@@ -10,6 +10,10 @@ from torch.autograd.graph import disable_saved_tensors_hooks
 Function = Callable[..., Any]
 
 
+class NoCurvature(RuntimeError):
+    """Curvature is not to be had from this closure, or not at this point. The message says why."""
+
+
 def tensors_in(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
     for value in (*args, *kwargs.values()):
         if isinstance(value, Tensor):
@@ -43,14 +47,20 @@ def weighted_sum(outputs: Any, weights: Any) -> Tensor:
 
 def nodes_under(tensors: Sequence[Tensor]) -> Iterator[Any]:
     """Each node of the tensors' autograd graph, once."""
+    return nodes_from([tensor.grad_fn for tensor in tensors])
+
+
+def nodes_from(nodes: Sequence[Any], is_open: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield these nodes and those under them, once each. The walk passes only through nodes that are open."""
     seen = set()
-    waiting = [tensor.grad_fn for tensor in tensors]
+    waiting = list(nodes)
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
             yield node
             seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
+            if is_open is None or is_open(node):
+                waiting.extend(parent for parent, _ in node.next_functions)
 
 
 def has_node(tensor: Tensor, matches: Callable[[Any], bool]) -> bool:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..budget import Budget
 from ..objective.objective import Objective, Point
-from .calls import Function, first_line, has_node
+from .calls import Function, NoCurvature, first_line, has_node
 from .passes import HESSIAN_PRODUCT, Passes
-from .tracer import NO_PASS, NoCurvature, Tracer
+from .tracer import NO_PASS, Tracer
 
 
 class GraphTracer(Tracer):

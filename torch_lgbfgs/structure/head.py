@@ -4,6 +4,7 @@ Output c's block of the Hessian is Xᵀ diag(w_c) X plus the penalty's diagonal.
 X and w just before each `backward`, and hands them to a reducer, so that no chunk is kept.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -13,17 +14,17 @@ from torch import Tensor
 from ..budget import Budget, OverBudget
 from ..objective.objective import Objective, Point
 from ..work import Work, cost_of_call, rates_for
-from .calls import Function, first_line, is_transformed, tensors_in
+from .calls import Function, NoCurvature, first_line, is_transformed, tensors_in
 from .chunk import NOT_LINEAR, Chunk, Piece
 from .convexity import signs_in
 from .features import Features
+from .form import NOT_A_SUM, form_of, require_regression
 from .forward import Forward
 from .meter import work_at
 from .passes import Passes
 from .probes import RowCurvature
 from .second import logit_curvature, other_diagonal
-from .squares import count_residuals, squares_in
-from .tracer import NO_PASS, NOT_SMOOTH, NoCurvature, Tracer
+from .tracer import NO_PASS, NOT_SMOOTH, Tracer
 from .views import Use, View
 
 # Each head costs Python's time in every solve. Beyond so many, each must have this many multiplications.
@@ -129,8 +130,6 @@ class HeadTracer(Tracer):
     # Before each backward pass. What its loss does not depend on may belong to a later one.
 
     def before_backward(self, loss: Tensor) -> None:
-        squares = None if self.residuals is None or self.exact else squares_in(loss)
-        self.residuals = None if squares is None else (self.residuals or 0) + count_residuals(squares)
         self.passes = self._passes_above_logits()
         try:
             if self._forward.objections:
@@ -141,6 +140,23 @@ class HeadTracer(Tracer):
             self._rule_out(first_line(error))
         except OverBudget:
             self._rule_out("differentiating the loss twice would take too long")
+        if not (self.exact or self.form_objection or self.untraceable):
+            self._count_residuals(loss)
+
+    def _count_residuals(self, loss: Tensor) -> None:
+        """What looks like a head pays nothing here. If it is none after all, its rows stand in for the residuals."""
+        if self._rows and not (self._not_a_head or (self._has_others and self.flat.is_network)):
+            self.residuals = self._rows
+            return
+        try:
+            form = form_of(Passes(), loss, self.objective.sign, self.flat)
+            shape = max((term.output.shape for term in form.terms.values()), key=math.prod)
+            self.residual_shape = tuple(max(shape, self.residual_shape, key=math.prod))
+            if self.flat.is_network:
+                require_regression(form)
+            self.residuals += form.count_residuals()
+        except RuntimeError as error:
+            self.form_objection = first_line(error) if isinstance(error, NoCurvature) else NOT_A_SUM
 
     def _passes_above_logits(self) -> Passes:
         """Our passes end at the logits. Those for one backward call may cost a fixed multiple of its own work."""

@@ -10,10 +10,10 @@ from ..memory.jacobian import Jacobian, Layer
 from ..objective.flat import FEW
 from ..objective.objective import Objective
 from ..work import Work
+from .calls import NoCurvature
 from .layers import Share, digit_units, groups_in, shares_of, uses_in
-from .passes import BACKWARD, Passes
+from .passes import BACKWARD, Passes, patternless
 from .squares import as_real
-from .tracer import NoCurvature
 
 MOST_COLUMNS = 128  # parameters outside layers; more cost about as much as a whole Hessian
 STACKING = 4  # passes over the factors of a layer, to gather them and to pad them
@@ -140,8 +140,8 @@ class JacobianReader:
         return Layer(start, padded(left).mul_(roots[:, None, None]), padded(right))
 
     def _matches_backward(self, jacobian: Jacobian, leaves: list[Tensor]) -> bool:
-        """Compare Jᵀv, for a v with no pattern that a model could share."""
-        v = torch.arange(1, len(self._roots) + 1, device=self._roots.device).to(self._roots).square_().sin_()
+        """Compare Jᵀv."""
+        v = patternless(self._roots)
         expected = self._transposed_times(v * self._roots, leaves, create_graph=False)
         error = jacobian.transposed_times(v)[self._positions(leaves)] - expected
         return bool(error.norm() <= CHECK_TOLERANCE * expected.norm())

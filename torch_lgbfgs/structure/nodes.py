@@ -1,9 +1,10 @@
 """What the nodes of an autograd graph have saved. No other file reads those fields.
 
 torch's notes on autograd describe the `_saved_` attributes, but do not fix their names. `FIELDS` lists all that we
-read, and a test reads each.
+read by name, and a test reads each.
 """
 
+from functools import cache
 from typing import Any
 
 from torch import Tensor
@@ -31,6 +32,31 @@ def kind_of(node: Any) -> str:
 def saved(node: Any, field: str) -> Any:
     assert field in FIELDS[kind_of(node)]
     return getattr(node, f"_saved_{field}")
+
+
+@cache
+def saved_names(kind: Any) -> list[str]:
+    """The operand comes first."""
+    return sorted((name for name in dir(kind) if name.startswith("_saved_")), key=lambda name: name != "_saved_self")
+
+
+def saved_variables(node: Any) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the inputs, and the results, that the node's derivative reads and that depend on a leaf."""
+    values = [getattr(node, name) for name in saved_names(node.__class__)]
+    variables = [value for value in values if isinstance(value, Tensor) and value.requires_grad]
+    results = [each for each in variables if each.grad_fn is node]
+    return [each for each in variables if each.grad_fn is not node], results
+
+
+def is_linear(node: Any) -> bool:
+    """A linear node's derivative reads no variable."""
+    return not any(saved_variables(node))
+
+
+def target_of(node: Any) -> Tensor | None:
+    """Return the numbers with which one of torch's losses compares its input, if the node is one."""
+    target = getattr(node, "_saved_target", None)
+    return target if target is not None and target.is_floating_point() else None
 
 
 def operands(node: Any) -> list[Tensor]:

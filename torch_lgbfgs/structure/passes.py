@@ -14,6 +14,7 @@ from ..work import Work
 # In the work of the graph, forward and backward: a backward pass, a Hessian-vector product, and the operations of a
 # batch of either. `benchmarks/rates.py` holds them against the clock.
 BACKWARD, HESSIAN_PRODUCT, BATCH = 0.7, 2.8, 3.5
+PRIME = 65521
 LEAST_BATCH = 4  # vectors; a smaller batch takes more operations than single passes do
 
 
@@ -29,6 +30,23 @@ class Passes:
         """Differentiate scalar outputs. An input that they do not reach gets None."""
         self.budget.charge(self._surely(self.graph) * factor)
         return torch.autograd.grad(outputs, inputs, retain_graph=True, create_graph=create_graph, allow_unused=True)
+
+    def through(self, node: Any, gradient: Tensor) -> Tensor | None:
+        """Pass a gradient through one node, to its first variable. Returns None if it needs more gradients."""
+        self.budget.charge(Work(3, 3 * gradient.numel()))
+        try:
+            found = node(gradient)
+        except (RuntimeError, TypeError):
+            return None
+        pairs = zip(found if isinstance(found, tuple) else [found], node.next_functions, strict=True)
+        return next(part for part, (parent, _) in pairs if parent is not None)
+
+    def entrywise(self, output: Tensor, operand: Tensor) -> Tensor | None:
+        """Differentiate a few entrywise operations. Returns None if their output is constant."""
+        self.budget.charge(Work(6, 6 * output.numel()))
+        if not output.requires_grad:
+            return None
+        return torch.autograd.grad(output.sum(), operand, retain_graph=True, allow_unused=True)[0]
 
     def work_of(self, count: int, factor: float, width: int = 0) -> Work:
         """Return the work of `products` for so many vectors."""
@@ -74,19 +92,31 @@ class Passes:
         return replace(work, decompositions=work.decompositions + work.unknown, unknown=0)
 
 
-class NoGradient(torch.autograd.Function):
-    """This passes no gradient on, so that the nodes below it compute nothing."""
+class Seeded(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, seeds: Sequence[Tensor | None], *outputs: Tensor) -> Tensor:
+        context.seeds = seeds
+        return outputs[0].real.new_zeros(())
 
     @staticmethod
-    def forward(context: Any, *losses: Tensor) -> Tensor:
-        return losses[0].new_zeros(())
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *context.seeds
 
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, ...]:
-        return (None,) * len(context.needs_input_grad)
+
+def seeded(outputs: Sequence[Tensor], seeds: Sequence[Tensor | None]) -> Tensor:
+    """Return a scalar whose gradients at the outputs are the seeds. Given them itself, autograd would import SymPy."""
+    with torch.enable_grad():
+        return Seeded.apply(seeds, *outputs)
+
+
+def patternless(like: Tensor) -> Tensor:
+    """Return numbers between −1 and 1, with no pattern that a model could share."""
+    numbers = torch.arange(1, like.numel() + 1, device=like.device)
+    remainders = (numbers * numbers % PRIME * 40503 + numbers) % PRIME
+    return (remainders.float() * (2 / PRIME) - 1).to(like.dtype).view(like.shape)
 
 
 def free_buffers(losses: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
     """Free what the closure's own backward pass would have freed, had we not kept its graph."""
-    with torch.enable_grad(), suppress(RuntimeError):  # they are freed anyway, unless the user keeps a loss
-        torch.autograd.grad(NoGradient.apply(*losses), inputs, allow_unused=True)
+    with suppress(RuntimeError):  # they are freed anyway, unless the user keeps a loss
+        torch.autograd.grad(seeded(losses, [None] * len(losses)), inputs, allow_unused=True)  # no node computes

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..work import batch_for
+from .calls import NoCurvature
 from .features import PIECE
-from .tracer import NoCurvature
 
 MAX_EXACT_OUTPUTS = 16  # up to here, a loss of unknown form gets one product for each output
 SIGN_PROBES = 4

@@ -20,7 +20,16 @@ from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..objective.room import is_out_of_memory
 from ..work import Work
-from .calls import Function, first_line, has_node, run_with, saved_tensors_are_hooked, tensors_in, weighted_sum
+from .calls import (
+    Function,
+    NoCurvature,
+    first_line,
+    has_node,
+    run_with,
+    saved_tensors_are_hooked,
+    tensors_in,
+    weighted_sum,
+)
 from .hooks import Hooks
 from .meter import Meter
 from .modes import EAGER, IS_TRACED, may_compile
@@ -40,10 +49,6 @@ IDENTITY = {
 }  # fmt: skip
 
 
-class NoCurvature(RuntimeError):
-    """Curvature is not to be had from this closure, or not at this point. The message says why."""
-
-
 class Profile(NamedTuple):
     """The most that any rank's closure did in one call."""
 
@@ -51,10 +56,12 @@ class Profile(NamedTuple):
     is_smooth: bool  # as far as was seen
     passes: int  # calls of backward
     held: int  # entries that its graphs read
-    residuals: int  # if its loss is a sum of squares
+    residuals: int  # if Gauss-Newton could serve its loss
     ranks: int
     graph: Work  # forward and backward
     call: Work  # with what is not differentiated
+    objection: str = ""  # why it has no residuals
+    shape: tuple[int, ...] = ()  # of the outputs of this rank's largest term
 
     @property
     def may_be_kept(self) -> bool:
@@ -86,7 +93,9 @@ class Tracer(TorchFunctionMode):
         self.backward_calls = 0  # the closure's own
         self.meter = Meter()
         self.passes = Passes()  # ours
-        self.residuals: int | None = 0  # None once a loss was no sum of squares
+        self.residuals = 0
+        self.residual_shape: tuple[int, ...] = ()
+        self.form_objection = ""  # why a loss has no residuals
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
@@ -269,15 +278,10 @@ class Tracer(TorchFunctionMode):
             raise kind(objection or "another rank has no curvature to give")
 
     def profile(self) -> Profile:
-        meter, flags = self.meter, [bool(self.untraceable), self.untraceable == NOT_SMOOTH, not self.residuals]
-        counts = [
-            self.backward_calls,
-            meter.held,
-            self.residuals or 0,
-            *meter.graph.counts(),
-            *meter.call.counts(),
-        ]
+        meter, flags = self.meter, [bool(self.untraceable), self.untraceable == NOT_SMOOTH, bool(self.form_objection)]
+        counts = [self.backward_calls, meter.held, self.residuals, *meter.graph.counts(), *meter.call.counts()]
         untraceable, kinked, other, passes, held, residuals, *both = self.objective.ranks.maximum(flags + counts)
         graph, call = Work(*both[: len(both) // 2]), Work(*both[len(both) // 2 :])
         sizes = passes, held, 0 if other else residuals, self.objective.ranks.size
-        return Profile(not untraceable and passes > 0, not kinked, *sizes, graph, call)
+        form = self.untraceable or self.form_objection, self.residual_shape
+        return Profile(not untraceable and passes > 0, not kinked, *sizes, graph, call, *form)

@@ -15,11 +15,12 @@ from ...memory.initial import InitialMatrix
 from ...memory.state import State
 from ...objective.flat import FEW
 from ...objective.objective import Objective
+from ...structure.calls import NoCurvature
 from ...structure.chunk import NOT_LINEAR
 from ...structure.features import Features, SparseFeatures
 from ...structure.head import Heads, HeadTracer, NotAHead
 from ...structure.rows import RowSample
-from ...structure.tracer import NoCurvature, Profile
+from ...structure.tracer import Profile
 from ..factor import NOT_CONVEX
 from ..preconditioner import Built, Declined, Matrix, Observation, Preconditioner, Progress
 from .blocks import Blocks, assembled, build_blocks

@@ -21,8 +21,8 @@ from ...objective.constraints import Constraints
 from ...objective.objective import Objective, Point
 from ...search.arcs import Segment
 from ...search.line import Line
+from ...structure.calls import NoCurvature
 from ...structure.head import Heads
-from ...structure.tracer import NoCurvature
 from ...work import Rates
 from ..preconditioner import Built, Declined, Matrix, Need, Observation
 from .admm import proximal_point

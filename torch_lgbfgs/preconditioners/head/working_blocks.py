@@ -6,7 +6,7 @@ from torch import Tensor
 from ...memory.linalg import cholesky
 from ...memory.working_set import WorkingBlocks
 from ...objective.constraints import Constraints
-from ...structure.tracer import NoCurvature
+from ...structure.calls import NoCurvature
 from ..factor import NOT_CONVEX, jitter
 from .sums import RowSums
 

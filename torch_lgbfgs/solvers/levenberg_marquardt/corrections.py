@@ -16,6 +16,7 @@ from ...search.wolfe import DECREASE
 from ...structure.attempts import evaluate_in_attempt
 from ...structure.residuals import ResidualTracer
 from ...work import Work
+from .bounds import Reach
 from .squares import Squares, Trial
 from .system import DampedSystem
 
@@ -25,7 +26,9 @@ TRACING = 0.6  # operations for each of the graph's, that it takes to trace a tr
 MISSES = 1  # trials that may fail to lower the loss; the acceleration learns from those too
 
 
-def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: float) -> tuple[Trial | None, int]:
+def corrected(
+    squares: Squares, system: DampedSystem, step: Tensor, predicted: float, reach: Reach | None, region: Reach | None
+) -> tuple[Trial | None, int]:
     """Return the lowest trial, if it lowers the loss enough; and the number of trials."""
     best: Trial | None = None
     targets, errors = [], []
@@ -39,7 +42,7 @@ def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: f
         misses += best is not None and fall <= best.fall
         best = lower_of(best, trial)
         is_done = fall > ENOUGH * predicted or trials >= MOST_TRIALS or misses > MISSES
-        if is_done or residuals is None:
+        if is_done or residuals is None or system.uses_hessian:
             break
         if squares.objective.ranks.any(not system.can_afford_correction(trial_work(squares))):
             break
@@ -48,8 +51,9 @@ def corrected(squares: Squares, system: DampedSystem, step: Tensor, predicted: f
         errors.append(system.whitened(step - taken))
         if len(targets) > 1:
             step = squares.objective.ranks.broadcast_(mixture(torch.stack(errors)) @ torch.stack(targets))
-        if not math.isfinite(max_abs(step)):
+        if not math.isfinite(max_abs(step)) or (region is not None and not region.holds(step)):
             break
+        step = step if reach is None else step.clamp(*reach)
     if best is not None and not best.fall > DECREASE * predicted:
         best.tracer.let_go()
         best = None
@@ -65,7 +69,7 @@ def evaluated(squares: Squares, step: Tensor) -> Trial | None:
     start = squares.start
     squares.passes.budget.charge(trial_work(squares))
     tracer = ResidualTracer(squares.objective)
-    point = evaluate_in_attempt(squares.objective, start.x + step.to(start.x), tracer)
+    point = evaluate_in_attempt(squares.objective, (start.x + step).to(start.x), tracer)
     if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
         return squares.trial(point, tracer)
     tracer.let_go()

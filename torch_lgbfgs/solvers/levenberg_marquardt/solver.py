@@ -1,8 +1,8 @@
 """Levenberg and Marquardt's method, with corrections that reuse its factor.
 
-r, J ← the residuals at x and their Jacobian, from a traced call
+r, J ← the weighted residuals at x and their Jacobian, from a traced call
 until the loss falls:
-    d ← −(JᵀJ + λD)⁻¹ Jᵀr, and correct it
+    d ← −(JᵀJ + λD)⁻¹ Jᵀr within the bounds, and correct it
     raise λ
 lower λ by how well the decrease was predicted, so that the corrections take about as long as the factor does
 """
@@ -20,11 +20,14 @@ from ...memory.state import State
 from ...objective.flat import FEW, FlatParameters
 from ...objective.objective import Objective, Point
 from ...structure.attempts import Failure, attempt
+from ...structure.calls import NoCurvature
+from ...structure.form import NOT_A_SUM
 from ...structure.jacobian import MOST_COLUMNS
 from ...structure.passes import BACKWARD, Passes
-from ...structure.residuals import NOT_SQUARES, ResidualTracer
-from ...structure.tracer import NoCurvature, Profile
+from ...structure.residuals import ResidualTracer
+from ...structure.tracer import Profile
 from ...work import cost_of_call, rates_for
+from .bounds import Reach, bounded_step
 from .corrections import ENOUGH, MOST_TRIALS, corrected
 from .squares import Squares, Trial, linearised
 from .system import DampedSystem, factor_work
@@ -33,11 +36,12 @@ MOST_SIDE = 4096  # of the matrix that is factored; more serve larger problems, 
 MOST_ENTRIES = 2**25  # in the factors of J, for the same trade
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-18  # λ, as a share of the mean diagonal of JᵀJ
 ATTEMPTS = 6  # values of λ for one Jacobian; more waste more calls where the model is wrong
-# A model often has a pole where a parameter is 0, and a local minimum behind it. So a step changes a sign only if the
-# last one missed its predicted decrease by less than the first share; or the second, if that was held back too. Smaller
-# shares take more iterations to a sign that must change.
-LINEAR, NEARLY_LINEAR = 1e-3, 0.1
-RAISE, MOST_RAISES = 3.0, 8  # of λ, to keep the signs; a smaller factor takes more factorisations
+# A model often has a pole where a parameter is 0, and a plateau where one is large. So a step of few parameters changes
+# a sign, or multiplies a value many times, only if the last one missed its predicted decrease by less than this share.
+# A smaller one takes more iterations to a sign that must change.
+LINEAR = 1e-3
+NEAR = 0.2  # of the sum of squares: a smaller fall calls for the Hessian; more buys it sooner, and may waste it
+RAISE, MOST_RAISES = 3.0, 8  # of λ, to keep a step in that region; a smaller factor takes more factorisations
 
 
 @dataclass
@@ -48,22 +52,26 @@ class Memory:
     estimate: float = math.inf  # of the gain that is left, by the last Jacobian
     estimated_at: float = 0.0  # the closure's loss then
     keeps_signs: bool = False  # in the next iteration
+    met_bound: bool = False  # the last iteration stopped short of one, so the next may end on it
+    is_near: bool = False  # to the minimum, as the last iteration gained little
     cost: float = 0.0  # in calls: what the last iteration was charged, or refused, before its first trial
 
 
 class LevenbergMarquardt:
-    def __init__(self, flat: FlatParameters, is_constrained: bool) -> None:
-        self.flat, self.is_constrained = flat, is_constrained
+    def __init__(self, flat: FlatParameters) -> None:
+        self.flat = flat
+        self.has_l1_penalty = False  # in this step
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
+        self._gain = 0.0
         self.budget = Budget()  # of the last iteration, which does not charge it the calls of its trials
 
     def objection(self, profile: Profile | None) -> str:
         """Return why it cannot solve this problem, if it cannot."""
         if profile is None or not (profile.residuals and profile.traceable):
-            return NOT_SQUARES
-        if self.is_constrained:
-            return "the gauss-newton route takes no bounds or l1_penalty"
+            return (profile and profile.objection) or NOT_A_SUM
+        if self.has_l1_penalty:
+            return "the gauss-newton route takes no l1_penalty"
         if self._side(profile) > MOST_SIDE or not profile.may_be_kept:
             return "the problem is too large for the gauss-newton route"
         if self.flat.size > MOST_COLUMNS and any(p.is_complex() for p in self.flat.params):
@@ -87,9 +95,8 @@ class LevenbergMarquardt:
         return (self.rates.of(reading) + self.rates.of(algebra, in_float64=True)) / self._call(profile)
 
     def last_gain(self) -> float:
-        """Return the fall of the logarithm of the sum of squares, in the last iteration."""
-        memory = self.memory
-        return math.log(memory.start_loss / memory.loss) if 0 < memory.loss < memory.start_loss else 0.0
+        """Return by how much the last iteration lowered a logarithm: of the sum of squares, or of the gain left."""
+        return self._gain
 
     def height(self, loss: float) -> float:
         """Return the loss without a constant in it, where a sum of squares has shown one."""
@@ -102,8 +109,14 @@ class LevenbergMarquardt:
     def tracer(self, objective: Objective) -> ResidualTracer:
         return ResidualTracer(objective)
 
-    def objective_changed(self) -> None:
-        self.memory.start_loss = self.memory.estimate = math.inf
+    def open(self, objective: Objective, has_changed: bool) -> None:
+        """Begin a step. Other bounds would leave another gain."""
+        constraints = objective.constraints
+        self.has_l1_penalty = constraints is not None and constraints.l1 is not None
+        if has_changed or constraints is not None:
+            self.memory.estimate = math.inf
+        if has_changed:
+            self.memory.start_loss = math.inf
 
     def load(self, state: State) -> None:
         self.memory = Memory(**state)
@@ -127,7 +140,7 @@ class LevenbergMarquardt:
 
     def _lower_point(self, objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes) -> Trial:
         try:
-            squares, system = linearised(objective, start, tracer, passes)
+            squares, system = linearised(objective, start, tracer, passes, self.memory.is_near)
         finally:
             tracer.let_go()
         memory, residuals = self.memory, squares.residuals
@@ -135,39 +148,56 @@ class LevenbergMarquardt:
             memory.damping = max(memory.damping * squares.at_start / memory.loss, LEAST_DAMPING)
         memory.loss = memory.start_loss = squares.at_start
         self._note_estimate(squares, system, squares.start, residuals)
-        is_held = memory.keeps_signs and self._keep_signs(squares, system)
+        region = self._damp_into_region(system, residuals, start) if memory.keeps_signs and system.is_narrow else None
         for failures in range(ATTEMPTS):
-            if system.damp(memory.damping):
-                step = system.step(residuals)
+            may_land = memory.met_bound and not failures
+            reach = objective.constraints and Reach.of(objective.constraints, start.x.double(), may_land)
+            if (step := bounded_step(system, residuals, memory.damping, reach)) is not None:
                 predicted = squares.factor * system.predicted_decrease(residuals, step)
                 memory.cost = memory.cost or passes.budget.spent
-                if 0 <= predicted <= objective.noise(squares.at_start) or objective.calls_left <= 0:
+                memory.met_bound = system.moves is not None
+                is_idle = 0 <= predicted <= objective.noise(squares.at_start) and (may_land or not memory.met_bound)
+                if is_idle or objective.calls_left <= 0:
                     break
-                best, trials = corrected(squares, system, step, predicted) if predicted > 0 else (None, 0)
+                best, trials = (
+                    corrected(squares, system, step, predicted, reach, region) if predicted > 0 else (None, 0)
+                )
                 if best is not None:
                     ratio = best.fall / predicted
                     memory.damping = max(memory.damping * damping_factor(ratio, trials), LEAST_DAMPING)
-                    memory.keeps_signs = abs(ratio - 1) > (NEARLY_LINEAR if is_held else LINEAR)
-                    memory.loss = best.squares
-                    self._note_estimate(squares, system, best.point, best.residuals)
+                    memory.keeps_signs = abs(ratio - 1) > LINEAR
+                    self._note_fall(squares, system, best)
                     return best
-            memory.damping *= 4 * 2**failures
+            if system.uses_hessian:
+                system.uses_hessian = False
+            else:
+                memory.damping *= 4 * 2**failures
         memory.damping = min(memory.damping, 1.0)
         raise NoCurvature("the gauss-newton route found no lower point")
+
+    def _note_fall(self, squares: Squares, system: DampedSystem, best: Trial) -> None:
+        memory = self.memory
+        left_before = memory.estimate
+        self._note_estimate(squares, system, best.point, best.residuals)
+        memory.loss = best.squares
+        memory.is_near = best.fall < NEAR * squares.at_start
+        fall = squares.at_start - best.squares if squares.is_quadratic else best.fall
+        self._gain = math.log1p(max(fall, 0) / best.squares) if best.squares > 0 else 0.0
+        if 0 < memory.estimate < left_before < math.inf:
+            self._gain = max(self._gain, math.log(left_before / memory.estimate))
 
     def _note_estimate(self, squares: Squares, system: DampedSystem, point: Point, residuals: Tensor | None) -> None:
         self.memory.estimate = squares.gain_left(system, point, residuals)
         self.memory.estimated_at = point.loss
 
-    def _keep_signs(self, squares: Squares, system: DampedSystem) -> bool:
-        """Raise λ until the step takes no parameter through 0, if they are few. Returns whether it was raised."""
-        x, memory = squares.start.x.double(), self.memory
-        before = memory.damping
-        for _ in range(MOST_RAISES if system.is_narrow else 0):
-            if system.damp(memory.damping) and not (x.sign() * (x + system.step(squares.residuals)) < 0).any():
-                break
-            memory.damping *= RAISE
-        return memory.damping > before
+    def _damp_into_region(self, system: DampedSystem, residuals: Tensor, start: Point) -> Reach | None:
+        """Raise λ until the step lies in the region that the values set. Returns that region, if it does."""
+        region = Reach.by_values(start.x.double())
+        for _ in range(MOST_RAISES):
+            if system.damp(self.memory.damping) and region.holds(system.step(residuals)):
+                return region
+            self.memory.damping *= RAISE
+        return None
 
 
 def damping_factor(ratio: float, trials: int) -> float:

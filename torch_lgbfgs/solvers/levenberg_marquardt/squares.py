@@ -6,17 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...objective.flat import FEW
 from ...objective.objective import Objective, Point
+from ...structure.calls import NoCurvature
+from ...structure.form import NOT_A_SUM
 from ...structure.jacobian import CHECK_TOLERANCE
 from ...structure.passes import Passes
 from ...structure.residuals import Linearisation, ResidualTracer
-from ...structure.tracer import NoCurvature
+from .narrow import NarrowSystem
+from .scaling import own_metric, side_curvature
 from .system import DampedSystem
 
-# D is at least so many times loss / x², so that a first step changes no parameter by much more than its value. With
-# less, one that the loss hardly sees runs off to where it sees it no more. A value may also be small by chance, so this
-# raises D by a limited factor; more takes more iterations to leave a start near 0.
-LEAST_METRIC, MOST_FACTOR = 1e2, 1e12
+UNEXPLAINED = "the residuals do not explain the gradient"
 
 
 class Trial(NamedTuple):
@@ -28,71 +29,123 @@ class Trial(NamedTuple):
 
 
 class Squares:
-    """`factor` · (|r|² + Σ decay · x²) / 2 near a start, with the weights that the residuals have there."""
+    """`factor` · (|r|² / 2 + the penalties) near a start, with the weights that the residuals have there."""
 
     def __init__(
-        self, objective: Objective, start: Point, linear: Linearisation, decay: Tensor, factor: float, passes: Passes
+        self, objective: Objective, start: Point, linear: Linearisation, factor: float, passes: Passes
     ) -> None:
-        self.objective, self.start, self.passes = objective, start, passes
-        self.decay, self.factor = decay, factor
-        self.residuals, self._roots = linear.residuals, linear.roots
+        self.objective, self.start, self.factor, self.passes = objective, start, factor, passes
+        self.residuals, self.is_quadratic = linear.residuals, linear.is_quadratic
+        self._linear, self._x = linear, start.x.double()
+        self._penalties = (linear.pull.square() / linear.decay).nan_to_num_(0, 0).sum()
         self.at_start = self._sum(linear.residuals, start)
 
     def _residuals_of(self, tracer: ResidualTracer) -> Tensor | None:
         """Return None on all ranks, if any rank's are not those of the start."""
-        values = tracer.values()
-        is_other = self.objective.ranks.any(values is None or values.shape != self._roots.shape)
-        return None if is_other or values is None else values * self._roots
+        linear = self._linear
+        values = tracer.values(linear.places)
+        is_other = self.objective.ranks.any(values is None or values.shape != linear.roots.shape)
+        return None if is_other or values is None else values.add_(linear.offsets).mul_(linear.roots)
 
     def trial(self, point: Point, tracer: ResidualTracer) -> Trial:
         """The closure's loss gives the fall, unless that lies within its rounding."""
-        residuals, fall = self._residuals_of(tracer), self.start.loss - point.loss
+        objective, residuals = self.objective, self._residuals_of(tracer)
+        fall = self.start.loss - point.loss
         squares = self.at_start - fall if residuals is None else self._sum(residuals, point)
-        is_hidden = max(abs(fall), abs(self.at_start - squares)) <= self.objective.noise(self.start.loss)
-        return Trial(point, tracer, self.at_start - squares if is_hidden else fall, squares, residuals)
+        if abs(fall) <= objective.noise(self.start.loss):
+            finer = self.at_start - squares if self.is_quadratic else -sum(objective.slopes(self.start, point)) / 2
+            fall = finer if abs(finer) <= objective.noise(self.start.loss) else fall
+        return Trial(point, tracer, fall, squares, residuals)
 
     def gain_left(self, system: DampedSystem, point: Point, residuals: Tensor | None) -> float:
-        """By the start's Jacobian. Far from the start, the residuals still show a gain that the gradient has lost."""
-        if residuals is None or not system.is_narrow:
+        """By the start's matrices. Far from the start, the residuals still show a gain that the gradient has lost."""
+        if residuals is None or not isinstance(system, NarrowSystem):
             return math.inf
-        linear = system.jacobian.transposed_times(residuals) + self.decay * point.x.double()
-        return self.factor * system.undamped_gain(torch.stack([linear, point.gradient.double() / self.factor], 1))
+        gradients = [point.gradient.double() / self.factor]
+        if self.is_quadratic:
+            penalties = system.pull + system.decay * (point.x - self._x)
+            gradients.append(system.jacobian.transposed_times(residuals) + penalties)
+        elif system.hessian is None:  # the weights may overstate the curvature
+            return math.inf
+        is_held = (point.subgradient == 0) & ((point.gradient != 0) | system.still)
+        return self.factor * system.undamped_gain(torch.stack(gradients, 1), is_held)
 
     def _sum(self, residuals: Tensor, point: Point) -> float:
-        ranks, x = self.objective.ranks, point.x.double()
-        total = ranks.mean_(torch.dot(residuals, residuals)) + torch.dot(self.decay * x, x)
+        ranks, linear, move = self.objective.ranks, self._linear, point.x - self._x
+        penalties = self._penalties + torch.dot(2 * linear.pull + linear.decay * move, move)
+        total = ranks.mean_(torch.dot(residuals, residuals)) + penalties
         return self.factor * ranks.broadcast_(total).item() / 2
 
 
 def linearised(
-    objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes
+    objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes, is_near: bool
 ) -> tuple[Squares, DampedSystem]:
-    """Raise unless the residuals explain the gradient. An entry of it that is 0, as under a mask, stays still."""
+    """An entry of the gradient that is 0, as under a mask, stays still. So does one that a bound holds."""
     ranks, x = objective.ranks, start.x.double()
     linear = tracer.linearise(passes)
-    norms = ranks.mean_(linear.jacobian.squared_norms())
-    own_decay = ranks.mean_(linear.decay)
+    jacobian, norms = linear.jacobian, ranks.mean_(linear.jacobian.squared_norms())
+    is_other, has_sides = map(bool, ranks.maximum([not linear.is_quadratic, linear.has_sides]))
+    decay, pull, gradient = map(ranks.mean_, (linear.decay, linear.pull, linear.gradient))
     weight_decay = 0 if objective.decay is None else objective.decay
-    gradient = ranks.mean_(linear.gradient) + own_decay * x
-    terms = (norms.sum() * ranks.mean_(linear.residuals.square().mean())).sqrt() + (own_decay * x).norm()
-    held = start.gradient == 0
+    of_closure = start.gradient - weight_decay * x
+    has_side = has_sides & ~jacobian.in_layers()
+    sizes = (norms.sum() * ranks.mean_(linear.residuals.square().mean())).sqrt() + pull.norm()
+    unchecked = (start.gradient == 0) | has_side
+    factor = factor_of(tracer, gradient + pull, of_closure, unchecked, sizes, start.gradient.norm())
+
+    is_narrow = ranks.size == 1 and jacobian.size <= min(FEW, jacobian.rows)
+    hessian = None
+    if has_sides or (is_near and is_other and is_narrow):
+        index = (has_side & (norms == 0) & (of_closure != 0) | is_narrow).nonzero()[:, 0]
+        hessian = hessian_on(tracer, passes, index, is_needed=has_sides)
+    if has_sides:
+        pull = torch.where(has_side, of_closure / factor - gradient, pull)
+    if has_sides and hessian is not None:
+        extra = side_curvature(hessian.diagonal(), (norms + decay)[index], of_closure[index] / factor, x[index])
+        decay = decay.index_add(0, index, extra)
+        norms = norms.index_add(0, index, extra)
+    linear = linear._replace(decay=decay + weight_decay / factor, pull=pull + weight_decay / factor * x)
+    squares = Squares(objective, start, linear._replace(is_quadratic=not is_other), factor, passes)
+    metric = ranks.broadcast_(metric_of(jacobian.index, norms, x, squares.at_start / factor))
+    kind = NarrowSystem if is_narrow else DampedSystem
+    system = kind(jacobian, linear.decay, linear.pull, metric, start.subgradient == 0, ranks)
+    if isinstance(system, NarrowSystem) and hessian is not None:
+        system.offer(hessian + (torch.zeros_like(x) + weight_decay / factor).diag(), gradient + linear.pull)
+    return squares, system
+
+
+def factor_of(
+    tracer: ResidualTracer, found: Tensor, of_closure: Tensor, unchecked: Tensor, sizes: Tensor, whole: Tensor
+) -> float:
+    """Return the closure's gradient over the one that was `found`, whose parts have these sizes; or raise."""
 
     def explains(factor: float) -> bool:
-        error = (factor * gradient + weight_decay * x - start.gradient).masked_fill_(held, 0)
-        sizes = factor * terms + (weight_decay * x).norm() + start.gradient.norm()
-        return not ranks.any(not bool(error.norm() <= CHECK_TOLERANCE * sizes))
+        error = (factor * found - of_closure).masked_fill_(unchecked, 0).norm()
+        allowed = CHECK_TOLERANCE * (factor * sizes + of_closure.norm() + whole)
+        return not tracer.objective.ranks.any(not bool(error <= allowed))
 
     if not (explains(factor := 1.0) or explains(factor := tracer.unscaling())):
-        raise NoCurvature("the residuals do not explain the gradient")
-    squares = Squares(objective, start, linear, own_decay + weight_decay / factor, factor, passes)
-    metric = ranks.broadcast_(metric_of(linear.jacobian.index, norms, x, squares.at_start / factor))
-    return squares, DampedSystem(linear.jacobian, squares.decay, x, metric, held, ranks)
+        raise NoCurvature(UNEXPLAINED)
+    return factor
+
+
+def hessian_on(tracer: ResidualTracer, passes: Passes, index: Tensor, is_needed: bool) -> Tensor | None:
+    """Return None if there are no coordinates, or if an operation has no second derivative and none is needed."""
+    if len(index) > FEW or any(p.is_complex() for p in tracer.flat.params):
+        if is_needed:
+            raise NoCurvature(NOT_A_SUM)
+        return None
+    try:
+        return tracer.objective.ranks.mean_(tracer.hessian(passes, index)) if len(index) else None
+    except RuntimeError:
+        if is_needed:
+            raise
+        return None
 
 
 def metric_of(index: Tensor, norms: Tensor, x: Tensor, loss: float) -> Tensor:
     """Return D. The layers' weights share one unit. Each parameter in `index` has its own, as Marquardt has it."""
-    floor = (LEAST_METRIC * loss / x[index].square()).nan_to_num_(0, 0)
-    own = norms[index].maximum(floor.minimum(MOST_FACTOR * norms[index]))
+    own = own_metric(norms[index], x[index], loss)
     shared = norms.index_fill(0, index, 0).sum() / max(len(norms) - len(own), 1)
     metric = torch.zeros_like(norms).add_(shared).index_copy_(0, index, own)
     return torch.where(metric > 0, metric, metric.max())

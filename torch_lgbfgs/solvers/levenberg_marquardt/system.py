@@ -1,19 +1,15 @@
 """The damped least-squares problem of one Jacobian, solved on its smaller side.
 
-With c the curvature of the penalties, and Λ = c + λD, the least of |r + J d|² + Σ c (x + d)² + λ dᵀD d is at
+With p and c the gradient and the curvature of the penalties, and Λ = c + λD, the least of
+|r + J d|² / 2 + p·d + dᵀΛ d / 2 is at
 
-    d = −(JᵀJ + Λ)⁻¹ (Jᵀr + c x)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ c x.
+    d = −(JᵀJ + Λ)⁻¹ (Jᵀr + p)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ p.
 """
-
-import math
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...memory.jacobian import Jacobian
-from ...memory.linalg import decomposed
-from ...objective.flat import FEW
 from ...objective.ranks import Ranks
 from ...work import Work, batch_for
 
@@ -22,28 +18,33 @@ PANEL = 512  # columns that are factored together; more are a little faster, and
 
 
 class DampedSystem:
-    """The coordinates that are `held` stay still."""
+    """The coordinates that are `still` never move."""
+
+    is_narrow = False  # it has few columns, so that a factor is cheap
+    uses_hessian = False  # in place of JᵀJ + c
 
     def __init__(
-        self, jacobian: Jacobian, decay: Tensor, x: Tensor, metric: Tensor, held: Tensor, ranks: Ranks
+        self, jacobian: Jacobian, decay: Tensor, pull: Tensor, metric: Tensor, still: Tensor, ranks: Ranks
     ) -> None:
-        self.jacobian, self.decay, self.ranks, self.budget = jacobian, decay, ranks, jacobian.budget
-        self.pull = decay * x
-        self.metric = torch.where(held, IMMOVABLE * metric, metric)
-        self._held = held
+        self.jacobian, self.decay, self.pull, self.metric = jacobian, decay, pull, metric
+        self.ranks, self.budget = ranks, jacobian.budget
+        self.still = self.held = still
+        self.moves: Tensor | None = None  # of the coordinates that a bound has stopped, which are held too
         self.is_wide = ranks.size == 1 and jacobian.rows < jacobian.size
-        self.is_narrow = ranks.size == 1 and not self.is_wide and not jacobian.layers and jacobian.size <= FEW
-        self._triangle: Tensor | None = None  # R of J = Q R, if it is narrow
-        self._has_penalty = bool(decay.any())
+        self._has_penalty = bool((decay + pull.abs()).any())
         self._gram: Tensor | None = None  # above the diagonal; the rest holds the factor
-        self._own = x.new_zeros(0)  # the Gram matrix's diagonal
+        self._own = pull.new_zeros(0)  # the Gram matrix's diagonal
+
+    def hold(self, stopped: Tensor | None, step: Tensor) -> None:
+        """Fix these coordinates too, at their entries of `step`; or for None, release all. It must be damped again."""
+        self.held = self.still if stopped is None else self.held | stopped
+        self.moves = None if stopped is None else step * self.held
+        if self.is_wide:
+            self._gram = None
 
     def damp(self, damping: float) -> bool:
         """Factor for this λ. Returns False if rounding has left the matrix indefinite."""
-        self._diagonal = self.decay + damping * self.metric
-        if self.is_narrow:
-            self._gram = self._factor_columns(self._diagonal)
-            return bool(self._gram.isfinite().all() & self._gram.diagonal().all())
+        self._diagonal = self.decay + damping * torch.where(self.held, IMMOVABLE * self.metric, self.metric)
         if self.is_wide and (self._gram is None or self._has_penalty):  # with no penalty, it is the same for every λ
             self._gram = None  # first, so that two are never held
             self._scale = damping * self._diagonal.reciprocal()
@@ -57,26 +58,14 @@ class DampedSystem:
         self._gram.diagonal().add_(damping if self.is_wide else self._diagonal)
         return not self.ranks.any(not factor_below(self._gram))
 
-    def _factor_columns(self, diagonal: Tensor) -> Tensor:
-        """The lower factor of JᵀJ + diagonal. It comes from J's QR, as nearly parallel columns lose digits in JᵀJ."""
-        if self._triangle is None:
-            rows, size = self.jacobian.rows, self.jacobian.size
-            self.budget.charge(Work(10, 2 * rows * size, decompositions=2 * rows * size**2), in_float64=True)
-            columns = self.jacobian.dense.new_zeros(rows, size)
-            columns[:, self.jacobian.index] = self.jacobian.dense
-            self._triangle = triangle_of(columns)
-        return triangle_of(torch.cat([self._triangle, diagonal.sqrt().diag()])).T
-
-    def undamped_gain(self, gradients: Tensor) -> float:
-        """The largest gᵀ(JᵀJ + c)⁻¹g / 2 among the columns g, for a narrow J. It is infinite if that is singular."""
-        halves = torch.linalg.solve_triangular(self._factor_columns(self.decay), gradients, upper=False)
-        return halves.square().sum(0).nan_to_num(math.inf, math.inf).max().item() / 2
-
     def step(self, residuals: Tensor) -> Tensor:
-        return self._unmasked_step(residuals).masked_fill_(self._held, 0)
+        step = self._free_step(residuals).masked_fill_(self.held, 0)
+        return step if self.moves is None else step.add_(self.moves)
 
-    def _unmasked_step(self, residuals: Tensor) -> Tensor:
+    def _free_step(self, residuals: Tensor) -> Tensor:
         jacobian = self.jacobian
+        if self.moves is not None:
+            residuals = residuals + jacobian.times(self.moves)
         if not self.is_wide:
             gradient = self.ranks.mean_(jacobian.transposed_times(residuals)) + self.pull
             return self.ranks.broadcast_(self._solve(gradient).neg_())
@@ -98,7 +87,7 @@ class DampedSystem:
 
     def whitened(self, step: Tensor) -> Tensor:
         """A vector whose length is the step's in the damped metric, as far as this rank's rows show."""
-        return torch.cat([self.jacobian.times(step), step * self._diagonal.sqrt()])
+        return torch.cat([self.jacobian.times(step), step.masked_fill(self.held, 0) * self._diagonal.sqrt()])
 
     def predicted_decrease(self, residuals: Tensor, step: Tensor) -> float:
         """Return the fall of the loss if the residuals were linear."""
@@ -109,10 +98,6 @@ class DampedSystem:
 
 def factor_work(side: int) -> Work:
     return Work(15, 4 * side**2, decompositions=side**3 / 3)
-
-
-def triangle_of(matrix: Tensor) -> Tensor:
-    return decomposed(partial(torch.linalg.qr, mode="r"), matrix)[1]
 
 
 def factor_below(matrix: Tensor) -> bool:

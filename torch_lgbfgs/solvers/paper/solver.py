@@ -23,10 +23,11 @@ from ...options import Options
 from ...result import Route, StopReason
 from ...search.evidence import Evidence
 from ...search.line import Line
+from ...structure.calls import NoCurvature
 from ...structure.graph import GraphTracer, hessian_product
 from ...structure.head import HeadTracer
 from ...structure.rows import DiagonalSum
-from ...structure.tracer import NoCurvature, Tracer
+from ...structure.tracer import Tracer
 from ..solver import Estimate
 from .lanczos import bound_spectrum
 from .subset import Subset

@@ -1,0 +1,26 @@
+"""The curvature that a parameter is given beyond its column of J."""
+
+import torch
+from torch import Tensor
+
+# D is at least so many times loss / x², so that a first step changes no parameter by much more than its value. With
+# less, one that the loss hardly sees runs off to where it sees it no more. A value may also be small by chance, so this
+# raises D by a limited factor; more takes more iterations to leave a start near 0.
+LEAST_METRIC, MOST_FACTOR = 1e2, 1e12
+# Of its curvature: a parameter whose column shows less lies on a side path. More also slows those in a curved valley.
+SIDE_SHARE = 0.25
+
+
+def own_metric(norms: Tensor, x: Tensor, loss: Tensor | float) -> Tensor:
+    """Return D, from the squared norms of the columns."""
+    floor = (LEAST_METRIC * loss / x.square()).nan_to_num_(0, 0)
+    return norms.maximum(floor.minimum(MOST_FACTOR * norms))
+
+
+def side_curvature(second: Tensor, norms: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
+    """Return what to add for a parameter such as a noise level, from the Hessian's diagonal.
+
+    Where that is negative, as it is for log σ, the step goes half of the way to the pole. None exceeds the value, or 1.
+    """
+    curvature = torch.where(second < 0, -2 * second, second).maximum(gradient.abs() / x.abs().clamp_min(1))
+    return torch.where(norms < SIDE_SHARE * curvature, curvature - norms, 0)

@@ -45,7 +45,8 @@ def network(device: str, width: int, points: int, derivatives: int, squared: boo
 
 def smoothing(device: str, size: int) -> Problem:
     seen, (u,) = torch.randn(size).to(device), leaves([torch.zeros(size)], device)
-    return [u], lambda: (u - seen).cosh().mean() + 100 * u.diff(n=2).square().mean()
+    errors = lambda: torch.cat([u - seen, 10 * u.diff(n=2)])
+    return [u], lambda: torch.cat([errors(), -errors()]).logsumexp(0)  # a smooth maximum, which is no sum over rows
 
 
 def gaussian_process(device: str, rows: int) -> Problem:
@@ -73,3 +74,13 @@ def unrolled_ode(device: str, steps: int, squared: bool = False) -> Problem:
     truth, k = leaves(torch.tensor([[1.5, 1.0, 1.0, 2.0], [1.3, 0.9, 1.1, 1.8]]), device)
     seen = solve(truth).detach()
     return [k], lambda: F.mse_loss(solve(k), seen) if squared else (solve(k) - seen).cosh().mean()
+
+
+def decays(device: str, fits: int, is_shared: bool = False) -> Problem:
+    """Many fits under Huber's loss, with a mask. They may share a drift."""
+    t, start = torch.linspace(0, 6, 30), torch.tensor([30.0, 1.0, 3.0]).repeat(fits, 1)
+    curves = lambda p, t: p[:, :1] * (-t / p[:, 1:2]).exp() + p[:, 2:]
+    y = curves(start * (0.3 * torch.randn(fits, 3)).exp(), t) + torch.randn(fits, len(t))
+    t, y, mask = t.to(device), y.to(device), (torch.rand(y.shape) < 0.9).to(device)
+    p, drift = start.to(device).requires_grad_(), torch.zeros((), device=device, requires_grad=is_shared)
+    return [p, drift][: 1 + is_shared], lambda: F.huber_loss((curves(p, t) + drift * t) * mask, y * mask)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import rates
 import torch
-from closures import Problem, head, network, smoothing, unrolled_ode
+from closures import Problem, decays, head, network, smoothing, unrolled_ode
 from torch import Tensor
 
 from torch_lgbfgs import LGBFGS
@@ -43,6 +43,9 @@ def cases(scale: int) -> dict[str, Case]:
             "gauss-newton", partial(network, width=8, points=50 * scale, derivatives=2, squared=True), 300
         ),
         "unrolled ODE": Case("gauss-newton", partial(unrolled_ode, steps=5, squared=True), 20),
+        "one robust fit": Case("gauss-newton", partial(decays, fits=1), 20, {"bounds": (0, 40)}),
+        "many fits": Case("gauss-newton", partial(decays, fits=100 * scale), 20, {"bounds": (0, 40)}),
+        "a global fit": Case("gauss-newton", partial(decays, fits=20 * scale, is_shared=True), 20),
         "secant pairs": Case("secant", softmax, 50, {"greedy_size": 0}),
         "the paper's": Case("head", partial(head, rows=100, width=3, classes=3), 30, {"method": "paper"}),
     }

@@ -1,4 +1,4 @@
-"""Losses that are sums over rows, as people write them. Each takes a positive mean and the logarithm of a noise level."""
+"""Losses that are sums over rows, as people write them. Each takes a positive mean, data and a noise level's log."""
 
 import torch
 import torch.nn.functional as F
@@ -71,7 +71,7 @@ WITH_NOISE_LEVEL = {
     "gaussian_nll_loss": (with_noise, lambda m, y, s: F.gaussian_nll_loss(m, y, (2 * s).exp().expand_as(m))),
     "variance by the mean": (with_spread, lambda m, y, s: F.gaussian_nll_loss(m, y, (s.exp() * m) ** 2)),
     "scaled residuals": (with_noise, lambda m, y, s: (((m - y) / s.exp()) ** 2 / 2 + s).sum()),
-    "scaled sum": (with_noise, lambda m, y, s: F.mse_loss(m, y) * (-2 * s).exp() / 2 + s.mean()),
+    "scaled sum": (with_noise, lambda m, y, s: ((m - y).square().mean(-1, True) * (-2 * s).exp() / 2 + s).sum()),
     "Normal": (with_noise, likelihood(lambda m, s, o: D.Normal(m, s, **o))),
     "Normal with a prior": (
         with_noise,

@@ -82,6 +82,23 @@ def check_routes():
     return device.check("second", scale=1, is_timed=False)
 
 
+def check_errors():
+    from closures import decays
+
+    from torch_lgbfgs import covariance, minimize
+
+    found = []
+    torch.set_default_dtype(torch.float64)  # this device cannot change a tensor's dtype in place
+    for device in ("second", "cpu"):
+        for fits, is_shared in ((1, False), (20, False), (20, True)):
+            torch.manual_seed(0)
+            params, loss = decays(device, fits, is_shared)
+            minimize(loss, params, tolerance_change=0)
+            found.append(covariance(loss, params, "sandwich").matrix)
+    pairs = zip(found[:3], found[3:], strict=True)
+    return all(a.device == SECOND and torch.allclose(a.cpu(), b, 1e-2, 1e-5) for a, b in pairs)
+
+
 def check_probe():
     from cases import classification
 

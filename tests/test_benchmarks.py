@@ -8,6 +8,7 @@ import drawn_closures
 import heads
 import kinds
 import labelled
+import many_fits
 import measure
 import networks
 import probe
@@ -116,3 +117,8 @@ def test_both_optimizers_get_the_same_drawn_script(model):
         assert still[0] == still[1] > worst_cases.measure(script, LGBFGS, starts=1).loss
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_we_and_scipy_get_the_many_fits_right(run):
+    printed = run(many_fits, "--fits", 20, "--solvers", "LGBFGS", "SciPy's loop")
+    assert printed.count("100%") == 2 * len(many_fits.MODELS)

@@ -75,7 +75,7 @@ def test_an_accelerator_reaches_the_minimum_by_the_same_route(device, name):
     assert problem.gap() < 1e-4 and result.route == fitted_on("cpu", name, 3, 100)[1].route
 
 
-@pytest.mark.parametrize("check", ["routes", "probe"])
+@pytest.mark.parametrize("check", ["routes", "errors", "probe"])
 def test_on_a_second_device_that_refuses_mixed_operands(check):
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this torch cannot register a device from Python")
@@ -251,7 +251,7 @@ def test_the_history_is_allocated_as_pairs_arrive():
             return result
 
     u, sizes = torch.zeros(1_000_000, requires_grad=True), []
-    optimizer, scale = LGBFGS([u], max_iter=5), randn(len(u), dtype=u.dtype).exp()
+    optimizer, scale = LGBFGS([u], max_iter=5, greedy_size=0), randn(len(u), dtype=u.dtype).exp()
     with Allocations():
         optimizer.step(closure_for(optimizer, lambda: (scale * (u - 1).square()).mean()))
     assert 8 <= sum(sizes) / len(u) <= 20

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import confidence_band
+import decay_map
 import heads
 import matplotlib
 import measure
@@ -115,3 +117,14 @@ def test_every_solver_of_the_benchmark_minimises_the_same_objective(name):
 @pytest.mark.parametrize("name", mgh.PROBLEMS)
 def test_every_more_garbow_hillstrom_problem_is_solved(name):
     assert mgh.calls_to_solve(mgh.SOLVERS["LGBFGS"], mgh.PROBLEMS[name]) is not None
+
+
+def test_the_decay_map_converges_and_its_intervals_cover_the_truth(run, tmp_path):
+    printed = run(decay_map, "--side", 30)
+    assert "900 of 900" in printed and 92 < float(re.search(r"cover ([\d.]+)%", printed)[1]) < 97
+    assert (tmp_path / "results" / "decay_map.png").stat().st_size > 10_000
+
+
+def test_the_confidence_band_example_finds_the_half_dose_within_its_error(run, tmp_path):
+    value, error = map(float, re.search(r"half dose +(\S+) ± (\S+)", run(confidence_band)).groups())
+    assert abs(value - 1e-7) < 3 * error < 1e-7 and (tmp_path / "results" / "confidence_band.png").exists()

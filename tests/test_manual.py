@@ -20,7 +20,17 @@ def blocks(page, language):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", ["README.md", "docs/constraints.md", "docs/linear-probe.md"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "README.md",
+        "docs/constraints.md",
+        "docs/linear-probe.md",
+        "docs/fitting.md",
+        "docs/many-fits.md",
+        "docs/standard-errors.md",
+    ],
+)
 def test_a_page_runs_and_prints_what_it_says(name, capsys):
     code = "".join(blocks(ROOT / name, "python"))
     exec(code, {})

@@ -28,7 +28,7 @@ def solvers_of_format_3(memory: State) -> State:
     records = {route: record_of(fields.pop("account")) for route, fields in sources.items()}
     marquardt = sources.pop("gauss-newton", {})
     wasted = records.pop("gauss-newton", {}).get("spent", 0.0)
-    turns = {key: value for key, value in old["moves"].items() if key in ("pace", "lead")}
+    turns = {"pace": old["moves"]["pace"], "lead": 2 * old["moves"]["lead"] - 1} if old["moves"] else {}
     schedule = {key: old[key] for key in ("reason", "attempts", "calls")}
     schedule["records"] = records
     schedule["due"] = old["due"] if old["due"] in sources else None

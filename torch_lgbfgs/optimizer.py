@@ -185,7 +185,7 @@ class LGBFGS(Optimizer):
 
     def _step(self, closure: Callable[[], Any]) -> Any:
         options, params, grad_mode = read_options(self.param_groups[0]), self._params, torch.is_grad_enabled()
-        members, call = self._members(), Closure(closure, params)
+        members, call = members_of(self.param_groups), Closure(closure, params)
         totals = Totals(self.state[params[0]], call)
         with call.isolated(), ExitStack() as on_exit:
             on_exit.callback(totals.count_calls)
@@ -216,17 +216,6 @@ class LGBFGS(Optimizer):
             for p in group["params"]:
                 p.grad = None
         return None
-
-    def _members(self) -> list[Member]:
-        members, seen = [], set()
-        for group in self.param_groups:
-            lr, decay = rate(group["lr"]), number("weight_decay", group["weight_decay"])
-            bounds, l1_penalty = read_constraints(group, group["params"])
-            for p, name in zip(group["params"], chain(group.get("param_names", ()), repeat("")), strict=False):
-                member = Member(p, lr, decay, bounds and box_of(bounds, p), l1_penalty, name)
-                members.append(Member(p) if p in seen else member)  # a tied one may be listed twice
-                seen.add(p)
-        return members
 
     # Both methods work through hooks of their own, so that the user's hooks see the whole checkpoint.
 
@@ -274,6 +263,18 @@ class LGBFGS(Optimizer):
             params = self._params
             self._ranks = state["_team"] or Ranks(None, params[0].device)
             self._run = checkpoint.restore(state["_saved_run"], params, read_options(self.param_groups[0]))
+
+
+def members_of(groups: Sequence[dict[str, Any]]) -> list[Member]:
+    members, seen = [], set()
+    for group in groups:
+        lr, decay = rate(group["lr"]), number("weight_decay", group["weight_decay"])
+        bounds, l1_penalty = read_constraints(group, group["params"])
+        for p, name in zip(group["params"], chain(group.get("param_names", ()), repeat("")), strict=False):
+            member = Member(p, lr, decay, bounds and box_of(bounds, p), l1_penalty, name)
+            members.append(Member(p) if p in seen else member)  # a tied one may be listed twice
+            seen.add(p)
+    return members
 
 
 def plain(group: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,11 @@
 """The record of a step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import Literal
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
 
 Route = Literal["head", "general", "kronecker", "gauss-newton", "secant"]
 
@@ -22,6 +25,18 @@ class StopReason(Enum):
     NON_POSITIVE_CURVATURE = "the paper's method met curvature that is not positive"
     NO_PARAMETERS = "every parameter is frozen, is empty or has lr=0"
     INTERRUPTED = "an exception left the step"
+    SOME_FITS_STALLED = "some of the many fits gain no more, and have not converged"
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """Some releases of Python pickle a member through `getattr`, which `weights_only` refuses."""
+        return StopReason, (self.value,)
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit has ended, or was examined, short of a minimum."""
+
+
+CLAIMS = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)  # of convergence
 
 
 @dataclass(frozen=True)
@@ -39,8 +54,10 @@ class Result:
         route: where the initial matrix came from: a linear "head", the "general" route of Hessian-vector
             products, or a "kronecker" fit to the secant pairs. With none, it is "secant". It is "gauss-newton"
             if Levenberg-Marquardt iterations have lately lowered the loss the most.
-        route_reason: why the route is "secant", and why a sum of squares has no "gauss-newton"; otherwise empty.
-            The wording may change.
+        route_reason: why the route is "secant", and why a closure that is no head has no "gauss-newton".
+            Otherwise it is empty. The wording may change.
+        converged_rows: if the closure holds many fits, whether each has converged, in the shape of their axes.
+            Otherwise None.
     """
 
     stop_reason: StopReason | None
@@ -51,3 +68,19 @@ class Result:
     hessian_products: int
     route: Route
     route_reason: str
+    converged_rows: Tensor | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the step ended with a claim of convergence. For many fits, that is a claim for all."""
+        return self.stop_reason in CLAIMS
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return its fields and `converged` as plain values, which JSON takes. The stop reason is its name."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values["stop_reason"] = self.stop_reason and self.stop_reason.name
+        values["converged_rows"] = None if self.converged_rows is None else self.converged_rows.tolist()
+        return values | {"converged": self.converged}
+
+
+torch.serialization.add_safe_globals([Result, StopReason])  # they hold plain values, and run no code as they load

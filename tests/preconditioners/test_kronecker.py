@@ -172,7 +172,9 @@ def test_a_fit_that_fails_leaves_plain_lbfgs(spoil, monkeypatch):
     ours, plain = Untraced(), Untraced()
     result = fit(ours.params, ours.loss, max_iter=80).result
     fit(plain.params, plain.loss, max_iter=80, greedy_size=0)
-    assert result.route_reason == "the Kronecker fit failed" and torch.equal(flat(ours.params), flat(plain.params))
+    assert result.route_reason.startswith("the Kronecker fit failed") and torch.equal(
+        flat(ours.params), flat(plain.params)
+    )
 
 
 def test_a_device_that_lacks_the_decompositions_costs_only_the_route(monkeypatch):

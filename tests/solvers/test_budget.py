@@ -109,7 +109,7 @@ def test_a_short_run_of_a_network_stays_with_lbfgs_and_says_why():
     assert result.hessian_products == 0 and result.iterations >= 15 and "has not paid so far" in result.route_reason
 
 
-@pytest.mark.parametrize(("options", "why"), [({"bounds": (-9, 9)}, "takes no bounds"), ({}, "too large")])
+@pytest.mark.parametrize(("options", "why"), [({"l1_penalty": 1e-9}, "takes no l1_penalty"), ({}, "too large")])
 def test_a_sum_of_squares_on_the_kronecker_route_says_why_it_got_no_gauss_newton(options, why, monkeypatch):
     monkeypatch.setattr(solver, "MOST_SIDE", 100)
     net = mlp(1, 16, 16, 1)
@@ -121,7 +121,7 @@ def test_the_progress_bar_ends_with_the_budget(capsys):
     net = mlp(1, 16, 16, 1)
     optimizer = LGBFGS(net.parameters(), max_iter=300, progress=True, **ENDLESS)
     optimizer.step(closure_for(optimizer, lambda: F.mse_loss(net(X), (6 * X).sin())))
-    assert optimizer.result.iterations < 200 and optimizer.result.stop_reason.name.startswith("MAX")
+    assert optimizer.result.iterations < 240 and optimizer.result.stop_reason.name.startswith("MAX")
     assert re.findall(r"(\d+)%\|", capsys.readouterr().err)[-1] == "100"
 
 

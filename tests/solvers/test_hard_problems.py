@@ -182,7 +182,7 @@ def test_complex_least_squares(method):
     z = torch.zeros(6, dtype=torch.complex128, requires_grad=True)
     result = fit([z], lambda: (a @ z - b).abs().square().sum(), method=method, **TIGHT).result
     assert_close(z.detach(), torch.linalg.lstsq(a, b[:, None]).solution[:, 0])
-    assert result.route == "general"
+    assert result.route == ("general" if method == "paper" else "gauss-newton")
 
 
 def test_mixed_dtypes():

@@ -15,6 +15,7 @@ from torch.testing import assert_close
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.memory import jacobian as jacobians
 from torch_lgbfgs.objective.ranks import Ranks
+from torch_lgbfgs.solvers.levenberg_marquardt import squares
 from torch_lgbfgs.solvers.levenberg_marquardt import system as systems
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 from torch_lgbfgs.solvers.levenberg_marquardt.system import DampedSystem
@@ -112,20 +113,24 @@ def test_a_penalty_on_the_parameters_is_a_diagonal_and_adds_no_rows():
 
 
 @pytest.mark.parametrize(
-    "loss",
+    ("loss", "why"),
     [
-        lambda r: r.abs().sum(),
-        lambda r: r.pow(4).sum(),
-        lambda r: r.square().log().sum(),
-        lambda r: r.square().sum() + r.sum(),
-        lambda r: r[:, 0].square().sum() - r[:, 1].square().sum(),
-        lambda r: (r - r.mean(0)).square().sum(),
-        lambda r: r[:, 0].diff().square().sum(),
+        (lambda r: r.abs().sum(), "absolute values"),
+        (lambda r: r.pow(4).sum(), "only losses of residuals"),
+        (lambda r: F.binary_cross_entropy(r.sigmoid(), (T > 0).double()), "only losses of residuals"),
+        (lambda r: F.binary_cross_entropy_with_logits(r, T.sigmoid()), "only losses of residuals"),
+        (lambda r: F.cross_entropy(r, T.argmax(1)), "single outputs"),
+        (lambda r: r.square().sum() + r.repeat(2, 1).sin().sum(), "single outputs"),
+        (lambda r: r[:, 0].square().sum() - r[:, 1].square().sum(), "do not explain"),
+        (lambda r: (r - r.mean(0)).square().sum(), "not independent"),
+        (lambda r: r[:, 0].diff().square().sum(), "not independent"),
     ],
 )
-def test_other_losses_and_coupled_rows_are_declined(loss):
-    with pytest.raises(NoCurvature, match="no sum of squares|not independent"):
-        linearised(lambda *p: loss(errors(*p)), drawn())
+def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
+    params = drawn()
+    tracer, point, _ = trace(lambda *p: loss(errors(*p)), params, ResidualTracer)
+    with pytest.raises(NoCurvature, match=why), torch.no_grad():
+        squares.linearised(tracer.objective, point, tracer, Passes(), point.x.abs(), is_near=False)
 
 
 @pytest.mark.parametrize("width", [2, 30])
@@ -140,7 +145,7 @@ def test_either_side_gives_the_damped_step(width, penalty, monkeypatch):
         flat(params),
     )
     j, decay, metric = dense(linear.jacobian), penalty * (x > 0).double(), x.exp()
-    system = DampedSystem(linear.jacobian, decay, x, metric, x.isnan(), Ranks(None, x.device))
+    system = DampedSystem(linear.jacobian, decay, decay * x, metric, x.isnan(), Ranks(None, x.device))
     assert system.is_wide == (width == 30)
     for damping in (1e-2, 1.0):
         assert system.damp(damping)
@@ -251,7 +256,7 @@ def test_trouble_in_a_trial_loses_nothing(trouble, call):
     assert optimizer.result.loss < 1.5 and optimizer.result.stop_reason in CONVERGED
 
 
-@pytest.mark.parametrize("options", [{"greedy_size": 0}, {"bounds": (-50, 50)}, {"line_search_fn": None, "lr": 0.1}])
+@pytest.mark.parametrize("options", [{"greedy_size": 0}, {"l1_penalty": 1e-9}, {"line_search_fn": None, "lr": 0.1}])
 def test_these_options_turn_it_off(options):
     problem, routes = Poisson(), set()
     fit(problem.params, problem.loss, max_iter=150, callback=lambda result: routes.add(result.route), **options)

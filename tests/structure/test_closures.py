@@ -226,7 +226,7 @@ def test_the_answer_does_not_depend_on_the_closures_style(name, zeroes):
     optimizer.step(closure)
     assert problem.gap() < 1e-12
     assert route in (None, optimizer.result.route)
-    assert bool(optimizer.result.route_reason) == (optimizer.result.route == "secant")
+    assert bool(optimizer.result.route_reason) == (optimizer.result.route not in ("head", "gauss-newton"))
 
 
 @pytest.mark.parametrize("method", ["hybrid", "paper"])

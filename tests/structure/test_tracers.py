@@ -120,7 +120,7 @@ def test_nested_tensors_are_fitted():
 @pytest.mark.parametrize("error", [ValueError, AttributeError, IndexError, ZeroDivisionError])
 @pytest.mark.parametrize(
     "part",
-    ["meter.work_of", "forward.Forward.apply", "head.squares_in", "tracer.max_abs", "head.HeadTracer.heads"],
+    ["meter.work_of", "forward.Forward.apply", "head.signs_in", "tracer.max_abs", "head.HeadTracer.heads"],
 )
 def test_no_failure_in_tracing_or_counting_fails_a_step(part, error):
     problem = Softmax()

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import cast
 
-from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK
+from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, allowance
 from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.objective import Objective, Point
@@ -73,12 +73,16 @@ class Schedule:
         for record in self.records.values():
             record.progress = record.progress.extended(calls, fall)
 
+    def _allowance(self, which: Preconditioner) -> float:
+        """A head's blocks nearly always pay, so they get both parts of it."""
+        return LEAST_ALLOWANCE + RISK * self.calls if which is self.first else allowance(self.calls)
+
     def _available(self, which: Preconditioner) -> float:
-        return LEAST_ALLOWANCE + RISK * self.calls - self.records[which.route].spent
+        return self._allowance(which) - self.records[which.route].spent
 
     def back_off(self, which: Preconditioner) -> None:
         """After a failure, the next attempt waits for more than twice the calls."""
-        self.records[which.route].spent = LEAST_ALLOWANCE + 2 * RISK * self.calls
+        self.records[which.route].spent = self._allowance(which) + RISK * self.calls
         self.records[which.route].has_failed = True
 
     def _cost(self, which: Preconditioner) -> float:

@@ -23,6 +23,9 @@ from .line import sizes_of
 # most. Stricter values resolve narrower valleys, in more calls.
 KEPT, REFINEMENTS = 0.1, 3
 NEGLIGIBLE = 1e-3  # of the least gain; a direction with less stays out of the step, since it may be all rounding
+# Near a pole, curvature lasts only as far as the values themselves. Newton's step moves one by more than this share
+# there. Less spends calls on more claims.
+NEAR_POLE = 0.1
 MOST_SUSPECTED = 1e6  # least gains, for one coordinate; more lets one with no known curvature hide the others
 
 

@@ -4,23 +4,31 @@ An iteration's gain is the fall of the loss's logarithm. Levenberg-Marquardt has
 have gained as much, and it has the turn while
 
     the cost of its iteration ≤ the allowance − (what it has spent − what it has saved).
+
+Where the closure holds many fits, L-BFGS cannot learn their blocks, and never has the turn.
 """
 
 import math
 from dataclasses import asdict, dataclass
 from functools import partial
 
-from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, allowance, is_short
+from torch import Tensor
+
+from ..budget import LEAST_ALLOWANCE, OVERRUN, RISK, Budget, allowance, is_short
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork, torch_loop
 from ..memory.state import State
+from ..objective.flat import FEW
 from ..objective.objective import Objective, Point
 from ..objective.room import with_room
 from ..options import Options
 from ..result import Route, StopReason
 from ..search.evidence import Evidence
+from ..structure.attempts import Failure
+from ..structure.shares import SumTracer
 from ..structure.tracer import Tracer
 from .lbfgs.solver import PreconditionedLBFGS
+from .levenberg_marquardt.many.solver import ManyFits
 from .levenberg_marquardt.solver import LevenbergMarquardt
 from .solver import Estimate
 
@@ -35,7 +43,7 @@ class Turns:
 
     wasted: float = 0.0  # the calls that Levenberg-Marquardt has spent, less those that it has saved
     pace: float = 0.03  # the gain of L-BFGS for each call
-    lead: float = 0.0  # Levenberg-Marquardt's share of about the last unit of gain
+    lead: float = 0.0  # of about the last unit of gain: Levenberg-Marquardt's part, less that of L-BFGS
     fall: float = 0.0  # of the loss, since its last Jacobian
     failure: str = ""  # of its last attempt
 
@@ -46,6 +54,7 @@ class Alternation:
     def __init__(self, lbfgs: PreconditionedLBFGS, marquardt: LevenbergMarquardt, extra_work: ExtraWork) -> None:
         self.lbfgs, self.marquardt, self._extra_work = lbfgs, marquardt, extra_work
         self._schedule = lbfgs.schedule
+        self.many = ManyFits(marquardt.flat)
         self.turns = Turns()
         self._is_marquardts = False  # this iteration
         self._calls_before = 0
@@ -59,16 +68,18 @@ class Alternation:
         return allowance(self._schedule.calls) - self.turns.wasted
 
     def _has_turn(self, objective: Objective) -> bool:
-        """On a head, L-BFGS has the whole Hessian. And in a short run of a network, L-BFGS gains more."""
+        """On a head, L-BFGS has the whole Hessian. And in a short run of linear layers, L-BFGS gains more."""
         profile = self._schedule.profile
         if profile is None or self.is_head or self.marquardt.objection(profile):
             return False
-        if objective.flat.is_network and is_short(self._schedule.calls):
+        if objective.flat.size > FEW and profile.graph.products and is_short(self._schedule.calls):
             return False
         cost = self.marquardt.predicted_cost(profile)
         return cost <= self._available() and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
 
     def tracer(self, objective: Objective) -> Tracer | None:
+        if self.many.fits is not None:
+            return SumTracer(objective)
         if self._schedule.due is None and not self._extra_work.iterations and self._has_turn(objective):
             return self.marquardt.tracer(objective)
         return self._schedule.tracer(objective)
@@ -76,6 +87,7 @@ class Alternation:
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.lbfgs.open(objective, point, options, change)
         self.marquardt.open(objective, change is not None)
+        self.many.open(objective, change is not None)
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
         def free_memory() -> bool:
@@ -88,6 +100,12 @@ class Alternation:
         """A step that begins with extra work still to count makes one cheap iteration."""
         self._calls_before = objective.closure.calls
         self.lbfgs.rebuild(objective, point)  # the first build shows whether the closure is a head
+        if self.many.applies(self._schedule.profile):
+            outcome = self.many.iterate(objective, point, self._schedule.profile, self.lbfgs.options)
+            if not isinstance(outcome, Failure):
+                return outcome
+            if objective.calls_left <= 0:
+                return StopReason.MAX_EVAL
         found = None
         if not self._extra_work.iterations and self._has_turn(objective):
             found = self._try_marquardt(objective, point)
@@ -116,6 +134,10 @@ class Alternation:
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         turns = self.turns
         calls = objective.closure.calls - self._calls_before
+        if self.many.fits is not None:
+            self._count_extra_work(self.many.budget, calls)
+            self._schedule.count(calls, old.loss - new.loss if new.loss < old.loss else 0.0)
+            return None
         fall = max(objective.fall(old, new), 0.0)
         turns.fall += fall
         if self._is_marquardts:
@@ -125,7 +147,7 @@ class Alternation:
         height = self.marquardt.height(new.loss)
         gain = math.log1p(fall / height) if height else 0.0
         turns.pace += (gain / max(calls, 1) - turns.pace) * -math.expm1(-calls / PACE_CALLS)
-        turns.lead *= math.exp(-gain)
+        turns.lead += (-1 - turns.lead) * -math.expm1(-gain)
         self.lbfgs.learn(objective, old, new, calls, fall)
         return None
 
@@ -137,11 +159,16 @@ class Alternation:
         room = max(MOST_SAVED * cost - self._available(), 0)
         turns.wasted -= min(gain / max(turns.pace, 1e-12), room)
         turns.lead += (1 - turns.lead) * -math.expm1(-gain)
-        self._extra_work.calls += cost - 1
+        self._count_extra_work(budget, calls)
+
+    def _count_extra_work(self, budget: Budget, calls: int) -> None:
+        self._extra_work.calls += budget.spent + calls - 1
         self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._schedule.calls))
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
         """Before a claim, Levenberg-Marquardt gets its allowance anew if a Jacobian may judge the point otherwise."""
+        if self.many.fits is not None:
+            return Estimate(0.0, is_measured=True) if self.many.has_converged else None
         if (gain := self.marquardt.gain_left(point.loss)) <= least:
             return Estimate(gain, is_measured=True)
         height = self.marquardt.height(point.loss)
@@ -163,7 +190,7 @@ class Alternation:
         return self._schedule.free_memory() or applies
 
     def route(self) -> tuple[Route, str]:
-        if self.turns.lead > 0.5:
+        if self.turns.lead > 0 or self.many.fits is not None:
             return "gauss-newton", ""
         route, reason = self.lbfgs.route()
         profile = self._schedule.profile
@@ -173,10 +200,16 @@ class Alternation:
         why_not = why_not or "the gauss-newton route has not paid so far"
         return route, reason if why_not in reason else f"{reason}; {why_not}".removeprefix("; ")
 
+    def converged_rows(self) -> Tensor | None:
+        return self.many.converged_rows()
+
     def state(self) -> State:
-        return self.lbfgs.state() | {"marquardt": asdict(self.marquardt.memory), "turns": asdict(self.turns)}
+        own = {"marquardt": asdict(self.marquardt.memory), "many_fits": self.many.state(), "turns": asdict(self.turns)}
+        return self.lbfgs.state() | own
 
     def load(self, state: State) -> None:
         self.lbfgs.load(state)
         self.marquardt.load(state["marquardt"])
+        if "many_fits" in state:
+            self.many.load(state["many_fits"])
         self.turns = Turns(**state.get("turns", {}))

@@ -59,6 +59,9 @@ class Solver(Protocol):
     def route(self) -> tuple[Route, str]:
         """Return the route and its reason, as `Result` has them."""
 
+    def converged_rows(self) -> Tensor | None:
+        """Return which fits have converged, if the closure holds many."""
+
     def state(self) -> State:
         """Return a copy of its memory, which `load` takes."""
 

@@ -5,9 +5,9 @@ from ..objective.objective import ROUNDING, Objective, Point
 from ..options import Options
 from ..result import StopReason
 from ..search.noise import measure_noise
+from ..search.tolerances import Tolerances
 from .run import Run
 from .stopping import StopRule
-from .tolerances import Tolerances
 
 
 class Iterate:

@@ -14,11 +14,11 @@ from ..compat.limits import Limits
 from ..compat.totals import Totals
 from ..objective.objective import Objective, Point
 from ..options import Options
-from ..result import Result, StopReason
+from ..result import CLAIMS, Result, StopReason
 from .iterate import Iterate
 from .reporting import Report
 from .run import Run
-from .stopping import CLAIMS, FAILURES
+from .stopping import FAILURES
 from .verification import Verification
 
 
@@ -61,7 +61,10 @@ class Step:
         objective, iterate = self.objective, self.iterate
         counts = (iterate.count, objective.closure.calls, objective.products)
         loss = objective.sign * iterate.point.loss
-        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.solver.route())
+        rows = self.run.solver.converged_rows()
+        if rows is not None and self.stop in CLAIMS:  # the user's own tolerance_grad may have ended the step
+            rows.fill_(True)
+        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.solver.route(), rows)
 
     def gradient_fault(self) -> Tensor | None:
         """The gradient that has kept the step from a lower point, by not being finite there."""

@@ -4,9 +4,8 @@ from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import StopReason
-from .tolerances import Tolerances
+from ..search.tolerances import Tolerances
 
-CLAIMS = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
 FAILURES = (StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 PATIENCE = 20  # iterations that may pass with neither a lower loss nor a smaller gradient
 FAST_FALL = 0.5  # of the smallest gradient so far; a higher share buys more digits with more calls

@@ -15,15 +15,15 @@ from torch import Tensor
 from ..compat.totals import Totals
 from ..objective.flat import FEW
 from ..objective.objective import Point
-from ..result import StopReason
+from ..result import CLAIMS, StopReason
 from ..search.arcs import line_through
-from ..search.evidence import Evidence, Measurement
+from ..search.evidence import NEAR_POLE, Evidence, Measurement
 from ..search.line import steepest
 from ..search.noise import measure_noise
+from ..search.tolerances import RELATIVE
 from ..solvers.solver import Estimate
 from .iterate import Iterate
-from .stopping import CLAIMS, FAILURES
-from .tolerances import RELATIVE
+from .stopping import FAILURES
 
 # With many coordinates, one direction is measured for so many calls of the run. Fewer find more valleys, and slow
 # every fit.
@@ -36,9 +36,6 @@ MOST_DIRECTIONS = 10  # each holds two vectors
 # A method's curvature may only guess at some parameters. It bears a claim out unless one coordinate seems to offer so
 # many least gains. Fewer raise false alarms.
 SUSPECTED = 30.0
-# Near a pole, curvature lasts only as far as the values themselves. Newton's step moves one by more than this share
-# there. Less spends calls on more claims.
-NEAR = 0.1
 PROGRESS = 4.0  # the factor by which the gain must shrink, where the loss shows no fall; less tries for longer
 
 
@@ -153,7 +150,7 @@ class Verification:
             return None
         largest = point.subgradient.abs().argmax(keepdim=True)
         value, step = self._objective.ranks.broadcast_(torch.cat([point.x[largest], estimate.step[largest]])).tolist()
-        return torch.zeros_like(point.x).index_fill_(0, largest, 1) if 0 < NEAR * abs(value) < abs(step) else None
+        return torch.zeros_like(point.x).index_fill_(0, largest, 1) if 0 < NEAR_POLE * abs(value) < abs(step) else None
 
     def _try_far(self, point: Point, least: float) -> Evidence | None:
         """Make the trial with which a run would begin here. Returns evidence only if that refutes the claim."""

@@ -4,7 +4,7 @@ Whatever lies above a term only weighs it, so means, stacks, factors and roots n
 the model. A path that passes no term is a side path, as that of a noise level is.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -26,10 +26,21 @@ MOST_LEVELS = 8  # nonlinear nodes on a path to a term; more search deeper into 
 Edge = tuple[Any, int]  # a node, and the number of one of its results
 
 
+class NotSmooth(NoCurvature):
+    """A term of the loss has a kink at its centre."""
+
+
 class Form(NamedTuple):
     terms: dict[Any, Term]  # by node
     is_quadratic: bool  # it is an increasing function of a weighted sum of squares
-    has_sides: bool  # the terms leave some of its gradient unexplained
+    sides: list[int]  # the entries at the end of each side path
+
+    @property
+    def has_sides(self) -> bool:
+        return bool(self.sides)
+
+    def has_linear_model(self) -> bool:
+        return all(map(is_linear, nodes_from([term.output.grad_fn for term in self.terms.values()])))
 
     def count_residuals(self) -> int:
         """A term of a parameter itself is a penalty."""
@@ -44,27 +55,33 @@ class Above(NamedTuple):
     is_concave: bool = False
 
 
-def form_of(passes: Passes, loss: Tensor, sign: float, flat: FlatParameters) -> Form:
-    """Read sign · loss. Raises NoCurvature unless Gauss-Newton's matrix would describe it."""
+def form_of(passes: Passes, loss: Tensor, sign: float) -> Form:
+    """Read sign · loss. Raises NoCurvature unless it has terms, and those are smooth."""
     with torch.enable_grad():
         found, roles = search(passes, loss, sign)
-        terms = merged(found)
-        if not terms:
+        if not (terms := merged(found)):
             raise NoCurvature(NOT_A_SUM)
-        if not all(term.is_smooth for term in terms.values()):
-            raise NoCurvature("the gauss-newton route takes no absolute values")
+        if not all(term.is_smooth or is_tail(term, found.values()) for term in found.values()):
+            raise NotSmooth("the gauss-newton route takes no absolute values")
         is_open = lambda node: node in roles or (node not in found and is_linear(node))
         sides = side_paths(passes, loss, sign, terms, side_ends(loss, found, is_open))
-    sizes = {real_size(term.output) for term in terms.values()}
-    if any(size > FEW and (flat.is_network or (size > flat.size and size not in sizes)) for size in sides):
-        raise NoCurvature(NOT_A_SUM)
     is_quadratic = all(term.is_square for term in terms.values()) and set(roles.values()) <= {Role.WEIGHS}
-    return Form(terms, is_quadratic and not sides, bool(sides))
+    return Form(terms, is_quadratic and not sides, sides)
 
 
-def require_regression(form: Form) -> None:
-    """Newton's steps on a network's likelihood of labels would overfit them."""
-    if not all(term.is_regression for term in form.terms.values()):
+def require_small_sides(form: Form, most: int) -> None:
+    """A side path must end at the rows, or at a few entries. That of a Gaussian process ends at a whole matrix."""
+    rows = {real_size(term.output) for term in form.terms.values()}
+    if any(size > max(most, FEW) and size not in rows for size in form.sides):
+        raise NoCurvature(NOT_A_SUM)
+
+
+def require_single_fit(form: Form, flat: FlatParameters) -> None:
+    """A network has no Hessian for its side paths. And Newton's steps on a likelihood would overfit its labels."""
+    require_small_sides(form, flat.size)
+    if flat.is_network and max(form.sides, default=0) > FEW:
+        raise NoCurvature(NOT_A_SUM)
+    if flat.is_network and not all(term.is_regression for term in form.terms.values()):
         raise NoCurvature(NOT_REGRESSION)
 
 
@@ -108,6 +125,18 @@ def nonlinear_from(nodes: Sequence[Any]) -> list[Any]:
     return [node for node in nodes_from(nodes, is_open=is_linear) if not is_linear(node)][::-1]
 
 
+def outermost_nonlinear(tensor: Tensor) -> list[Any]:
+    nodes = nonlinear_from([tensor.grad_fn])
+    inner = under(nodes)
+    return [node for node in nodes if node not in inner]
+
+
+def is_tail(term: Term, terms: Collection[Term]) -> bool:
+    """Tell whether an absolute value counts only where a smooth term does not, as in a Huber loss written out."""
+    others = (other for other in terms if other.is_smooth and other.output.shape == term.output.shape)
+    return any(other.weight.dim() and not (other.weight * term.weight).any() for other in others)
+
+
 def merged(terms: dict[Any, Term]) -> dict[Any, Term]:
     """Join the terms that have one output."""
     first: dict[Edge, Any] = {}
@@ -118,7 +147,7 @@ def merged(terms: dict[Any, Term]) -> dict[Any, Term]:
     return {node: term for node, term in joined.items() if term.output.numel()}
 
 
-def side_ends(loss: Tensor, terms: dict[Any, Term], is_open: Callable[[Any], bool]) -> list[Edge]:
+def side_ends(loss: Tensor, terms: Collection[Any], is_open: Callable[[Any], bool]) -> list[Edge]:
     """Return where the side paths end: in the model, at a leaf, or at a node that is not open."""
 
     def ends(passes_on: Callable[[Any], bool]) -> list[Edge]:

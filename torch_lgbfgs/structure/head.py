@@ -18,8 +18,9 @@ from .calls import Function, NoCurvature, first_line, is_transformed, tensors_in
 from .chunk import NOT_LINEAR, Chunk, Piece
 from .convexity import signs_in
 from .features import Features
-from .form import NOT_A_SUM, form_of, require_regression
+from .form import NOT_A_SUM, form_of, require_single_fit, require_small_sides
 from .forward import Forward
+from .layout import layouts_of
 from .meter import work_at
 from .passes import Passes
 from .probes import RowCurvature
@@ -72,6 +73,7 @@ class HeadTracer(Tracer):
         self._biases: dict[Key, View] = {}
         self._penalty, self._has_others, self._is_bent = self.flat.zeros(), False, False
         self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over some rows, of their mean absolute logit
+        self._has_few_rows = False  # fewer than outputs, as many small fits have
         self._forward = Forward(self.flat, exact)
         self._metered = Work()  # up to the last backward call
 
@@ -140,22 +142,23 @@ class HeadTracer(Tracer):
             self._rule_out(first_line(error))
         except OverBudget:
             self._rule_out("differentiating the loss twice would take too long")
-        if not (self.exact or self.form_objection or self.untraceable):
+        if not (self.exact or self.untraceable or (self.form_objection and not self.residual_shape)):
             self._count_residuals(loss)
 
     def _count_residuals(self, loss: Tensor) -> None:
         """What looks like a head pays nothing here. If it is none after all, its rows stand in for the residuals."""
-        if self._rows and not (self._not_a_head or (self._has_others and self.flat.is_network)):
+        may_be_fits = self._has_few_rows and layouts_of(self.flat.params)
+        if self._rows and not (self._not_a_head or may_be_fits or (self._has_others and self.flat.is_network)):
             self.residuals = self._rows
             return
         try:
-            form = form_of(Passes(), loss, self.objective.sign, self.flat)
-            shape = max((term.output.shape for term in form.terms.values()), key=math.prod)
-            self.residual_shape = tuple(max(shape, self.residual_shape, key=math.prod))
-            if self.flat.is_network:
-                require_regression(form)
+            form = form_of(Passes(), loss, self.objective.sign)
+            require_small_sides(form, self.flat.size)
+            shapes = [self.residual_shape, *(tuple(term.output.shape) for term in form.terms.values())]
+            self.residual_shape = max(shapes, key=math.prod)
+            require_single_fit(form, self.flat)
             self.residuals += form.count_residuals()
-        except RuntimeError as error:
+        except Exception as error:  # it costs only that route
             self.form_objection = first_line(error) if isinstance(error, NoCurvature) else NOT_A_SUM
 
     def _passes_above_logits(self) -> Passes:
@@ -215,7 +218,8 @@ class HeadTracer(Tracer):
 
     def _reduce(self, found: dict[Chunk, Tensor], uses: list[Use]) -> set[int]:
         """Returns the numbers of the other parameters on which these logits' gradient depends."""
-        heads, _, outputs = (first := next(iter(found))).sizes
+        heads, rows, outputs = (first := next(iter(found))).sizes
+        self._has_few_rows = rows < heads * outputs
         if heads > MOST_SMALL_HEADS and sum(chunk.multiplications for chunk in found) < heads * LEAST_HEAD_WORK:
             raise NoCurvature("the heads are too many and too small for a block each")
         curvature, coupled = logit_curvature(self, found, uses, self.exact)

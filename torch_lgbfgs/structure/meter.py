@@ -31,6 +31,7 @@ ELEMENTARY = ("softmax", "entropy", "logsumexp", "softplus", "logsigmoid", "log_
 # In passes over an entry. Most of an element-wise operation's stay in the cache. torch sorts a sparse matrix to
 # multiply by its transpose.
 CACHED, ELEMENTARY_PASSES, SPARSE_PASSES = 0.5, 3.0, 100.0
+UNBATCHED = 1e7  # flops that a convolution's overhead is worth, which each vector of a batch of passes pays anew
 DERIVATIVE = 1.3  # times the work of a graph, for a derivative of it that is differentiated in its turn
 
 
@@ -83,7 +84,8 @@ def work_of(name: str, inputs: list[Tensor], result: Tensor) -> Work:
     if shares_storage(result, inputs[0]) and not name.endswith("_"):  # the gradient of a slice is as large as the whole
         return Work(operations, CACHED * inputs[0].numel() * (gradients and written < inputs[0].numel()))
     if len(inputs) > 1 and (name in MATRIX_PRODUCTS or name in CONTRACTIONS or name.startswith("conv")):
-        return product_work(name, inputs[-2:] if "add" in name else inputs[:2], result) + Work(2 * operations)
+        overhead = Work(2 * operations, unknown=UNBATCHED * name.startswith("conv"))
+        return product_work(name, inputs[-2:] if "add" in name else inputs[:2], result) + overhead
     read = sum(tensor.numel() for tensor in inputs)
     passes = CACHED * (ELEMENTARY_PASSES if any(word in name for word in ELEMENTARY) else 1)
     work = Work(operations, passes * (read + written) * (1 + 1.5 * min(gradients, 2)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..memory.jacobian import Jacobian
 from ..objective.objective import Objective
 from .calls import Function, NoCurvature, nodes_under, run_with
-from .form import ABOVE_TERMS, NOT_A_SUM, Form, chain_under, form_of, require_regression
+from .form import ABOVE_TERMS, NOT_A_SUM, Form, chain_under, form_of, require_single_fit
 from .jacobian import JacobianReader
 from .nodes import ALIASES, is_linear, kind_of, leaf_under
 from .passes import HESSIAN_PRODUCT, Passes, free_buffers
@@ -37,6 +37,7 @@ class Linearisation(NamedTuple):
     gradient: Tensor  # Jᵀr
     is_quadratic: bool
     has_sides: bool
+    has_linear_model: bool
 
 
 class ResidualTracer(Tracer):
@@ -59,7 +60,8 @@ class ResidualTracer(Tracer):
         self._held += inputs[0].numel()
         own = [tensor for tensor in inputs if id(tensor) in self._numbers]
         self._copies |= {id(p): p.clone() for p in own if id(p) not in self._copies}
-        return run_with(func, args, kwargs, {id(p): self._copies[id(p)] for p in own})
+        stand_ins = {id(p): self._copies[id(p)] for p in own}
+        return run_with(lambda *a, **k: self.apply(func, name, a, k), args, kwargs, stand_ins)
 
     def before_backward(self, loss: Tensor) -> None:
         self.losses.append(loss)
@@ -77,11 +79,11 @@ class ResidualTracer(Tracer):
         """Return that of all its losses together."""
         if self.untraceable or not self.losses:
             raise NoCurvature(self.untraceable or NO_PASS)
-        forms = [form_of(passes, loss, self.objective.sign, self.flat) for loss in self.losses]
+        forms = [form_of(passes, loss, self.objective.sign) for loss in self.losses]
         terms = {node: term for form in forms for node, term in form.terms.items()}
         if len(terms) < sum(len(form.terms) for form in forms):
             raise NoCurvature("two calls of backward share a term")
-        return Form(terms, all(form.is_quadratic for form in forms), any(form.has_sides for form in forms))
+        return Form(terms, all(form.is_quadratic for form in forms), [size for form in forms for size in form.sides])
 
     def stand_ins(self) -> dict[int, Tensor]:
         """Return what stands for each parameter in the graph, by id. Under vmap, that is the parameter itself."""
@@ -132,8 +134,7 @@ class ResidualTracer(Tracer):
         """This does not involve the other ranks."""
         with self.probing():
             form, copies = self.form(passes), self.stand_ins()
-            if self.flat.is_network:
-                require_regression(form)
+            require_single_fit(form, self.flat)
             decay, pull = self.flat.zeros().double(), self.flat.zeros().double()
             rows = {}
             for node, term in form.terms.items():
@@ -153,7 +154,8 @@ class ResidualTracer(Tracer):
         offsets = residuals - self._joined(outputs)
         gradient = jacobian.transposed_times(residuals.mul_(roots))
         places = self.places_of(list(rows))
-        return Linearisation(residuals, roots, offsets, places, jacobian, decay, pull, gradient, *form[1:])
+        kinds = form.is_quadratic, form.has_sides, form.has_linear_model()
+        return Linearisation(residuals, roots, offsets, places, jacobian, decay, pull, gradient, *kinds)
 
     def _rate(self, passes: Passes, output: Tensor, leaf: Tensor, copy: Tensor) -> Tensor | float:
         """Return the derivative of each entry of a penalty's output by that of its parameter."""

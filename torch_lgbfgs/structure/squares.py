@@ -58,12 +58,14 @@ def is_norm(node: Any) -> bool:
 
 def product_square(node: Any, a: Tensor, b: Tensor) -> Square | None:
     """r · r, or (w · r) · r for a constant w; and for a complex r, r · r̄."""
-    if kind_of(node) != "MulBackward":
-        is_inner = a.numel() == b.numel() == a.shape[-1] and not a.is_complex()
-        return Square(a.flatten()) if is_inner and torch.equal(a.flatten(), b.flatten()) else None
+    is_entrywise = kind_of(node) == "MulBackward"
+    if not is_entrywise and (a.is_complex() or not a.numel() == b.numel() == a.shape[-1]):
+        return None
+    if not is_entrywise and torch.equal(a.flatten(), b.flatten()):
+        return Square(a.flatten())
     if a.shape != b.shape or a.dtype != b.dtype:
         return None
-    if torch.equal(a, b.conj()):
+    if is_entrywise and torch.equal(a, b.conj()):
         return Square(a)
     for scaled, residual, (outer, edge) in ((a, b, node.next_functions), (b, a, node.next_functions[::-1])):
         variables = [parent for parent in outer[0].next_functions if parent[0] is not None]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .nodes import kind_of, saved_variables, target_of
 from .passes import Passes, patternless
-from .squares import as_real, square_at
+from .squares import as_real, is_norm, square_at
 
 # With no centre, an output is predicted to move by at most so many times its size, or 1. More trusts a logit that is
 # saturated on the wrong side for longer.
@@ -39,7 +39,7 @@ class Term(NamedTuple):
         weight = self.weight + other.weight
         residual = ((self.slope + other.slope) / weight).nan_to_num_(0, 0, 0)
         is_square, is_regression = self.is_square and other.is_square, self.is_regression and other.is_regression
-        return Term(self.output, residual, weight, is_square, is_regression, self.is_smooth or other.is_smooth)
+        return Term(self.output, residual, weight, is_square, is_regression)
 
     def plus_line(self, slope: Tensor) -> "Term":
         """Add a linear function, as in z − y log z. Where the two balance, f″ is `bend` times that slope."""
@@ -78,8 +78,11 @@ def term_at(passes: Passes, node: Any, gradient: Tensor, is_under_concave: bool)
     if square := square_at(node):
         weight = square.weight(gradient)
         least, most = torch.stack(weight.aminmax()).tolist()
+        if least >= 0 and is_under_concave and is_logarithm(weight, square.residual):
+            return Role.CONCAVE
         if least >= 0:
-            return Term(square.residual, as_real(square.residual.detach()), weight)
+            is_square = not (is_norm(node) and gradient.numel() > 1)  # the rows' lengths each have their own weight
+            return Term(square.residual, as_real(square.residual.detach()), weight, is_square)
         return Role.CONCAVE if most <= 0 else Role.OPAQUE
     inputs, result = saved_variables(node)
     target, operand = target_of(node), (inputs or result)[0]
@@ -112,6 +115,14 @@ def term_at(passes: Passes, node: Any, gradient: Tensor, is_under_concave: bool)
     is_regression = has_centre and (is_under_concave or least_excess >= 0)
     residual, bend = (slope / weight).nan_to_num_(0, 0, 0), (second / first).abs_().nan_to_num_(0, 0, 0)
     return Term(output_of(node), residual, weight, False, is_regression, is_smooth, bend)
+
+
+def is_logarithm(weight: Tensor, residual: Tensor) -> bool:
+    """log r², as in a determinant, has w r² the same for all entries. It falls without end, so r is no residual."""
+    least, most = (weight * as_real(residual.detach()).square()).aminmax()
+    return (
+        weight.numel() > 1 and bool(0 < most < (1 + SLACK) * least) and bool(weight.min() < (1 - SLACK) * weight.max())
+    )
 
 
 def derivatives_of(passes: Passes, node: Any, gradient: Tensor, operand: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -11,7 +11,9 @@ from ...search.arcs import TO_WALL
 from .system import DampedSystem
 
 WHOLE_WAY = 1 + 4 * torch.finfo(torch.float64).eps  # so that rounding leaves no coordinate short of its bound
-GROWTH = 3.0  # of a value, that a wary step may add to it; more leave a start near 0 sooner, and land on more plateaus
+GROWTH = (
+    3.0  # of its size, that a wary step may add to a value; more leave a start near 0 sooner, and land on more plateaus
+)
 WIDE_ROUNDS = 2  # factors for one step of many parameters; more meet the bounds better, at a factor each
 
 
@@ -24,14 +26,15 @@ class Reach(NamedTuple):
     @classmethod
     def of(cls, constraints: Constraints, x: Tensor, may_land: Tensor | bool) -> "Reach":
         """A bound may be a pole, or may hide other parameters from the loss. So a step first stops short."""
-        share = torch.full_like(x, TO_WALL).masked_fill_(torch.as_tensor(may_land, device=x.device), WHOLE_WAY)
+        share = torch.full_like(x, TO_WALL).masked_fill_(torch.zeros_like(x, dtype=torch.bool) | may_land, WHOLE_WAY)
         return cls(share * (constraints.lower - x), share * (constraints.upper - x))
 
     @classmethod
-    def by_values(cls, x: Tensor) -> "Reach":
-        """Return the steps that take no coordinate through 0, or to many times its value."""
-        size = x.abs().masked_fill_(x == 0, math.inf)
-        return cls(torch.where(x > 0, -size, -GROWTH * size), torch.where(x > 0, GROWTH * size, size))
+    def by_sizes(cls, x: Tensor, sizes: Tensor) -> "Reach":
+        """Return the steps that take no coordinate to many times its size, or through 0 unless it is near that."""
+        outwards = GROWTH * sizes
+        inwards = torch.where(x.abs() >= sizes, x.abs(), outwards)
+        return cls(-torch.where(x > 0, inwards, outwards), torch.where(x > 0, outwards, inwards))
 
     def holds(self, step: Tensor) -> bool:
         return torch.equal(step.clamp(*self), step)

@@ -42,7 +42,7 @@ def corrected(
         misses += best is not None and fall <= best.fall
         best = lower_of(best, trial)
         is_done = fall > ENOUGH * predicted or trials >= MOST_TRIALS or misses > MISSES
-        if is_done or residuals is None or system.uses_hessian:
+        if is_done or residuals is None or system.uses_hessian or squares.has_sides:
             break
         if squares.objective.ranks.any(not system.can_afford_correction(trial_work(squares))):
             break

@@ -4,14 +4,13 @@ Near the minimum of a loss that is not quadratic, the weights mislead by some fa
 """
 
 import math
-from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from ...memory.linalg import cholesky, decomposed
-from ...work import Work
-from .system import DampedSystem
+from ...memory.linalg import cholesky
+from ...search.evidence import NEAR_POLE
+from .system import DampedSystem, triangle_of
 
 # Of Gauss-Newton's gain: a Hessian that shows less has lost a flat direction to rounding. Less trusts it for longer.
 LEAST_GAIN = 0.25
@@ -37,26 +36,17 @@ class NarrowSystem(DampedSystem):
             self._gram = self._factor_columns(self._diagonal, self.held)
         return bool(self._gram.isfinite().all() & self._gram.diagonal().all())
 
-    @cached_property
-    def _triangle(self) -> Tensor:
-        """R of J = Q R."""
-        rows, size = self.jacobian.rows, self.jacobian.size
-        self.budget.charge(Work(10, 2 * rows * size, decompositions=2 * rows * size**2), in_float64=True)
-        columns = self.jacobian.dense.new_zeros(rows, size)
-        columns[:, self.jacobian.index] = self.jacobian.dense
-        return triangle_of(columns)
-
     def _factor_columns(self, diagonal: Tensor, held: Tensor) -> Tensor:
         """Return the lower factor of JᵀJ + diagonal, with the identity on the coordinates that are held."""
         return triangle_of(torch.cat([self._triangle * ~held, diagonal.masked_fill(held, 1).sqrt().diag()])).T
 
     def _factor_hessian(self, diagonal: Tensor, held: Tensor) -> Tensor:
-        """As `_factor_columns`. It is NaN unless the matrix is definite."""
+        """As `_factor_columns`. It is NaN unless the matrix is finite and definite."""
         assert self.hessian is not None
         factor, failed = cholesky(
             self.hessian.masked_fill(held | held[:, None], 0) + diagonal.masked_fill(held, 1).diag()
         )
-        return factor.masked_fill_(failed != 0, math.nan)
+        return factor.masked_fill_((failed != 0) | factor.isinf().any(), math.nan)
 
     def _free_step(self, residuals: Tensor) -> Tensor:
         gradient = self.jacobian.transposed_times(residuals) + self.pull
@@ -74,18 +64,18 @@ class NarrowSystem(DampedSystem):
             return super().predicted_decrease(residuals, step)
         return -torch.dot(self.jacobian.transposed_times(residuals) + self.pull + self._times(step) / 2, step).item()
 
-    def undamped_gain(self, gradients: Tensor, held: Tensor) -> float:
+    def undamped_gain(self, gradients: Tensor, held: Tensor, x: Tensor) -> float:
         """Return the largest gᵀB⁻¹g / 2, among the columns g and its matrices B. It is infinite if one is singular."""
         gain = half_square(self._factor_columns(self.decay, held), gradients, held)
         if self.hessian is None:
             return gain
-        return max(gain, half_square(self._factor_hessian(torch.zeros_like(self.decay), held), gradients, held))
+        factor = self._factor_hessian(torch.zeros_like(self.decay), held)
+        halves = torch.linalg.solve_triangular(factor, gradients.masked_fill(held[:, None], 0), upper=False)
+        step = torch.linalg.solve_triangular(factor.T, halves, upper=True)[:, 0]
+        may_be_a_pole = ((x != 0) & ~(step.abs() <= NEAR_POLE * x.abs())).any()
+        return math.inf if may_be_a_pole else max(gain, half_square(factor, gradients, held))
 
 
 def half_square(factor: Tensor, gradients: Tensor, held: Tensor) -> float:
     halves = torch.linalg.solve_triangular(factor, gradients.masked_fill(held[:, None], 0), upper=False)
     return halves.square().sum(0).nan_to_num(math.inf, math.inf).max().item() / 2
-
-
-def triangle_of(matrix: Tensor) -> Tensor:
-    return decomposed(partial(torch.linalg.qr, mode="r"), matrix)[1]

@@ -29,6 +29,7 @@ from ...structure.tracer import Profile
 from ...work import cost_of_call, rates_for
 from .bounds import Reach, bounded_step
 from .corrections import ENOUGH, MOST_TRIALS, corrected
+from .scaling import least_sizes
 from .squares import Squares, Trial, linearised
 from .system import DampedSystem, factor_work
 
@@ -54,6 +55,7 @@ class Memory:
     keeps_signs: bool = False  # in the next iteration
     met_bound: bool = False  # the last iteration stopped short of one, so the next may end on it
     is_near: bool = False  # to the minimum, as the last iteration gained little
+    least_sizes: list[float] | None = None  # of the coordinates, if they are few
     cost: float = 0.0  # in calls: what the last iteration was charged, or refused, before its first trial
 
 
@@ -139,16 +141,20 @@ class LevenbergMarquardt:
         return found.point
 
     def _lower_point(self, objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes) -> Trial:
+        sizes = self._sizes(start.x.double())
         try:
-            squares, system = linearised(objective, start, tracer, passes, self.memory.is_near)
+            squares, system = linearised(objective, start, tracer, passes, sizes, self.memory.is_near)
         finally:
             tracer.let_go()
         memory, residuals = self.memory, squares.residuals
         if 0 < squares.at_start < memory.loss:  # λ follows the loss, as in Fan and Yuan's rule
             memory.damping = max(memory.damping * squares.at_start / memory.loss, LEAST_DAMPING)
-        memory.loss = memory.start_loss = squares.at_start
+        memory.loss = squares.at_start
+        memory.start_loss = squares.height(squares.at_start)
         self._note_estimate(squares, system, squares.start, residuals)
-        region = self._damp_into_region(system, residuals, start) if memory.keeps_signs and system.is_narrow else None
+        region = None
+        if memory.keeps_signs and system.is_narrow:
+            region = self._damp_into(Reach.by_sizes(start.x.double(), sizes), system, residuals)
         for failures in range(ATTEMPTS):
             may_land = memory.met_bound and not failures
             reach = objective.constraints and Reach.of(objective.constraints, start.x.double(), may_land)
@@ -156,7 +162,7 @@ class LevenbergMarquardt:
                 predicted = squares.factor * system.predicted_decrease(residuals, step)
                 memory.cost = memory.cost or passes.budget.spent
                 memory.met_bound = system.moves is not None
-                is_idle = 0 <= predicted <= objective.noise(squares.at_start) and (may_land or not memory.met_bound)
+                is_idle = 0 <= predicted <= self._least_decrease(squares) and (may_land or not memory.met_bound)
                 if is_idle or objective.calls_left <= 0:
                     break
                 best, trials = (
@@ -182,7 +188,8 @@ class LevenbergMarquardt:
         memory.loss = best.squares
         memory.is_near = best.fall < NEAR * squares.at_start
         fall = squares.at_start - best.squares if squares.is_quadratic else best.fall
-        self._gain = math.log1p(max(fall, 0) / best.squares) if best.squares > 0 else 0.0
+        height = squares.height(best.squares)
+        self._gain = math.log1p(max(fall, 0) / height) if height > 0 else 0.0
         if 0 < memory.estimate < left_before < math.inf:
             self._gain = max(self._gain, math.log(left_before / memory.estimate))
 
@@ -190,9 +197,20 @@ class LevenbergMarquardt:
         self.memory.estimate = squares.gain_left(system, point, residuals)
         self.memory.estimated_at = point.loss
 
-    def _damp_into_region(self, system: DampedSystem, residuals: Tensor, start: Point) -> Reach | None:
-        """Raise λ until the step lies in the region that the values set. Returns that region, if it does."""
-        region = Reach.by_values(start.x.double())
+    def _least_decrease(self, squares: Squares) -> float:
+        """A fall that the loss does not show is worth a call only near a minimum, and not beside a pole."""
+        objective = squares.objective
+        is_known = squares.is_quadratic or math.isfinite(self.memory.estimate)
+        return max(objective.noise(squares.at_start), 0 if is_known else objective.rounding(squares.start.loss))
+
+    def _sizes(self, x: Tensor) -> Tensor:
+        if len(x) > MOST_COLUMNS:
+            return x.abs()
+        self.memory.least_sizes = self.memory.least_sizes or least_sizes(x).tolist()
+        return x.abs().maximum(x.new_tensor(self.memory.least_sizes))
+
+    def _damp_into(self, region: Reach, system: DampedSystem, residuals: Tensor) -> Reach | None:
+        """Raise λ until the step lies in the region. Returns that region, if it does."""
         for _ in range(MOST_RAISES):
             if system.damp(self.memory.damping) and region.holds(system.step(residuals)):
                 return region

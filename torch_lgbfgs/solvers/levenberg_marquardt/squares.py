@@ -10,7 +10,7 @@ from ...objective.flat import FEW
 from ...objective.objective import Objective, Point
 from ...structure.calls import NoCurvature
 from ...structure.form import NOT_A_SUM
-from ...structure.jacobian import CHECK_TOLERANCE
+from ...structure.jacobian import CHECK_TOLERANCE, MOST_COLUMNS
 from ...structure.passes import Passes
 from ...structure.residuals import Linearisation, ResidualTracer
 from .narrow import NarrowSystem
@@ -36,9 +36,14 @@ class Squares:
     ) -> None:
         self.objective, self.start, self.factor, self.passes = objective, start, factor, passes
         self.residuals, self.is_quadratic = linear.residuals, linear.is_quadratic
+        self.has_sides = linear.has_sides
         self._linear, self._x = linear, start.x.double()
         self._penalties = (linear.pull.square() / linear.decay).nan_to_num_(0, 0).sum()
         self.at_start = self._sum(linear.residuals, start)
+
+    def height(self, squares: float) -> float:
+        """Return what to compare a fall with. Near a pole, a sum of other terms is far smaller than the gain left."""
+        return squares if self.is_quadratic else max(squares, self.objective.noise(self.start.loss))
 
     def _residuals_of(self, tracer: ResidualTracer) -> Tensor | None:
         """Return None on all ranks, if any rank's are not those of the start."""
@@ -68,7 +73,7 @@ class Squares:
         elif system.hessian is None:  # the weights may overstate the curvature
             return math.inf
         is_held = (point.subgradient == 0) & ((point.gradient != 0) | system.still)
-        return self.factor * system.undamped_gain(torch.stack(gradients, 1), is_held)
+        return self.factor * system.undamped_gain(torch.stack(gradients, 1), is_held, point.x)
 
     def _sum(self, residuals: Tensor, point: Point) -> float:
         ranks, linear, move = self.objective.ranks, self._linear, point.x - self._x
@@ -78,20 +83,21 @@ class Squares:
 
 
 def linearised(
-    objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes, is_near: bool
+    objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes, sizes: Tensor, is_near: bool
 ) -> tuple[Squares, DampedSystem]:
     """An entry of the gradient that is 0, as under a mask, stays still. So does one that a bound holds."""
     ranks, x = objective.ranks, start.x.double()
     linear = tracer.linearise(passes)
     jacobian, norms = linear.jacobian, ranks.mean_(linear.jacobian.squared_norms())
-    is_other, has_sides = map(bool, ranks.maximum([not linear.is_quadratic, linear.has_sides]))
+    flags = [not linear.is_quadratic, linear.has_sides, not linear.has_linear_model]
+    is_other, has_sides, is_nonlinear = map(bool, ranks.maximum(flags))
     decay, pull, gradient = map(ranks.mean_, (linear.decay, linear.pull, linear.gradient))
     weight_decay = 0 if objective.decay is None else objective.decay
     of_closure = start.gradient - weight_decay * x
     has_side = has_sides & ~jacobian.in_layers()
-    sizes = (norms.sum() * ranks.mean_(linear.residuals.square().mean())).sqrt() + pull.norm()
+    parts = (norms.sum() * ranks.mean_(linear.residuals.square().mean())).sqrt() + pull.norm()
     unchecked = (start.gradient == 0) | has_side
-    factor = factor_of(tracer, gradient + pull, of_closure, unchecked, sizes, start.gradient.norm())
+    factor = factor_of(tracer, gradient + pull, of_closure, unchecked, parts, start.gradient.norm())
 
     is_narrow = ranks.size == 1 and jacobian.size <= min(FEW, jacobian.rows)
     hessian = None
@@ -105,10 +111,12 @@ def linearised(
         decay = decay.index_add(0, index, extra)
         norms = norms.index_add(0, index, extra)
     linear = linear._replace(decay=decay + weight_decay / factor, pull=pull + weight_decay / factor * x)
-    squares = Squares(objective, start, linear._replace(is_quadratic=not is_other), factor, passes)
-    metric = ranks.broadcast_(metric_of(jacobian.index, norms, x, squares.at_start / factor))
+    squares = Squares(objective, start, linear._replace(is_quadratic=not is_other, has_sides=has_sides), factor, passes)
+    metric = ranks.broadcast_(metric_of(jacobian.index, norms, sizes, squares.at_start / factor))
     kind = NarrowSystem if is_narrow else DampedSystem
     system = kind(jacobian, linear.decay, linear.pull, metric, start.subgradient == 0, ranks)
+    if not is_nonlinear and ranks.size == 1 and not jacobian.layers and jacobian.size <= MOST_COLUMNS:
+        system.find_unseen()
     if isinstance(system, NarrowSystem) and hessian is not None:
         system.offer(hessian + (torch.zeros_like(x) + weight_decay / factor).diag(), gradient + linear.pull)
     return squares, system
@@ -143,9 +151,9 @@ def hessian_on(tracer: ResidualTracer, passes: Passes, index: Tensor, is_needed:
         return None
 
 
-def metric_of(index: Tensor, norms: Tensor, x: Tensor, loss: float) -> Tensor:
+def metric_of(index: Tensor, norms: Tensor, sizes: Tensor, loss: float) -> Tensor:
     """Return D. The layers' weights share one unit. Each parameter in `index` has its own, as Marquardt has it."""
-    own = own_metric(norms[index], x[index], loss)
+    own = own_metric(norms[index], sizes[index], loss)
     shared = norms.index_fill(0, index, 0).sum() / max(len(norms) - len(own), 1)
     metric = torch.zeros_like(norms).add_(shared).index_copy_(0, index, own)
     return torch.where(metric > 0, metric, metric.max())

@@ -6,14 +6,18 @@ With p and c the gradient and the curvature of the penalties, and Λ = c + λD, 
     d = −(JᵀJ + Λ)⁻¹ (Jᵀr + p)   =   −z − Λ⁻¹Jᵀ (J Λ⁻¹Jᵀ + I)⁻¹ (r − J z),   where z = Λ⁻¹ p.
 """
 
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor
 
 from ...memory.jacobian import Jacobian
+from ...memory.linalg import decomposed
 from ...objective.ranks import Ranks
 from ...work import Work, batch_for
 
 IMMOVABLE = 1e60  # times D: a step is then 0 to the last digit, under any λ
+UNSEEN = 1e-13  # a singular value of J with unit columns; more takes nearly parallel ones for equal
 PANEL = 512  # columns that are factored together; more are a little faster, and take more memory
 
 
@@ -30,6 +34,7 @@ class DampedSystem:
         self.ranks, self.budget = ranks, jacobian.budget
         self.still = self.held = still
         self.moves: Tensor | None = None  # of the coordinates that a bound has stopped, which are held too
+        self.unseen: Tensor | None = None  # orthonormal rows: directions that the loss does not see, and no step takes
         self.is_wide = ranks.size == 1 and jacobian.rows < jacobian.size
         self._has_penalty = bool((decay + pull.abs()).any())
         self._gram: Tensor | None = None  # above the diagonal; the rest holds the factor
@@ -60,7 +65,26 @@ class DampedSystem:
 
     def step(self, residuals: Tensor) -> Tensor:
         step = self._free_step(residuals).masked_fill_(self.held, 0)
-        return step if self.moves is None else step.add_(self.moves)
+        if self.moves is not None:
+            return step.add_(self.moves)
+        return step if self.unseen is None else step - (self.unseen @ step) @ self.unseen
+
+    @cached_property
+    def _triangle(self) -> Tensor:
+        """R of J = Q R, if J has no layers."""
+        rows, size = self.jacobian.rows, self.jacobian.size
+        self.budget.charge(Work(10, 2 * rows * size, decompositions=2 * rows * size**2), in_float64=True)
+        columns = self.jacobian.dense.new_zeros(rows, size)
+        columns[:, self.jacobian.index] = self.jacobian.dense
+        return triangle_of(columns)
+
+    def find_unseen(self) -> None:
+        """As with torch, a common shift of all ratings stays where it began."""
+        columns = torch.cat([self._triangle * ~self.held, self.decay.masked_fill(self.held, 1).sqrt().diag()])
+        scale = columns.norm(dim=0).reciprocal().nan_to_num_(1, 1)
+        _, values, vectors = decomposed(partial(torch.linalg.svd, full_matrices=False), columns * scale)
+        if len(basis := vectors[values < UNSEEN] * scale):
+            self.unseen = decomposed(torch.linalg.qr, basis.T)[0].T.masked_fill(self.held, 0)
 
     def _free_step(self, residuals: Tensor) -> Tensor:
         jacobian = self.jacobian
@@ -98,6 +122,10 @@ class DampedSystem:
 
 def factor_work(side: int) -> Work:
     return Work(15, 4 * side**2, decompositions=side**3 / 3)
+
+
+def triangle_of(matrix: Tensor) -> Tensor:
+    return decomposed(partial(torch.linalg.qr, mode="r"), matrix)[1]
 
 
 def factor_below(matrix: Tensor) -> bool:

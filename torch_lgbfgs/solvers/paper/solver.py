@@ -172,6 +172,9 @@ class Paper:
     def route(self) -> tuple[Route, str]:
         return "head" if self.is_head and self.updates else "general", ""
 
+    def converged_rows(self) -> None:
+        return None
+
     def state(self) -> State:
         return {"updates": self.updates, "is_head": self.is_head, "greedy": self.memory and self.memory.state()}
 

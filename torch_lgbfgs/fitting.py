@@ -1,0 +1,73 @@
+"""One call that runs a fit to its end."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .objective.closure import as_number
+from .optimizer import LGBFGS
+from .result import ConvergenceWarning, Result, StopReason
+
+MAX_ITER = 10_000  # more wait longer for a fit that has no minimum
+OF_GROUPS = {"lr", "weight_decay", "bounds", "l1_penalty"}  # a group's own value of these outranks an option
+MORE = "Raise max_iter, or call it again to go on from here. If the loss falls without end, add bounds or a penalty"
+ADVICE = {
+    StopReason.MAX_ITER: MORE,
+    StopReason.MAX_EVAL: MORE.replace("max_iter", "max_iter and any max_eval"),
+    StopReason.CALLBACK: "Call it again to go on from here",
+    StopReason.LINE_SEARCH_FAILED: "Check that the loss is smooth, is the same on every call, and detaches nothing",
+    StopReason.NON_FINITE: "Give bounds that keep the parameters where the loss is defined",
+    StopReason.NON_POSITIVE_CURVATURE: "Use the default method, or add weight_decay",
+    StopReason.NO_PARAMETERS: "Set requires_grad on the parameters to fit",
+    StopReason.SOME_FITS_STALLED: "Result.converged_rows says which. Give those other starts or bounds",
+}
+
+
+def minimize(loss: Callable[[], Tensor], params: Tensor | ParamsT, **options: Any) -> Result:
+    """Run `LGBFGS` until it converges, and leave the answer in the parameters.
+
+    Example:
+        >>> import torch
+        >>> p = torch.zeros(2, requires_grad=True)
+        >>> minimize(lambda: (p - 3).cosh().sum(), [p]).converged
+        True
+
+    Args:
+        loss: returns a scalar, and calls no `backward`.
+        params: tensors, or groups of them.
+        options: those of `LGBFGS`, but `max_iter` is 10,000 unless it is given.
+
+    Warns:
+        ConvergenceWarning: if it did not converge. The message says why, and what to try.
+    """
+    if not callable(loss):
+        raise TypeError(f"loss must be a function that returns the loss, and not a {type(loss).__name__}")
+    groups = own_groups(params, without={"max_iter", "max_eval", *options} - OF_GROUPS)
+    options.setdefault("max_iter", MAX_ITER)
+    optimizer = LGBFGS(groups, **options)
+
+    def closure() -> Tensor:
+        value = loss()
+        as_number(value)  # for its errors, which are clearer than those of backward
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+    result = optimizer.result
+    assert result is not None and result.stop_reason is not None
+    if not result.converged:
+        reason = f"{result.stop_reason.value}, with a loss of {result.loss:.6g} after {result.closure_calls} calls"
+        warnings.warn(f"The fit has not converged: {reason}. {ADVICE[result.stop_reason]}.", ConvergenceWarning, 2)
+    return result
+
+
+def own_groups(params: Tensor | ParamsT, without: set[str]) -> list[Any]:
+    """An optimizer writes its options into its groups, so it gets copies. A generator becomes a list, to use again."""
+    given: list[Any] = [params] if isinstance(params, Tensor) else list(params)
+    for group in given:
+        if isinstance(group, dict) and isinstance(group.get("params"), Iterator):
+            group["params"] = list(group["params"])
+    return [{key: each[key] for key in each.keys() - without} if isinstance(each, dict) else each for each in given]

@@ -1,0 +1,61 @@
+"""The record that `covariance` returns."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..structure.layout import Layout
+from .inverse import Factored
+from .matrices import require_room
+
+
+class Covariance:
+    """The estimated covariance of fitted parameters, in float64.
+
+    A parameter that the data leave open has an infinite variance, one that a bound or an L1 penalty holds has NaN, and
+    a frozen one has 0. The covariances of the first two are NaN.
+
+    Attributes:
+        stderr: the standard errors: a tensor for each parameter, in its shape.
+    """
+
+    def __init__(
+        self, factored: Factored, variances: Tensor, layout: Layout, params: Sequence[Tensor], fitted: Sequence[bool]
+    ) -> None:
+        self._factored, self._variances, self._layout = factored, variances, layout
+        self._fitted = [(is_fitted, p.numel()) for p, is_fitted in zip(params, fitted, strict=True)]
+        pieces = iter(layout.pieces(variances.sqrt()))
+        self.stderr = [
+            next(pieces).view(p.shape).to(p.device) if is_fitted else torch.zeros_like(p, dtype=torch.float64)
+            for p, is_fitted in zip(params, fitted, strict=True)
+        ]
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """It is (d, d), with the parameters in order, each row by row. For independent fits it is (fits, k, k)."""
+        layout, variances = self._layout, self._variances
+        if layout.shape and not layout.shared:
+            return with_variances(self._factored.blocks, variances.view(layout.own, layout.fits).T)
+        require_room(sum(size for _, size in self._fitted))
+        whole = (
+            self._factored.times(torch.eye(len(variances)).to(variances)) if layout.shape else self._factored.blocks[0]
+        )
+        order = layout.restored(torch.arange(len(variances), device=variances.device))
+        places = torch.cat([torch.full((size,), is_fitted) for is_fitted, size in self._fitted]).to(order.device)
+        index = places.nonzero()[:, 0]
+        matrix = variances.new_zeros(len(places), len(places))
+        matrix[index[:, None], index] = with_variances(whole, variances)[order[:, None], order]
+        return matrix
+
+    def __repr__(self) -> str:
+        return f"Covariance(stderr={self.stderr})"
+
+
+def with_variances(matrices: Tensor, variances: Tensor) -> Tensor:
+    unknown = ~variances.isfinite()
+    matrices = ((matrices + matrices.mT) / 2).masked_fill_(unknown[..., None] | unknown[..., None, :], math.nan)
+    matrices.diagonal(0, -2, -1).copy_(variances)
+    return matrices

@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt for many small fits in one closure."""

@@ -1,0 +1,67 @@
+"""Terms that couple the fits, such as a smoothness penalty. Conjugate gradients solve with them, from the blocks."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ....structure.fits import FitReader, unit_tangents
+from ....structure.layout import Layout
+from ....structure.passes import patternless
+from ....structure.terms import Term
+
+MOST_STEPS = 200  # more solve a stiff coupling in fewer iterations, each of which takes longer
+CHECK_EVERY = 5  # steps; fewer wait more often for the device
+SOLVED = 1e-4  # of the first preconditioned residual's square; less takes more steps for a better iteration
+
+
+class Coupling:
+    """JᵀW J of those terms. Its vectors are in the layout's order."""
+
+    def __init__(self, reader: FitReader, terms: Sequence[Term], layout: Layout, like: Tensor) -> None:
+        entries = lambda some: sum(term.residual.numel() for term in some)
+        self._jacobian = reader.map_of(terms, share=entries(terms) / entries(reader.terms))
+        self._terms, self._layout, self._like = terms, layout, like
+
+    def _transposed_times(self, seeds: Sequence[Tensor]) -> Tensor:
+        parts = zip(self._jacobian.transposed_times(seeds), self._layout.sizes, strict=True)
+        return self._layout.joined(
+            [self._like.new_zeros(n) if part is None else part.to(self._like) for part, n in parts]
+        )
+
+    def gradient(self) -> Tensor:
+        return self._transposed_times([term.slope for term in self._terms])
+
+    def times(self, vector: Tensor) -> Tensor:
+        images = self._jacobian.times(self._layout.pieces(vector))
+        return self._transposed_times([term.weight * image for term, image in zip(self._terms, images, strict=True)])
+
+    def diagonal(self) -> Tensor:
+        """Estimate it by random signs, with one mean for each of the fits' parameters."""
+        layout, means = self._layout, []
+        for tangents in unit_tangents(layout, self._like):
+            images = self._jacobian.times([None if t is None else t * patternless(t).sign() for t in tangents])
+            parts = [(term.weight * image.square()).sum() for term, image in zip(self._terms, images, strict=True)]
+            means.append(torch.stack(parts).sum().to(self._like.device).double())
+        own, shared = torch.stack(means).split_with_sizes([layout.own, layout.shared])
+        return torch.cat([own.repeat_interleave(layout.fits) / layout.fits, shared])
+
+
+def conjugate_gradients(
+    times: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
+) -> tuple[Tensor, bool]:
+    """Return the solution, and whether it was reached."""
+    solution, residual = torch.zeros_like(target), target
+    direction = precondition(residual)
+    first = size = torch.dot(residual, direction)
+    for step in range(MOST_STEPS):
+        if step % CHECK_EVERY == 0 and not size > SOLVED * first:
+            return solution, bool(size.isfinite())
+        image = times(direction)
+        length = (size / torch.dot(direction, image)).nan_to_num(0, 0, 0)
+        solution = solution + length * direction
+        residual = residual - length * image
+        preconditioned, last_size = precondition(residual), size
+        size = torch.dot(residual, preconditioned)
+        direction = preconditioned + (size / last_size).nan_to_num(0, 0, 0) * direction
+    return solution, False

@@ -54,6 +54,8 @@ def load(path: Path | None, rows: int | None, mu: float | None) -> tuple[str, Lo
     else:
         reader = load_arrays if path.suffix.lower() in ARRAYS else load_libsvm
         name, (x, y) = path.name.split(".")[0], reader(path)
+    if y.ndim > 1:
+        raise DataError(f"{path}: its rows have many labels each, and this needs one")
     classes = np.unique(y)
     if len(classes) < 2:
         raise DataError(f"{path}: all rows have the label {classes[0]}")

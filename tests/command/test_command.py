@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 from torch_lgbfgs.command.files import images
 from torch_lgbfgs.command.files.errors import DataError
-from torch_lgbfgs.command.run import split
+from torch_lgbfgs.command.inputs import split
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.pt", b"hello", "damaged"),
         ("a.xlsx", b"1,2", "expected an .npz"),
         ("a.npz", {"X": np.ones((4, 2, 2)), "y": Y}, "pool or flatten"),
-        ("a.npz", {"X": X, "y": np.triu(np.ones((4, 4)))}, "one-hot, but row 0 is"),
+        ("a.npz", {"X": X, "y": 2 * np.eye(4)}, "0s and 1s, but row 0 is"),
         ("a.pt", (torch.tensor(X),) * 3, "it has '0', '1', '2'.*--keys"),
         ("a.pt", [(torch.ones(2), 1), (torch.ones(2), 0)], "list of records"),
         ("a.safetensors", b"cut", "header"),
@@ -190,8 +190,8 @@ def test_labels_are_read_from_text(name, content, expected, tmp_path):
 def test_a_second_tables_columns_are_matched_by_name(tmp_path):
     (tmp_path / "a.csv").write_text("a,b,c,y\n1,2,3,0\n")
     (tmp_path / "b.csv").write_text("y,c,a,b\n0,30,10,20\n")
-    first, second = (load_arrays(tmp_path / name) for name in ("a.csv", "b.csv"))
-    assert second.in_order_of(first).x.tolist() == [[10, 20, 30]]
+    wanted = load_arrays(tmp_path / "a.csv").columns
+    assert load_arrays(tmp_path / "b.csv", wanted=wanted).x.tolist() == [[10, 20, 30]]
 
 
 def test_one_hot_labels_become_their_columns_numbers(tmp_path):

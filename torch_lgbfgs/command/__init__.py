@@ -1,4 +1,4 @@
-"""The command `lgbfgs-probe`, which goes from files to a saved head. Only `main` is public."""
+"""The command `lgbfgs-probe`, which goes from files to a saved head and on to predictions. Only `main` is public."""
 
 import sys
 from importlib.util import find_spec
@@ -12,6 +12,10 @@ def main() -> None:
             f'lgbfgs-probe needs {", ".join(missing)}, from the extra "probe" of torch-lgbfgs: '
             'pip install ".[probe]" in its clone'
         )
-    from .run import run_command
+    try:
+        from .run import run_command
 
-    run_command()
+        run_command()
+    except KeyboardInterrupt:
+        print("lgbfgs-probe: interrupted. No file was left half written.", file=sys.stderr)
+        sys.exit(130)

@@ -53,6 +53,15 @@ def encoding(text: str) -> str:
         raise ArgumentTypeError(f"there is no encoding {text!r}; try cp1252 or utf-16-le") from None
 
 
+def table(text: str) -> Path:
+    """A file to write, in a folder that exists or can be made."""
+    path = Path(text)
+    if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
+        raise ArgumentTypeError(f"must be a .csv or a .parquet file, not {text!r}")
+    folder(str(path.parent))
+    return path
+
+
 def folder(text: str) -> Path:
     """One that exists or can be made. It is not made yet."""
     try:

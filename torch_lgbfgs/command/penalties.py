@@ -1,10 +1,12 @@
 """A sweep over the L2 penalty with the fit that `LinearProbe` uses, on one process or several, and its report."""
 
+import io
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from matplotlib.figure import Figure
@@ -16,19 +18,32 @@ from ..probe.regression import Fit, Regression
 from ..probe.rows import Labelled
 from ..probe.setup import Setup
 from ..result import StopReason
+from .files.output import write_whole
+
+MOST_ADDED = 4  # penalties beyond an end of the default ones, each ten times the last; more take longer on easy data
+
+
+class Accuracy(NamedTuple):
+    of_rows: float  # with many labels to a row, a row is right if all of them are
+    of_labels: float  # this breaks ties
 
 
 class Trial(NamedTuple):
     l2: float
     fit: Fit
     head: Coefficients  # with an output for each class
-    accuracy: float
+    accuracy: Accuracy
     seconds: float
+    start: Coefficients  # the same head, as another fit takes it
 
 
-def accuracy(head: Coefficients, rows: Labelled) -> float:
-    chunks = (rows[some] for some in rows.features.slices(rows.classes))
-    return sum((head.logits(some.features).argmax(1) == some.labels).sum() for some in chunks) / len(rows)
+def accuracy(head: Coefficients, rows: Labelled) -> Accuracy:
+    right = np.zeros(2)
+    for some in (rows[some] for some in rows.features.slices(rows.classes)):
+        logits = head.logits(some.features)
+        hits = (logits > 0) == some.labels if rows.is_multilabel else (logits.argmax(1) == some.labels)[:, None]
+        right += hits.all(1).sum(), hits.mean(1).sum()
+    return Accuracy(*(right / len(rows)).tolist())
 
 
 def fit_with_torch(regression: Regression, l2: float) -> Fit:
@@ -55,25 +70,51 @@ def fit_with_torch(regression: Regression, l2: float) -> Fit:
 SOLVERS: dict[str, Callable[[Regression, float], Fit]] = {"LGBFGS": Regression.fit, "torch.optim.LBFGS": fit_with_torch}
 
 
-def sweep(solver: str, train: Labelled, held_out: Labelled, setup: Setup, penalties: Sequence[float]) -> list[Trial]:
-    """Fit from the strongest penalty to the weakest, each from the last solution.
+def trial_of(solver: str, regression: Regression, l2: float, held_out: Labelled) -> Trial:
+    """Two classes are fitted with one output v. As a softmax they have the outputs ∓v / 2, at half the squared norm."""
+    is_binary = held_out.outputs < held_out.classes
+    began = time.perf_counter()
+    fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
+    seconds, own = time.perf_counter() - began, regression.head()
+    head = Coefficients(*(torch.cat([-part, part]) / 2 for part in own)) if is_binary else own
+    return Trial(l2, fit, head, accuracy(head, held_out), seconds, own)
 
-    Two classes are fitted with one output v. As a softmax they have the outputs ∓v / 2, at half the squared norm.
-    """
-    regression, trials, is_binary = Regression(train, setup), [], train.classes == 2
+
+def sweep(
+    solver: str, train: Labelled, held_out: Labelled, setup: Setup, penalties: Sequence[float], may_extend: bool = False
+) -> list[Trial]:
+    """Fit from the strongest penalty to the weakest, each from the nearest solution, and return them in that order."""
+    regression, trials = Regression(train, setup), []
     is_quiet = dist.is_initialized() and dist.get_rank() > 0
-    for l2 in tqdm(sorted(set(penalties), reverse=True), solver, unit=" penalties", disable=is_quiet):
-        start = time.perf_counter()
-        fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
-        seconds, head = time.perf_counter() - start, regression.head()
-        head = Coefficients(*(torch.cat([-part, part]) / 2 for part in head)) if is_binary else head
-        trials.append(Trial(l2, fit, head, accuracy(head, held_out), seconds))
+    with tqdm(desc=solver, total=len(set(penalties)), unit=" penalties", disable=is_quiet) as bar:
+        for l2 in sorted(set(penalties), reverse=True):
+            trials.append(trial_of(solver, regression, l2, held_out))
+            bar.update()
+        for _ in range(MOST_ADDED if may_extend else 0):
+            if (end := best_end(trials)) is None:
+                break
+            bar.total = len(trials) + 1
+            regression.place(end.start)
+            l2 = float(f"{end.l2 * (10 if end is trials[0] else 0.1):.6g}")
+            trials = sorted([*trials, trial_of(solver, regression, l2, held_out)], key=lambda trial: -trial.l2)
+            bar.update()
     return trials
+
+
+def best_end(trials: list[Trial]) -> Trial | None:
+    """Return the first or the last trial, if that is better than all others."""
+    best = max(trials, key=lambda trial: trial.accuracy)
+    is_alone = sum(trial.accuracy == best.accuracy for trial in trials) == 1 < len(trials)
+    return best if is_alone and best.l2 in (trials[0].l2, trials[-1].l2) else None
+
+
+def refit(best: Trial, rows: Labelled, setup: Setup) -> Trial:
+    return trial_of("LGBFGS", Regression(rows, setup, best.start), best.l2, rows[:1])._replace(accuracy=best.accuracy)
 
 
 def report(name: str, trials: list[Trial]) -> None:
     print(f"\n{name}\n{'l2':>8}{'loss':>12}{'accuracy':>10}{'calls':>7}{'seconds':>9}")
-    for l2, fit, _, right, seconds in trials:
+    for l2, fit, _, (right, _), seconds, _ in trials:
         note = "" if fit.converged else "  not converged"
         print(f"{l2:8.1e}{fit.loss:12.7f}{right:10.2%}{fit.calls:7}{seconds:9.2f}{note}")
     print(f"{'all':>8}{sum(trial.fit.calls for trial in trials):29}{sum(trial.seconds for trial in trials):9.2f}")
@@ -84,9 +125,10 @@ def plot(sweeps: dict[str, list[Trial]], path: Path) -> None:
     left, right = figure.subplots(1, 2)
     for (name, trials), style in zip(sweeps.items(), ("o-", "x--"), strict=False):
         penalties = [trial.l2 for trial in trials]
-        left.semilogx(penalties, [100 * trial.accuracy for trial in trials], style, label=name)
+        left.semilogx(penalties, [100 * trial.accuracy.of_rows for trial in trials], style, label=name)
         right.loglog(penalties, [trial.seconds for trial in trials], style)
     left.set(xlabel="L2 penalty", ylabel="validation accuracy, %")
     right.set(xlabel="L2 penalty", ylabel="seconds")
     left.legend()
-    figure.savefig(path, dpi=100)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=100)
+    write_whole(path, file.getvalue())

@@ -1,6 +1,7 @@
 """The scikit-learn contract: arguments, fitted attributes and predictions."""
 
 import copy
+import os
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -19,6 +20,7 @@ from ..memory.linalg import has_float64
 from . import inputs
 from .arguments import Arguments, read_arguments
 from .head import Coefficients
+from .head_file import HeadFile
 from .matrix import CPU, FeatureMatrix
 from .path import Paths
 from .rows import Labelled
@@ -92,6 +94,24 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.scoring = scoring
         self.device = device
         self.verbose = verbose
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "LinearProbe":
+        """Return the head that `lgbfgs-probe` has saved, as a fitted probe. Raises ValueError for any other file."""
+        try:
+            saved = HeadFile.load(path)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        probe = cls(saved.C if saved.rows else 1.0)
+        probe.classes_ = np.array(saved.classes)
+        probe.C_ = saved.C
+        probe.n_iter_ = np.zeros(1, np.int32)
+        probe.n_features_in_ = saved.weight.shape[1]
+        if saved.columns and not all(map(str.isdecimal, saved.columns)):
+            probe.feature_names_in_ = np.array(saved.columns, object)
+        probe._is_multilabel = saved.multilabel
+        probe._adopt(torch.float32, saved.coefficients())
+        return probe
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "LinearProbe":
         """`groups` go to the splitter of a sweep. A fit that raises leaves the earlier one as it was."""

@@ -45,7 +45,7 @@ def as_labels(text: pd.Series) -> np.ndarray:
     """Whole numbers, if each text is plainly one and no two texts are the same one. Otherwise the texts as written."""
     signed = text.str.replace("\u2212", "-")
     if signed.str.fullmatch(WHOLE).all():
-        numbers = pd.to_numeric(signed.str.replace(",", "."))
+        numbers = pd.to_numeric(signed.str.replace(",", "."), errors="coerce")
         if numbers.nunique() == text.nunique() and ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all():
             return numbers.to_numpy()
     return text.to_numpy(str)

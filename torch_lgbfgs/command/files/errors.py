@@ -5,14 +5,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+POINTER = b"version https://git-lfs"
+
 
 class DataError(Exception):
     pass
 
 
+class DataWarning(UserWarning):
+    """A file was read in a way that its user should know of."""
+
+
+def is_pointer(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(POINTER)) == POINTER
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     try:
+        if is_pointer(path):
+            raise DataError(f"{path}: it is a Git LFS pointer, and not the data; fetch those with git lfs pull")
         yield
     except pickle.UnpicklingError:
         raise DataError(f"{path}: it holds more than tensors and plain values, and pickle is not used") from None

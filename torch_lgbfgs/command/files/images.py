@@ -1,7 +1,7 @@
 """Features of an image folder, from a frozen torchvision backbone, cached on disk."""
 
 import hashlib
-import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,17 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .data import Data, checked
+from .data import Data, Table, checked
 from .errors import DataError, reading
+from .output import replacing
+
+BATCH = 64  # images; more are faster on a GPU, and take more memory
 
 
-def extract(folder: Path, backbone: str, weights: Path | None, cache: Path, device: torch.device) -> Data:
-    """`folder` has one subfolder of images for each class. With no `weights`, torchvision downloads its own."""
+def extract(
+    folder: Path, backbone: str, weights: Path | None, cache: Path, device: torch.device, is_labelled: bool = True
+) -> Table:
+    """A labelled `folder` has a subfolder of images for each class. With no `weights`, torchvision fetches its own."""
     try:
         import torchvision
     except ImportError:
@@ -23,18 +28,27 @@ def extract(folder: Path, backbone: str, weights: Path | None, cache: Path, devi
         raise DataError(f"--backbone {backbone} is no classification model of torchvision, such as resnet18")
     published = torchvision.models.get_model_weights(backbone).DEFAULT
     with reading(folder):
-        images = torchvision.datasets.ImageFolder(folder, published.transforms())
-    labels = np.array(images.classes)[images.targets]
+        if is_labelled:
+            found = torchvision.datasets.ImageFolder(folder)
+            images, labels = [Path(name) for name, _ in found.samples], np.array(found.classes)[found.targets]
+        else:
+            images = sorted(file for file in folder.rglob("*") if torchvision.datasets.folder.is_image_file(file.name))
+            labels = np.zeros(len(images), int)
+    if not images:
+        raise DataError(f"{folder}: it holds no images")
 
-    files = [Path(name) for name, _ in images.samples] + ([weights] if weights else [])
+    files = images + ([weights] if weights else [])
     with reading(weights or folder):
         stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     path = cache / f"{backbone}-{hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]}.npy"
     if not path.exists():
         with reading(weights or Path(backbone)):
             model = frozen_backbone(torchvision, backbone, weights, published).to(device)
-        write_features(model, images, path, device)
-    return checked(Data(np.load(path, mmap_mode="r"), labels), path, folder)
+        transform = published.transforms()
+        read = lambda image: transform(torchvision.datasets.folder.default_loader(str(image)))
+        write_features(model, images, read, path, device)
+    ids = np.array([image.relative_to(folder).as_posix() for image in images])
+    return Table.of(checked(Data(np.load(path, mmap_mode="r"), labels), path, folder), ids=ids)
 
 
 def frozen_backbone(torchvision: Any, name: str, weights: Path | None, published: Any) -> torch.nn.Module:
@@ -52,22 +66,19 @@ def frozen_backbone(torchvision: Any, name: str, weights: Path | None, published
     return model.eval()
 
 
-def write_features(model: torch.nn.Module, images: Any, path: Path, device: torch.device) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial, features = path.with_suffix(f".{os.getpid()}.partial"), None
-    try:
-        for rows in tqdm(torch.arange(len(images)).split(64), "features", unit=" batches"):
+def write_features(
+    model: torch.nn.Module, images: list[Path], read: Callable[[Path], torch.Tensor], path: Path, device: torch.device
+) -> None:
+    """They are appended, since a full disk would kill a process that writes to a memory map."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        for start in tqdm(range(0, len(images), BATCH), "features", unit=" batches"):
             batch = []
-            for row in rows.tolist():
-                with reading(Path(images.samples[row][0])):
-                    batch.append(images[row][0])
+            for image in images[start : start + BATCH]:
+                with reading(image):
+                    batch.append(read(image))
             with torch.inference_mode():
-                values = model(torch.stack(batch).to(device)).cpu().numpy()
-            if features is None:
-                features = np.lib.format.open_memmap(partial, "w+", np.float32, (len(images), values.shape[1]))
-            features[rows.numpy()] = values
-        assert features is not None
-        features.flush()
-        partial.replace(path)  # so that an interrupted run leaves no cache
-    finally:
-        partial.unlink(missing_ok=True)
+                values = model(torch.stack(batch).to(device)).cpu().numpy().astype("<f4")
+            if not start:
+                header = {"descr": "<f4", "fortran_order": False, "shape": (len(images), values.shape[1])}
+                np.lib.format.write_array_header_1_0(file, header)
+            file.write(values.tobytes())

@@ -1,21 +1,25 @@
 """Features and labels from the columns of a table: Parquet, CSV or other text."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from . import cells, text
+from .columns import places_of, plain
 from .errors import DataError
 from .headers import MOST_TITLES
 
 PARQUET = (".parquet", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz")
 USUAL_LABELS = ("y", "label", "labels", "target", "class")
-ROW_NAMES = ("", "unnamed: 0", "id", "idx", "index")  # such a column is no feature
+ID = "id"
+ROW_NAMES = ("", "unnamed: 0", ID, "idx", "index")  # such a column is no feature
 
 
 def label_names(key: str) -> tuple[str, ...]:
@@ -38,13 +42,15 @@ def no_labels(table: pd.DataFrame, key: str, path: Path) -> str:
 
 def read_parquet(path: Path) -> pd.DataFrame:
     table = pd.read_parquet(path).rename(columns=str)
+    if str(table.index.name).lower() == ID and table.index.name not in table:
+        table = table.reset_index()
     return table.set_axis(pd.RangeIndex(len(table), name="row"))
 
 
 def read_text_table(path: Path, key: str, encoding: str | None) -> pd.DataFrame:
     """Beside a comma, a point may part thousands. So pandas' floats stand only in a table that has none."""
     lines, names = text.read_lines(path, encoding), label_names(key)
-    read = partial(text.read_table, path, lines, text.separator_of([*lines.values()]), names)
+    read = partial(text.read_table, path, lines, text.separator_of([*lines.values()]), (*names, ID))
     table = read()
     others = (column for name, column in table.items() if name.lower() not in (*names, *ROW_NAMES))
     if any(not is_numeric_dtype(column) and column.str.contains(",").any() for column in others):
@@ -57,23 +63,43 @@ def without_row_names(table: pd.DataFrame, key: str) -> pd.DataFrame:
     return table.loc[:, [name == key or name.lower() not in ROW_NAMES for name in table.columns]]
 
 
+class Columns(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray | None
+    names: list[str]  # of the features, unless they are one column of lists
+    ids: np.ndarray | None
+
+
 def features_and_labels(
-    path: Path, keys: tuple[str, str], encoding: str | None, hint: str | None
-) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """Also the names of the features. Labels are needed if there is a `hint` on where else they may be."""
+    path: Path, keys: tuple[str, str], encoding: str | None, hint: str | None, wanted: Sequence[str] = ()
+) -> Columns:
+    """Labels are needed if there is a `hint` on where else they may be. A `wanted` column is a feature."""
     if path.suffix.lower() in PARQUET:
         table = read_parquet(path)
     elif path.suffix.lower() in TEXT:
         table = read_text_table(path, keys[1], encoding)
     else:
         raise DataError(f"{path}: expected an .npz, .npy, .pt, .safetensors, .parquet, .csv, .tsv or .txt file")
+    ids = ids_in(table, path)
     table = without_row_names(table, keys[1])
-    name = label_column(table, keys[1], path)
+    features = {plain(name) for name in wanted if not name.isdecimal()}
+    name = label_column(table.loc[:, [each == keys[1] or plain(each) not in features for each in table]], keys[1], path)
     if hint and name is None:
         raise DataError(f"{no_labels(table, keys[1], path)}, or {hint}")
     y = labels_in(table[name], path) if hint else None
     table = table if name is None else table.drop(columns=name)
-    return features_in(table, keys[0], path), y, [*table.columns]
+    if any(holds_lists(column) for _, column in table.items()):
+        return Columns(features_in(table, keys[0], path), y, [], ids)
+    table = table.iloc[:, places_of(wanted, [*table.columns], path)] if wanted else table
+    return Columns(features_in(table, keys[0], path), y, [*table.columns], ids)
+
+
+def ids_in(table: pd.DataFrame, path: Path) -> np.ndarray | None:
+    """In text they stay as written, unless all are plainly whole numbers."""
+    column = next((column for name, column in table.items() if name.lower() == ID), None)
+    if column is None or path.suffix.lower() in PARQUET:
+        return None if column is None else column.to_numpy()
+    return cells.as_labels(column.astype(str).str.strip())
 
 
 def labels_alone(path: Path, key: str, encoding: str | None, rows: int) -> np.ndarray:

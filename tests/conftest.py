@@ -5,6 +5,8 @@ import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be l
 import torch
 from threadpoolctl import threadpool_limits
 
+from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
+
 # These start processes or the compiler, load files, race torch, or test what is built on the optimizer.
 OUTER = (
     "command",
@@ -39,6 +41,12 @@ def one_thread():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def without_gauss_newton(monkeypatch):
+    """For a test of another route, on a loss that both would serve."""
+    monkeypatch.setattr(LevenbergMarquardt, "objection", lambda *_: "it is not wanted")
 
 
 @pytest.fixture

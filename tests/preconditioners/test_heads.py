@@ -173,10 +173,10 @@ def test_hidden_units_that_a_vector_combines_are_no_head():
     assert fit([*layer.parameters(), mix], loss, max_iter=60, tolerance_change=0).result.route != "head"
 
 
-def test_many_tiny_heads_are_left_to_the_other_routes():
+def test_many_tiny_heads_are_many_fits():
     x, y, w = randn(200, 10, 3), randn(200, 10, 1, seed=1), torch.zeros(200, 3, 1).double().requires_grad_()
-    result = fit([w], lambda: (x @ w - y).square().sum(), max_iter=2).result
-    assert "too many and too small" in result.route_reason
+    assert fit([w], lambda: (x @ w - y).square().sum()).result.converged_rows.all()
+    assert_close(w.detach(), torch.linalg.lstsq(x, y).solution, atol=1e-2, rtol=0)
 
 
 def test_the_first_step_gives_classes_of_unequal_size_their_share():

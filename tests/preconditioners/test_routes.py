@@ -67,7 +67,7 @@ def test_greedy_pairs_halve_the_closure_calls_on_a_head(data):
 
 
 @pytest.mark.parametrize("greedy_size", [None, 30])
-def test_general_route_solves_an_ill_conditioned_black_box(greedy_size):
+def test_general_route_solves_an_ill_conditioned_black_box(greedy_size, without_gauss_newton):
     observed, u = randn(40), torch.zeros(40, dtype=torch.float64, requires_grad=True)
     loss = lambda: (u - observed).square().sum() + 1e4 * u.diff(n=2).square().sum()
     result = fit([u], loss, max_iter=100, greedy_size=greedy_size, tolerance_change=0).result

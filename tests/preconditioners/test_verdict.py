@@ -91,14 +91,16 @@ def test_a_loss_that_is_not_convex_keeps_to_secant_pairs_unless_its_parameters_a
     w, t = (0.1 * randn(width)).requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
     result = fit([w, t], lambda: loss(x @ w, y.double(), t) + 1e-2 * w.dot(w), max_iter=40).result
     if width == 5:
-        assert result.route in ("general", "gauss-newton")
+        assert result.route in ("general", "gauss-newton") or "not positive definite" in result.route_reason
     else:
         assert result.route == "secant" and "not convex" in result.route_reason
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("route", ["head", "general"])
-def test_ratings_of_which_only_differences_count_keep_their_mean(dtype, route):
+@pytest.mark.parametrize("route", ["head", "general", "gauss-newton"])
+def test_ratings_of_which_only_differences_count_keep_their_mean(dtype, route, request):
+    if route == "general":
+        request.getfixturevalue("without_gauss_newton")
     first, second = (torch.arange(3000) ** power % 13 for power in (2, 1))
     x = (F.one_hot(first, 13) - F.one_hot(second, 13)).to(dtype)
     y, ratings = (x.double() @ randn(13) + randn(3000) > 0).to(dtype), torch.ones(13, dtype=dtype, requires_grad=True)

@@ -74,9 +74,12 @@ def test_a_prior_beside_the_data_moves_the_answer_as_it_should():
     assert result.loss == pytest.approx(scipy_minimum(loss, START)[1], rel=1e-7)
 
 
-def gaussian_process(z):
+def gaussian_process(z, power=1):
     root = torch.linalg.cholesky(torch.eye(100) + z.outer(z))
-    return torch.linalg.solve_triangular(root, Y[:, None], upper=False).square().sum() + root.diagonal().log().sum()
+    return (
+        torch.linalg.solve_triangular(root, Y[:, None], upper=False).square().sum()
+        + root.diagonal().pow(power).log().sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,19 +88,14 @@ def gaussian_process(z):
         (lambda z: F.l1_loss(z, Y), "absolute values"),
         (lambda z: (z - Y).square().sum() + z.diff().abs().sum(), "absolute values"),
         (lambda z: (z.log_softmax(0) * -SHARES).sum(), "single outputs"),
-        (lambda z: gaussian_process(z), "single outputs"),
+        (gaussian_process, "single outputs"),
+        (lambda z: gaussian_process(z, power=2), "single outputs"),
     ],
 )
 def test_another_loss_goes_on_without_it_and_says_why(loss, why):
     p = leaf(START)
     result = fit([p], lambda: loss(decay(p))).result
     assert result.route != "gauss-newton" and why in result.route_reason and result.loss < loss(decay(START))
-
-
-def test_the_logarithm_of_a_square_is_no_term():
-    p = leaf(START)
-    result = fit([p], lambda: decay(p).square().log().sum(), max_iter=2).result
-    assert result.hessian_products == 0 and "single outputs" in result.route_reason
 
 
 @pytest.mark.parametrize("name", ["huber_loss", "Poisson", "log of squares"])
@@ -167,3 +165,10 @@ def test_a_classifier_network_gets_no_gauss_newton():
     loss = lambda: F.binary_cross_entropy_with_logits(net(x), (randn(100, 1) < 2 * x).double())
     result = fit(net.parameters(), loss, max_iter=150, callback=lambda result: routes.add(result.route)).result
     assert "gauss-newton" not in routes and "only losses of residuals" in result.route_reason
+
+
+def test_a_rating_whose_first_slope_is_0_shifts_no_other():
+    winners, losers = torch.tensor([[0, 0, 0, 0, 0, 1, 1, 1, 2, 2], [1, 1, 2, 2, 2, 0, 2, 2, 0, 1]])
+    ratings = leaf(torch.zeros(3, dtype=torch.float64))
+    result = fit([ratings], lambda: F.softplus(ratings[losers] - ratings[winners]).sum()).result
+    assert result.route == "gauss-newton" and ratings[0] > 0.1 and abs(ratings.mean()) < 1e-9

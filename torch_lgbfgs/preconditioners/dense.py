@@ -95,6 +95,6 @@ def dense_matrix(tracer: GraphTracer, pairs: int, seed: int) -> InitialMatrix:
     matrix = InitialMatrix([HeadMatrix(memory, order[None])], tracer.flat.zeros())
     if pairs == len(order) and (memory.pivots() / diagonal).min() < 1e4 * least:
         columns.diagonal().copy_(exact)
-        if len(basis := null_space(columns)):
+        if len(basis := null_space(columns, slack=16)):
             matrix.unseen = [Unseen(order[None], torch.linalg.qr(basis.cpu().T).Q.T.to(basis), 1 / diagonal.mean())]
     return matrix

@@ -4,7 +4,7 @@ A build is due when it is predicted to save more calls than it costs, and
 
     its cost ≤ the allowance − what that preconditioner has spent.
 
-One that `pays_for_itself` is limited only by its prediction, from a build that succeeds until one that fails.
+One that `pays_for_itself` begins afresh at its first build. From the second on it has no limit, until one fails.
 """
 
 import math
@@ -74,8 +74,9 @@ class Schedule:
             record.progress = record.progress.extended(calls, fall)
 
     def _allowance(self, which: Preconditioner) -> float:
-        """A head's blocks nearly always pay, so they get both parts of it."""
-        return LEAST_ALLOWANCE + RISK * self.calls if which is self.first else allowance(self.calls)
+        """A head's blocks nearly always pay, so a head that has none gets both parts of it."""
+        lacks_blocks = which is self.first and self.in_use is None
+        return LEAST_ALLOWANCE + RISK * self.calls if lacks_blocks else allowance(self.calls)
 
     def _available(self, which: Preconditioner) -> float:
         return self._allowance(which) - self.records[which.route].spent
@@ -139,11 +140,13 @@ class Schedule:
         outcome = attempt(which.route, objective, partial(which.build, seen))
         if not isinstance(outcome, Built):
             return self._note_decline(which, Declined(outcome.reason) if isinstance(outcome, Failure) else outcome)
+        record.spent += cost
+        if which.pays_for_itself:
+            record.spent = -math.inf if which is self.in_use else 0.0
         self.withdraw("")
         self.in_use = which
         which.matrix = outcome.matrix
         record.has_failed = False
-        record.spent = -math.inf if which.pays_for_itself else record.spent + cost
         return outcome
 
     def _note_decline(self, which: Preconditioner, declined: Declined) -> Declined:

@@ -147,15 +147,16 @@ class HeadTracer(Tracer):
 
     def _count_residuals(self, loss: Tensor) -> None:
         """What looks like a head pays nothing here. If it is none after all, its rows stand in for the residuals."""
-        may_be_fits = self._has_few_rows and layouts_of(self.flat.params)
-        if self._rows and not (self._not_a_head or may_be_fits or (self._has_others and self.flat.is_network)):
+        may_be_fits = not self._rows or self._not_a_head or (self._has_few_rows and layouts_of(self.flat.params))
+        if not (may_be_fits or (self._has_others and self.flat.is_network)):
             self.residuals = self._rows
+            self.residual_shape = ()  # of a penalty that came first
             return
         try:
             form = form_of(Passes(), loss, self.objective.sign)
             require_small_sides(form, self.flat.size)
             shapes = [self.residual_shape, *(tuple(term.output.shape) for term in form.terms.values())]
-            self.residual_shape = max(shapes, key=math.prod)
+            self.residual_shape = max(shapes, key=math.prod) if may_be_fits else ()
             require_single_fit(form, self.flat)
             self.residuals += form.count_residuals()
         except Exception as error:  # it costs only that route

@@ -20,10 +20,17 @@ class NarrowSystem(DampedSystem):
     is_narrow = True
     hessian: Tensor | None = None
 
+    def find_unseen(self) -> None:
+        """Those directions get a curvature, so that the matrices can tell the gain on the others."""
+        super().find_unseen()
+        if self.unseen is not None:
+            self._stiffness = self.unseen * (self._triangle.norm(dim=0) * self.unseen).norm(dim=1, keepdim=True)
+            self._triangle = triangle_of(torch.cat([self._triangle, self._stiffness]))
+
     def offer(self, hessian: Tensor, gradient: Tensor) -> None:
         """Use the Hessian if it is definite."""
         gradients = gradient[:, None]
-        self.hessian = hessian
+        self.hessian = hessian if self.unseen is None else hessian + self._stiffness.T @ self._stiffness
         gain = half_square(self._factor_hessian(torch.zeros_like(gradient), self.held), gradients, self.held)
         by_columns = half_square(self._factor_columns(self.decay, self.held), gradients, self.held)
         self.uses_hessian = gain < math.inf and (gain >= LEAST_GAIN * by_columns or by_columns == math.inf)

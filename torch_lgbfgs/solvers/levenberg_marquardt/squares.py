@@ -114,7 +114,10 @@ def linearised(
     squares = Squares(objective, start, linear._replace(is_quadratic=not is_other, has_sides=has_sides), factor, passes)
     metric = ranks.broadcast_(metric_of(jacobian.index, norms, sizes, squares.at_start / factor))
     kind = NarrowSystem if is_narrow else DampedSystem
-    system = kind(jacobian, linear.decay, linear.pull, metric, start.subgradient == 0, ranks)
+    still = start.subgradient == 0
+    if not is_nonlinear:  # a slope that the residuals too show as 0 is no mask, and holding it would shift the others
+        still &= (start.gradient != 0) | ((gradient + pull).abs() > objective.eps * parts) | (norms == 0)
+    system = kind(jacobian, linear.decay, linear.pull, metric, still, ranks)
     if not is_nonlinear and ranks.size == 1 and not jacobian.layers and jacobian.size <= MOST_COLUMNS:
         system.find_unseen()
     if isinstance(system, NarrowSystem) and hessian is not None:

@@ -82,7 +82,12 @@ class DampedSystem:
         """As with torch, a common shift of all ratings stays where it began."""
         columns = torch.cat([self._triangle * ~self.held, self.decay.masked_fill(self.held, 1).sqrt().diag()])
         scale = columns.norm(dim=0).reciprocal().nan_to_num_(1, 1)
-        _, values, vectors = decomposed(partial(torch.linalg.svd, full_matrices=False), columns * scale)
+        self.budget.charge(Work(10, decompositions=4 * len(scale) ** 3), in_float64=True)
+        triangle = triangle_of(columns * scale)
+        if triangle.diagonal().abs().min() > UNSEEN**0.5:  # a singular triangle has a 0 there
+            return
+        self.budget.charge(Work(10, decompositions=20 * len(scale) ** 3), in_float64=True)
+        _, values, vectors = decomposed(torch.linalg.svd, triangle)
         if len(basis := vectors[values < UNSEEN] * scale):
             self.unseen = decomposed(torch.linalg.qr, basis.T)[0].T.masked_fill(self.held, 0)
 

@@ -14,6 +14,7 @@ WHOLE_WAY = 1 + 4 * torch.finfo(torch.float64).eps  # so that rounding leaves no
 GROWTH = (
     3.0  # of its size, that a wary step may add to a value; more leave a start near 0 sooner, and land on more plateaus
 )
+INWARDS = 0.5  # of the way to 0, in the first step that would go further; less delays the fits that must pass it
 WIDE_ROUNDS = 2  # factors for one step of many parameters; more meet the bounds better, at a factor each
 
 
@@ -35,6 +36,12 @@ class Reach(NamedTuple):
         outwards = GROWTH * sizes
         inwards = torch.where(x.abs() >= sizes, x.abs(), outwards)
         return cls(-torch.where(x > 0, inwards, outwards), torch.where(x > 0, outwards, inwards))
+
+    @classmethod
+    def short_of_zero(cls, x: Tensor, may_pass: Tensor) -> "Reach":
+        """A model often has a pole at 0. Among many fits a few would leap across it, and keep all others waiting."""
+        inwards = (INWARDS * x).masked_fill_(may_pass, 0)
+        return cls(torch.where(inwards > 0, -inwards, -math.inf), torch.where(inwards < 0, -inwards, math.inf))
 
     def holds(self, step: Tensor) -> bool:
         return torch.equal(step.clamp(*self), step)

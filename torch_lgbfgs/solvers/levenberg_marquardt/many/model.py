@@ -153,14 +153,15 @@ class Model:
         return eps**2 * (size + self.squares), eps * (of_share + (size * self.squares).sqrt()) + eps**2 * size
 
     def step(self, damping: Tensor, least_sizes: Tensor, may_land: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the damped step within the bounds, and the coordinates that those have stopped."""
+        """Return the damped step within the bounds, and the coordinates that stopped at a bound or short of 0."""
         spread = self.blocks.spread
         diagonal = spread(damping) * own_metric(self._norms, self.x.abs().maximum(least_sizes), spread(self.squares))
         step = self._solve(self.blocks, diagonal, self.held, -self.gradient)[0]
         stopped = torch.zeros_like(self.held)
-        if self._box is None:
-            return step, stopped
-        reach = Reach.of(self._box, self.x, may_land)
+        reach = Reach.short_of_zero(self.x, may_pass=may_land | (self.x.abs() < least_sizes))
+        if self._box is not None:
+            box = Reach.of(self._box, self.x, may_land)
+            reach = Reach(reach.lower.maximum(box.lower), reach.upper.minimum(box.upper))
         for rounds_left in reversed(range(ROUNDS)):
             within = step.clamp(*reach)
             crossing = (within != step) & step.isfinite()

@@ -320,7 +320,11 @@ class Once(Opaque):
         (lambda z: (Opaque.apply(z) - COUNTS * z + z * z).sum(), "likelihood", "no second derivative"),
         (lambda z: F.l1_loss(z, NOISY), "likelihood", "no second derivative"),
         (lambda z: (1 - NOISY * z).relu().sum() + z[:2].square().sum(), "sandwich", "no second derivative"),
-        (lambda z: torch.cdist(z[:, None], NOISY[:, None], p=3).sum(), "likelihood", "no second derivative"),
+        (
+            lambda z: F.ctc_loss(z.view(-1, 1, 3).log_softmax(2), torch.tensor([[1, 2]]), [9], [2]),
+            "likelihood",
+            "no second derivative",
+        ),
         (lambda z: z.logsumexp(0), "sandwich", "more rows"),
         (lambda z: z.square(), "sandwich", "scalar"),
         (lambda z: z.square().sum().detach(), "sandwich", "does not depend"),

@@ -107,7 +107,9 @@ def read(loss: Callable[[], Tensor], flat: FlatParameters, kind: Kind, sign: flo
     try:
         reader = Reader(graph, flat.params, sign)
         matrices: Matrices = getattr(reader, kind)()
-    except NotImplementedError as error:
+    except RuntimeError as error:
+        if not isinstance(error, NotImplementedError) and "not implemented" not in str(error):  # torch has both forms
+            raise
         raise ValueError(f"{NO_SECOND_DERIVATIVE}: {first_line(error)}") from error
     if not all(part.isfinite().all() for part in (reader.gradient, *matrices.curvature, *(matrices.scores or ()))):
         raise ValueError(f"{NO_SECOND_DERIVATIVE} that is finite at these parameters")

@@ -4,7 +4,8 @@ A build is due when it is predicted to save more calls than it costs, and
 
     its cost ≤ the allowance − what that preconditioner has spent.
 
-One that `pays_for_itself` begins afresh at its first build. From the second on it has no limit, until one fails.
+One that `pays_for_itself` is free of that limit, from a build that succeeds until one that fails.
+A rebuild that costs more than the least allowance waits until the run has made as many calls as it costs.
 """
 
 import math
@@ -74,9 +75,8 @@ class Schedule:
             record.progress = record.progress.extended(calls, fall)
 
     def _allowance(self, which: Preconditioner) -> float:
-        """A head's blocks nearly always pay, so a head that has none gets both parts of it."""
-        lacks_blocks = which is self.first and self.in_use is None
-        return LEAST_ALLOWANCE + RISK * self.calls if lacks_blocks else allowance(self.calls)
+        """A head's blocks nearly always pay, so they get both parts of it."""
+        return LEAST_ALLOWANCE + RISK * self.calls if which is self.first else allowance(self.calls)
 
     def _available(self, which: Preconditioner) -> float:
         return self._allowance(which) - self.records[which.route].spent
@@ -98,7 +98,8 @@ class Schedule:
             ahead = record.progress.extended(1, predicted_decrease)
             cost = self._cost(each)
             would_pay = ahead.calls >= 2 and each.predicted_saving(ahead, loss) * ahead.calls > cost
-            if would_pay and cost <= self._available(each):
+            is_early = each is self.in_use and cost > max(LEAST_ALLOWANCE, self.calls)
+            if would_pay and not is_early and cost <= self._available(each):
                 self.due = each
             if each is self.first or (each is self.in_use and not record.has_failed):
                 return
@@ -140,9 +141,7 @@ class Schedule:
         outcome = attempt(which.route, objective, partial(which.build, seen))
         if not isinstance(outcome, Built):
             return self._note_decline(which, Declined(outcome.reason) if isinstance(outcome, Failure) else outcome)
-        record.spent += cost
-        if which.pays_for_itself:
-            record.spent = -math.inf if which is self.in_use else 0.0
+        record.spent = -math.inf if which.pays_for_itself else record.spent + cost
         self.withdraw("")
         self.in_use = which
         which.matrix = outcome.matrix

@@ -20,7 +20,9 @@ class RowChunk(NamedTuple):
 
     def summed_loss(self, logits: Tensor) -> Tensor:
         if self.has_sigmoids:
-            return F.binary_cross_entropy_with_logits(logits, self.y, self.weights, reduction="sum")
+            # binary_cross_entropy_with_logits cancels where a 0 is predicted well, and a large weight shows that.
+            logs = F.logsigmoid(logits * (2 * self.y - 1))
+            return -(logs if self.weights is None else logs * self.weights).sum()
         if self.weights is None:
             return F.cross_entropy(logits, self.y, reduction="sum")
         return F.cross_entropy(logits, self.y, reduction="none") @ self.weights

@@ -10,6 +10,7 @@ from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 # These start processes or the compiler, load files, race torch, or test what is built on the optimizer.
 OUTER = (
     "command",
+    "inference",
     "probe",
     "test_benchmarks",
     "test_checkpoint",

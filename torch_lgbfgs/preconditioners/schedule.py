@@ -180,6 +180,7 @@ class Schedule:
         holders = [each for each in (self.due, self.in_use, self._last_tried) if each is not None]
         for each in holders:
             self.back_off(each)
+        if holders:
             self.withdraw("")
             self.reason = "the device ran out of memory"
         self.due = self._last_tried = None

@@ -15,6 +15,7 @@ LAST_DIGITS = 2.0  # more would see more of the rounding of a closure that compu
 # Both trade calls, and the sight of a coarse loss, against the chance to meet a cliff.
 GROWTH, WIDEST = 100.0, 1e-3
 COARSEST = torch.finfo(torch.bfloat16).eps  # the last digit to which a closure may round its parameters
+LOST = 0.1  # of a move's predicted fall: the error that shows such a closure; more misses one that rounds only some
 MOST_UNSEEN = 1e3  # such a closure's noise, over what the probe shows of it; more could take a hill for noise
 
 
@@ -44,11 +45,13 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0) ->
             break
         error = unexplained(objective, point, near) if changes else abs(change - (first + last) / 2)
         last_digits = ROUNDING * objective.eps * abs(point.loss)
-        if changes and error > max(last_digits, abs(first) / 2):  # even this move is lost in the closure's rounding
+        is_lost = bool(changes) and error > LOST * abs(first)  # even this move, in the closure's rounding
+        if is_lost and error > last_digits:
             error = max(error, min(suspected, COARSEST / share * abs(first), MOST_UNSEEN * error))
         note_error(objective, point, error)
         changes.append(abs(change))
-        if (change and max(abs(change), error) > last_digits) or share >= WIDEST:
+        shown = abs(change) * (LOST if is_lost else 1)  # to confirm a lost share, it must exceed the last digits too
+        if (change and max(shown, error) > last_digits) or share >= WIDEST:
             break
         share = min(GROWTH * share, WIDEST)
     return changes[0] if changes else 0.0

@@ -40,7 +40,7 @@ def cases(scale: int) -> dict[str, Case]:
         "smoothing": Case("general", partial(smoothing, size=60), 100),
         "network": Case("kronecker", partial(network, width=16, points=100 * scale, derivatives=1), 120),
         "equation": Case(
-            "gauss-newton", partial(network, width=8, points=50 * scale, derivatives=2, squared=True), 300
+            "gauss-newton", partial(network, width=8, points=50 * scale, derivatives=2, squared=True), 200
         ),
         "unrolled ODE": Case("gauss-newton", partial(unrolled_ode, steps=5, squared=True), 20),
         "one robust fit": Case("gauss-newton", partial(decays, fits=1), 20, {"bounds": (0, 40)}),

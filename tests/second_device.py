@@ -11,7 +11,6 @@ from types import SimpleNamespace
 from unittest import mock
 
 import torch
-from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -49,8 +48,19 @@ class Guest(torch.Tensor):
     new_tensor = lambda self, data: make_tensor(data, dtype=self.dtype).to(SECOND)
 
 
+def leaves_of(args, kwargs):
+    """An operation's arguments nest only once."""
+    return [leaf for arg in (*args, *kwargs.values()) for leaf in (arg if isinstance(arg, list | tuple) else [arg])]
+
+
+def mapped(function, kind, value):
+    if isinstance(value, list | tuple):
+        return type(value)(mapped(function, kind, each) for each in value)
+    return function(value) if isinstance(value, kind) else value
+
+
 def perform(operation, args, kwargs):
-    operands = [leaf for leaf in trees.tree_leaves([args, kwargs]) if isinstance(leaf, torch.Tensor)]
+    operands = [leaf for leaf in leaves_of(args, kwargs) if isinstance(leaf, torch.Tensor)]
     guests, name = {id(t.host): t for t in operands if isinstance(t, Guest)}, operation.overloadpacket.__name__
     target = kwargs.get("device") or (args[0].device if name == "copy_" else SECOND if guests else None)
     is_for_guest = target is not None and target.type == SECOND.type
@@ -59,12 +69,13 @@ def perform(operation, args, kwargs):
     strangers = [t for t in operands if not isinstance(t, Guest) and t.dim()]
     if name not in TRANSFERS and (strangers or kwargs.get("generator")):
         raise RuntimeError(f"{name} got operands on two devices")
-    args_here, kwargs_here = trees.tree_map_only(Guest, lambda t: t.host, (args, kwargs))
+    args_here, values = mapped(lambda t: t.host, Guest, (args, list(kwargs.values())))
+    kwargs_here = dict(zip(kwargs, values, strict=True))
     result = operation(*args_here, **kwargs_here | ({"device": "cpu"} if "device" in kwargs else {}))
     if not is_for_guest:
         return result
     written = guests if operation._schema.is_mutable else {}
-    result = trees.tree_map_only(torch.Tensor, lambda t: written[id(t)] if id(t) in written else Guest(t), result)
+    result = mapped(lambda t: written[id(t)] if id(t) in written else Guest(t), torch.Tensor, result)
     reshapes_in_place = torch.Tag.inplace_view in operation.tags
     return return_and_correct_aliasing(operation, args, kwargs, result) if reshapes_in_place else result
 
@@ -72,8 +83,9 @@ def perform(operation, args, kwargs):
 class Everywhere(TorchDispatchMode):
     """For the operations that have no tensor to dispatch on."""
 
-    def __torch_dispatch__(self, operation, _, args=(), kwargs=None):
-        return perform(operation, args, kwargs or {})
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        is_plain = not (types or (kwargs and kwargs.get("device")))
+        return operation(*args, **kwargs or {}) if is_plain else perform(operation, args, kwargs or {})
 
 
 def check_routes():

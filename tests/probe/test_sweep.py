@@ -161,7 +161,8 @@ def test_groups_reach_the_splitter_directly_and_through_routing():
 def test_a_fine_grid_picks_what_full_fits_pick_in_fewer_calls(scoring, l1_ratio, monkeypatch):
     x, y = load_digits(return_X_y=True)
     calls, closure, found = [], Regression.closure, []
-    monkeypatch.setattr(Regression, "closure", lambda self: calls.append(len(found)) or closure(self))
+    note = lambda self: calls.append(len(found) if self.total_weight == 600 else "the last fit, on all rows")
+    monkeypatch.setattr(Regression, "closure", lambda self: note(self) or closure(self))
     for tol in (1e-4, None):
         cv = [(np.arange(600), np.arange(600, len(y)))]
         probe = LinearProbe(np.logspace(2, -4, 25), l1_ratio=l1_ratio, cv=cv, scoring=scoring, tol=tol)

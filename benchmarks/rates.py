@@ -72,10 +72,10 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
 
     def timed_build(self: Schedule, *arguments: Any) -> object:
         which, began = self.due, started[0]
-        predicted = self.profile and which.predicted_cost(self.profile)
+        predicted = which.cost
         outcome = build(self, *arguments)
-        if which.route == route and (isinstance(outcome, Built) or which is not self.first):
-            found.append((predicted or which.predicted_cost(self.profile), (time.perf_counter() - began) / call - 1))
+        if which.route == route and (isinstance(outcome, Built) or which is not self.head):
+            found.append((predicted or which.cost, (time.perf_counter() - began) / call - 1))
         return outcome
 
     def timed_iteration(self: LevenbergMarquardt, objective: Objective, *arguments: Any) -> object:
@@ -84,10 +84,9 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
         found.append((self.budget.spent, (time.perf_counter() - began) / call - (objective.closure.calls - calls)))
         return outcome
 
-    def choose(self: Schedule, *_: float) -> None:
-        record = self.records.get(route)
-        if record and record.applies and record.progress.calls >= 8 and len(found) < 3:
-            self.due = self.preconditioners[route]
+    def choose(self: Schedule, *_: Any) -> None:
+        if route in self.not_before and self.progress.calls >= 8 and len(found) < 3:
+            self.due = self.by_route[route]
 
     with (
         mock.patch.multiple(Schedule, build=timed_build, choose=choose),

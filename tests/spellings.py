@@ -132,7 +132,7 @@ def preconditioner_for(kind, params, greedy_size=None, **state):
 def matrix_from(preconditioner, tracer, point):
     with torch.no_grad():
         return preconditioner.build(
-            Observation(tracer.objective, point, None, tracer, Progress(), 1, 1e9, lambda _: None)
+            Observation(tracer.objective, point, None, tracer, Progress(attempts=1), 1e9, lambda _: None)
         ).matrix
 
 

@@ -22,33 +22,22 @@ def from_format_3(run: State) -> State:
 
 
 def solvers_of_format_3(memory: State) -> State:
-    """Format 3 has one scheduler, with an account for each preconditioner and one for Levenberg-Marquardt."""
+    """Format 3 has one scheduler for the preconditioners and Levenberg-Marquardt. A new trace replaces its profile."""
     old = memory["scheduler"]
     sources = {route: renamed(fields, renewals="builds", fit_price="cost") for route, fields in old["sources"].items()}
-    records = {route: record_of(fields.pop("account")) for route, fields in sources.items()}
     marquardt = sources.pop("gauss-newton", {})
-    wasted = records.pop("gauss-newton", {}).get("spent", 0.0)
+    account = marquardt.get("account", {})
     turns = {"pace": old["moves"]["pace"], "lead": 2 * old["moves"]["lead"] - 1} if old["moves"] else {}
-    schedule = {key: old[key] for key in ("reason", "attempts", "calls")}
-    schedule["records"] = records
-    schedule["due"] = old["due"] if old["due"] in sources else None
-    schedule["profile"] = old["profile"] and renamed(old["profile"], watchable="traceable")
     return {
         "secant": memory["secant"],
         "batches": memory["batches"],
         "is_warm_start": memory["inherited"],
         "preconditioners": sources,
         "in_use": old["in_use"],
-        "schedule": schedule,
-        "marquardt": {key: value for key, value in marquardt.items() if key != "matrix"},
-        "turns": turns | {"wasted": wasted},
+        "schedule": {"progress": {"attempts": old["attempts"], "run_calls": old["calls"]}},
+        "marquardt": {key: value for key, value in marquardt.items() if key not in ("matrix", "account")},
+        "turns": turns | {"wasted": account.get("spent", 0.0) - account.get("saved", 0.0)},
     }
-
-
-def record_of(account: State) -> State:
-    record = renamed(account, is_open="applies", has_declined="has_failed", stretch="progress")
-    record["spent"] = record.get("spent", 0.0) - record.pop("saved", 0.0)
-    return record
 
 
 def renamed(state: State, **names: str) -> State:
@@ -60,17 +49,15 @@ def from_format_2(run: State) -> State:
     memory = run["memory"]
     if "secant" in memory:
         progress = memory["progress"]
-        stretch = {"calls": progress["work"], "fall": progress["fall"]}
         names = {"level": "renewals", "mass": "total_row_weight", "rough": "float32_products", "borrow": "single_chunk"}
         sources = {
             route: {names.get(key, key): value for key, value in old.items()}
-            | {"account": {"is_open": old["open"], "stretch": stretch}}
             | {"matrix": memory["initial"] if route == memory["in_use"] else None}
             for route, old in memory["sources"].items()
         }
-        scheduler = {key: memory[key] for key in ("in_use", "due", "reason")} | {
+        scheduler = {
+            "in_use": memory["in_use"],
             "sources": sources,
-            "profile": None,
             "moves": {},
             "attempts": progress["attempts"],
             "calls": progress["work"],
@@ -87,15 +74,13 @@ def from_format_1(run: State) -> State:
     memory = run["memory"]
     if old := memory.get("schedule"):
         route = old["route"]
-        head = old | {"open": route == "head", "waiting": False, "penalised": True, "damped": False, "floor": 0.0}
+        head = old | {"waiting": False, "penalised": True, "damped": False, "floor": 0.0}
         initial = memory["initial"]
         blocks = {key: value for key, value in (initial or {}).items() if key != "reciprocal"}
         memory = memory | {
             "initial": initial and {"heads": [blocks], "reciprocal": initial["reciprocal"]},
             "in_use": memory["initial"] and route,
-            "due": route if old["due"] and route != "none" else None,
-            "reason": old["reason"],
-            "sources": {"head": head, "general": old | {"open": route == "general"}},
+            "sources": {"head": head, "general": old},
             "progress": old | {"last_work": 0},
             "batches": {"seen": False, "last_curvature": 0.0, "lowest": 0.0, "idle": 0},
         }

@@ -7,7 +7,7 @@ import torch
 from cases import closure_for, fit, randn, saved_matrix
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.budget import RISK
+from torch_lgbfgs.budget import RISK, allowance
 from torch_lgbfgs.preconditioners import schedule
 from torch_lgbfgs.preconditioners.preconditioner import Built, Declined, Preconditioner
 
@@ -22,11 +22,12 @@ class Toy(Preconditioner):
     builds: int = 0
     power: float = 0.9
 
-    def predicted_cost(self, profile):
-        return 10.0
+    def consider(self, profile):
+        self.cost = 10.0
+        return ""
 
-    def predicted_saving(self, progress, loss):
-        return 1.0
+    def predicted_saving(self, progress, objective, point):
+        return allowance(progress.calls) if self.matrix is None else RISK * progress.calls
 
     def build(self, seen):
         self.builds += 1

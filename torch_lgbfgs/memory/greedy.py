@@ -87,17 +87,12 @@ class GreedyMemory:
         if self.count != self.capacity:
             self._use(self.capacity)
         count = self.count
-        upper, failed = cholesky(columns[:, :, :count], upper=True)  # a third faster than the lower
-        self._triangle[blocks] = upper
+        lower, failed = cholesky(columns[:, :, :count].mT)  # LAPACK's own layout, so that nothing is transposed
+        self._triangle[blocks] = lower.mT
         self.delta[blocks, :count] = 0
         if count < self.size:
             rest = self._rest[blocks]
-            if 2 * count < self.size:  # a small inverse and a product beat a wide triangular solve
-                identity = torch.eye(count, dtype=upper.dtype, device=upper.device)
-                inverse = torch.linalg.solve_triangular(upper, identity, upper=True)
-                torch.bmm(inverse.mT, columns[:, :, count:], out=rest)
-            else:
-                torch.linalg.solve_triangular(upper.mT, columns[:, :, count:], upper=False, out=rest)
+            torch.linalg.solve_triangular(lower, columns[:, :, count:], upper=False, out=rest)
             unexplained = diagonal[:, count:] - rest.square().sum(1)
             rounding = diagonal[:, count:] * torch.finfo(diagonal.dtype).eps ** 0.5
             self.delta[blocks, count:] = torch.maximum(unexplained, rounding)

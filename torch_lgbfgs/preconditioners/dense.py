@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import torch
 
-from ..budget import Budget, is_short
+from ..budget import RISK, Budget, allowance, is_short
 from ..memory.coordinates import Unseen
 from ..memory.greedy import GreedyMemory
 from ..memory.initial import HeadMatrix, InitialMatrix
 from ..memory.linalg import cholesky
 from ..memory.state import State
-from ..objective.objective import Objective
+from ..objective.objective import Objective, Point
 from ..structure.calls import NoCurvature
 from ..structure.graph import GraphTracer
 from ..structure.passes import HESSIAN_PRODUCT, Passes
@@ -28,24 +28,24 @@ TRACING = 5.0  # operations for each of the graph's, to trace it and to differen
 class DensePreconditioner(Preconditioner):
     route = "general"
     tracer_kind = GraphTracer
-    constrained = (False,)  # a dense Hessian would not outlast its face
+    takes_constraints = False  # a dense Hessian would not outlast its face
 
-    def objection(self, profile: Profile) -> str:
-        too_large = self.setting.greedy_size is None and self.setting.flat.size**2 > self.setting.entries
-        if too_large or not profile.may_be_kept:
-            return "the problem is too large for the general route"
-        return "" if profile.traceable else "the general route cannot trace it"
-
-    def predicted_cost(self, profile: Profile) -> float:
+    def consider(self, profile: Profile) -> str:
         size = self.setting.flat.size
+        if not profile.may_be_kept or (self.setting.greedy_size is None and size**2 > self.setting.entries):
+            return "the problem is too large for the general route"
         passes = Passes(Budget(self.setting.rates), profile.graph, profile.held)
         products = passes.work_of(size + 1, HESSIAN_PRODUCT, size)
         own = Work(250 + TRACING * profile.graph.operations, 4 * size**2, decompositions=size**3 / 3)
-        return self.setting.rates.of(products + own) / self.setting.call(profile.call)
+        self.cost = self.setting.rates.of(products + own) / self.setting.call(profile.call)
+        return "" if profile.traceable else "the general route cannot trace it"
 
-    def predicted_saving(self, progress: Progress, loss: float) -> float:
-        """A whole Hessian leaves few calls to make, but a network's is indefinite early on."""
-        return float(not (self.setting.flat.is_network and is_short(progress.calls)))
+    def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
+        """A Hessian may go stale or be indefinite, as a network's is early on. So it claims only the allowance."""
+        if self.matrix is not None:
+            return RISK * progress.calls
+        is_early = self.setting.flat.is_network and is_short(progress.run_calls)
+        return 0.0 if is_early else min(progress.run_calls, allowance(progress.run_calls))
 
     def tracer(self, objective: Objective, seed: int) -> GraphTracer:
         return GraphTracer(objective, may_rerun_hooks=False)
@@ -58,7 +58,7 @@ class DensePreconditioner(Preconditioner):
         require_convex_sample(tracer)
         pairs = min(self.setting.greedy_size or size, size)
         seen.make_room(pairs * size)
-        return Built(dense_matrix(tracer, pairs, seed=seen.seed + 1))
+        return Built(dense_matrix(tracer, pairs, seed=seen.progress.attempts + 1))
 
     def load_matrix(self, state: State) -> InitialMatrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))

@@ -1,9 +1,9 @@
 """What the schedule asks of a preconditioner, and a preconditioner of its matrix."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
@@ -43,16 +43,32 @@ class Setting(NamedTuple):
         return cost_of_call(self.rates, closure, self.flat.size)
 
 
-@dataclass
-class Progress:
-    """How the run has gone since some moment."""
+class Progress(NamedTuple):
+    """How the run has gone."""
 
-    calls: float = 0.0
-    fall: float = 0.0
+    attempts: int = 0  # they seed the random draws
+    run_calls: float = 0.0  # whichever solver has made them
+    calls: float = 0.0  # since the last attempt
+    fall: float = 0.0  # of the loss, since then
     recent_fall: float = 0.0  # over about the last ten calls
+    is_one_objective: bool = True  # in the whole run; otherwise more may follow, which a build would serve too
+    calls_left: float = math.inf  # as the schedule predicts them before an iteration
 
     def extended(self, calls: int, fall: float) -> "Progress":
-        return Progress(self.calls + calls, self.fall + fall, self.recent_fall * 0.8**calls + 2 * fall)
+        recent_fall = self.recent_fall * 0.8**calls + 2 * fall
+        counts = self.attempts, self.run_calls + calls, self.calls + calls
+        return Progress(*counts, self.fall + fall, recent_fall, self.is_one_objective)
+
+    def ahead(self, predicted_decrease: float, least_gain: float) -> "Progress":
+        """Look past the next iteration. Its gains are taken to shrink to `least_gain` as fast as they have so far."""
+        ahead = self.extended(1, predicted_decrease)
+        if not (self.is_one_objective and 0 < predicted_decrease < ahead.fall and least_gain > 0):
+            return ahead
+        rate = math.log(ahead.fall / predicted_decrease) / ahead.calls
+        return ahead._replace(calls_left=math.log(max(predicted_decrease / least_gain, 1)) / rate)
+
+    def after_attempt(self) -> "Progress":
+        return Progress(self.attempts + 1, self.run_calls, is_one_objective=self.is_one_objective)
 
 
 class Observation(NamedTuple):
@@ -62,8 +78,7 @@ class Observation(NamedTuple):
     point: Point
     pairs: SecantMemory
     tracer: Tracer | None  # the preconditioner's own, which saw the point's evaluation
-    progress: Progress  # since its last attempt
-    seed: int
+    progress: Progress
     most_calls: float  # that its passes over the closure's graph may cost
     make_room: Callable[[int], None]  # for so many entries; only if it must, this frees the matrix in use
 
@@ -75,16 +90,9 @@ class Built(NamedTuple):
 
 class Declined(NamedTuple):
     reason: str
-    cost: float | None = None  # of a look that found it too early; a failure has none, and backs off
-    is_final: bool = False  # it does not apply to this closure
+    wait: float | None = None  # calls, if it was only too early; a failure backs off
+    is_no_head: bool = False
     rescaled_start: Tensor | None = None  # a point to try first, and to build at
-
-
-class Need(Enum):
-    """A build without which the matrix in use cannot reach the minimum, whatever it costs."""
-
-    NEXT_CALL = auto()
-    NOW = auto()  # it is worth a call of its own
 
 
 @dataclass
@@ -92,23 +100,19 @@ class Preconditioner(ABC):
     """A subclass's fields are its state, in plain values, and their names are keys of the checkpoint."""
 
     route: ClassVar[Route]
-    constrained: ClassVar[tuple[bool, ...]] = (False, True)  # the problems that it is for
+    takes_constraints: ClassVar[bool] = True
     tracer_kind: ClassVar[type | None] = None  # of what `tracer` returns
-    pays_for_itself: ClassVar[bool] = False  # its predicted saving can be relied on
     setting: Setting = field(repr=False)
     matrix: Any = None  # its `Matrix`, while that is in use
+    cost: float = 0.0  # of the next build, in calls
 
-    def objection(self, profile: Profile) -> str:
-        """Return why it could never pay on this closure, if so."""
+    def consider(self, profile: Profile) -> str:
+        """Set the cost of a build for this closure, or return why one could never pay."""
         return ""
 
     @abstractmethod
-    def predicted_cost(self, profile: Profile) -> float:
-        """Return the cost of the next build, in calls."""
-
-    @abstractmethod
-    def predicted_saving(self, progress: Progress, loss: float) -> float:
-        """Return the share of the calls to come that a build would save."""
+    def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
+        """Return the calls that a build would save."""
 
     def tracer(self, objective: Objective, seed: int) -> Tracer | None:
         """Return what must trace the evaluation to build from; None if the pairs are enough. This changes nothing."""
@@ -125,15 +129,9 @@ class Preconditioner(ABC):
         """Return the line along −H g, with its matrix in use."""
         return line_through(objective, point, pairs.solve(point.subgradient, self.matrix.solve)[0].neg_())
 
-    def need(self, objective: Objective, point: Point) -> Need | None:
-        return None
-
     def iterated(self, calls: int) -> None:
         """An iteration with its matrix has ended, after so many calls."""
         return
-
-    def objective_changed(self) -> None:
-        return None
 
     @property
     def spans_kinks(self) -> bool:

@@ -34,7 +34,6 @@ from .solver import Estimate
 
 PACE_CALLS = 30  # over which the pace of L-BFGS is averaged; more is steadier, and lags further
 MOST_SAVED = 4  # iterations' costs that count as saved; more ride out a bad patch, and hand the turn back later
-STALE = 1e-6  # of the loss: the fall that earns a new Jacobian before a claim; less goes on longer at a floor above 0
 
 
 @dataclass
@@ -63,16 +62,21 @@ class Alternation:
     def is_head(self) -> bool:
         return self._schedule.is_head
 
+    @property
+    def _run_calls(self) -> float:
+        return self._schedule.progress.run_calls
+
     def _available(self) -> float:
         """Return the calls that Levenberg-Marquardt may spend now."""
-        return allowance(self._schedule.calls) - self.turns.wasted
+        return allowance(self._run_calls) - self.turns.wasted
 
     def _has_turn(self, objective: Objective) -> bool:
-        """On a head, L-BFGS has the whole Hessian. And in a short run of linear layers, L-BFGS gains more."""
         profile = self._schedule.profile
         if profile is None or self.is_head or self.marquardt.objection(profile):
             return False
-        if objective.flat.size > FEW and profile.graph.products and is_short(self._schedule.calls):
+        # With many parameters L-BFGS goes first. It gains more on layers, and gets a linear model's whole Hessian.
+        suits_lbfgs = profile.graph.products or (profile.is_generalised_linear and objective.constraints is None)
+        if suits_lbfgs and objective.flat.size > FEW and is_short(self._run_calls):
             return False
         cost = self.marquardt.predicted_cost(profile)
         return cost <= self._available() and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
@@ -114,7 +118,7 @@ class Alternation:
 
     def _try_marquardt(self, objective: Objective, point: Point) -> Point | StopReason | None:
         assert self._schedule.profile is not None
-        most_calls = OVERRUN * max(self._available(), allowance(self._schedule.calls))
+        most_calls = OVERRUN * max(self._available(), allowance(self._run_calls))
         found = self.marquardt.iterate(objective, point, self._schedule.profile, most_calls)
         self.turns.fall = 0.0
         if isinstance(found, Point):
@@ -128,7 +132,7 @@ class Alternation:
 
     def _back_off(self, reason: str) -> None:
         """The next attempt waits for about twice the calls."""
-        self.turns.wasted = allowance(self._schedule.calls) + RISK * self._schedule.calls
+        self.turns.wasted = allowance(self._run_calls) + RISK * self._run_calls
         self.turns.failure = reason
 
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
@@ -163,7 +167,7 @@ class Alternation:
 
     def _count_extra_work(self, budget: Budget, calls: int) -> None:
         self._extra_work.calls += budget.spent + calls - 1
-        self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._schedule.calls))
+        self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._run_calls))
 
     def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
         """Before a claim, Levenberg-Marquardt gets its allowance anew if a Jacobian may judge the point otherwise."""
@@ -173,7 +177,7 @@ class Alternation:
             return Estimate(gain, is_measured=True)
         height = self.marquardt.height(point.loss)
         has_jacobian = not self.turns.failure or math.isfinite(self.marquardt.memory.start_loss)
-        if has_jacobian and self.turns.fall > max(STALE * height, objective.noise(height)):
+        if has_jacobian and self.turns.fall > objective.noise(height):
             self.turns.wasted = min(self.turns.wasted, 0.0)
             if self._has_turn(objective):
                 return None

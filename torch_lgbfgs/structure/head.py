@@ -159,6 +159,7 @@ class HeadTracer(Tracer):
             self.residual_shape = max(shapes, key=math.prod) if may_be_fits else ()
             require_single_fit(form, self.flat)
             self.residuals += form.count_residuals()
+            self.is_generalised_linear = not form.is_quadratic and form.has_linear_model()
         except Exception as error:  # it costs only that route
             self.form_objection = first_line(error) if isinstance(error, NoCurvature) else NOT_A_SUM
 

@@ -62,6 +62,7 @@ class Profile(NamedTuple):
     call: Work  # with what is not differentiated
     objection: str = ""  # why it has no residuals
     shape: tuple[int, ...] = ()  # of the outputs of this rank's largest term
+    is_generalised_linear: bool = False  # its terms are of linear functions of the parameters, and not all squares
 
     @property
     def may_be_kept(self) -> bool:
@@ -96,6 +97,7 @@ class Tracer(TorchFunctionMode):
         self.residuals = 0
         self.residual_shape: tuple[int, ...] = ()
         self.form_objection = ""  # why a loss has no residuals
+        self.is_generalised_linear = False
         self._numbers = {id(p): number for number, p in enumerate(self.flat.params) if p.requires_grad}
         self._delivered: list[Tensor | None] = [None] * len(self.flat.params)
         self._largest_delivery = 0.0
@@ -278,10 +280,12 @@ class Tracer(TorchFunctionMode):
             raise kind(objection or "another rank has no curvature to give")
 
     def profile(self) -> Profile:
-        meter, flags = self.meter, [bool(self.untraceable), self.untraceable == NOT_SMOOTH, bool(self.form_objection)]
+        meter, ranks = self.meter, self.objective.ranks
+        flags = [bool(self.untraceable), self.untraceable == NOT_SMOOTH, bool(self.form_objection)]
+        flags.append(self.is_generalised_linear)
         counts = [self.backward_calls, meter.held, self.residuals, *meter.graph.counts(), *meter.call.counts()]
-        untraceable, kinked, other, passes, held, residuals, *both = self.objective.ranks.maximum(flags + counts)
+        untraceable, kinked, other, linear, passes, held, residuals, *both = ranks.maximum(flags + counts)
         graph, call = Work(*both[: len(both) // 2]), Work(*both[len(both) // 2 :])
-        sizes = passes, held, 0 if other else residuals, self.objective.ranks.size
-        form = self.untraceable or self.form_objection, self.residual_shape
+        sizes = passes, held, 0 if other else residuals, ranks.size
+        form = self.untraceable or self.form_objection, self.residual_shape, bool(linear)
         return Profile(not untraceable and passes > 0, not kinked, *sizes, graph, call, *form)

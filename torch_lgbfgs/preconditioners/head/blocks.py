@@ -17,6 +17,9 @@ from .survey import Survey
 
 LEVERAGE_COST = 2.3  # evaluations; a dearer build adds a pass over the features, which costs about a third of one
 MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sample missed: it is rare, not absent
+# The factor on the diagonal that a sample's pairs leave unexplained. They overfit its rows, and what is left is still
+# correlated. More shortens the steps outside the pairs.
+REMAINDER = 3.0
 
 
 class Factored(NamedTuple):
@@ -101,4 +104,6 @@ def factor_blocks(
         definite &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
+    if not sums.is_wide and plan.rows < sums.shape.rows:
+        memory.delta *= REMAINDER
     return Factored(memory, definite, resolved)

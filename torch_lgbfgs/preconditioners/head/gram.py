@@ -63,14 +63,3 @@ def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -
         if count < width:
             diagonal += a.square_().sum(1)
     return diagonal if count < width else diagonal.copy_(out.diagonal(dim1=1, dim2=2))
-
-
-def mean_square_correlation(columns: Tensor, diagonal: Tensor) -> Tensor:
-    """For each block, estimated from a few of its columns."""
-    count, width = columns.shape[1:]
-    stride = max(1, count // 16)
-    scale = diagonal.rsqrt().nan_to_num_(0, 0)
-    correlations = columns[:, ::stride] * scale[:, :count:stride, None] * scale[:, None]
-    place = torch.arange(width, device=columns.device)
-    above = (place > place[:count:stride, None]).to(columns)
-    return (correlations.square_() * above).sum((1, 2)) / above.sum().clamp_min(1)

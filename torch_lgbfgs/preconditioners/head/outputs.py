@@ -10,7 +10,7 @@ from ...memory.linalg import decomposed
 from . import gram
 from .sums import RowSums
 
-COUPLING = 0.7  # 1 would be exact if all outputs had the same block, and singular
+COUPLING = 0.55  # 1 would be exact if all outputs had the same block, and singular
 LEAST_SIZE = 0.1  # of the mean; a lower one moves a rare class sooner, and overshoots more often
 EQUAL_SIZES = 1.5  # outputs that differ by a smaller factor gain less from a scale each than it costs
 

@@ -6,7 +6,8 @@ from ...work import Rates
 
 # A build may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
-FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.9, 1.5
+FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.0, 1.5
+WHOLE_OVERRUN = 2.0  # times its allowance, a single block may cost if it is then whole, which saves far more calls
 CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
@@ -18,8 +19,9 @@ ENOUGH_HEAVY, MOST_HEAVY = 2, 3
 LEAST_HEAVY = 8  # rows; fewer do not repay the search for them
 MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost more than an evaluation
 MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block; lower buys accuracy with more blocks
-
-
+# The share of the calls that blocks save, less their solves: whole ones, and partial ones with several outputs or one.
+# Higher shares build for easier heads.
+WHOLE_SHARE, SEVERAL_SHARE, SINGLE_SHARE = 0.8, 0.65, 0.15
 # Plans count the arithmetic and copies that they can trade. With its bookkeeping, a build takes so many times that.
 WHOLE_COST = 2.0
 
@@ -52,6 +54,7 @@ class Plan(NamedTuple):
     pairs: int  # τ, in each block
     rows: int  # sampled for each block
     cost: float  # in evaluations
+    share: float  # of the calls to come, that it would save
     heavy_rows: int = 0  # for each output, on top of a shared block
     mixes: bool = False  # a matrix of outputs × outputs is affordable
 
@@ -69,7 +72,8 @@ def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, builds
     needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * builds) if blocks > 1 else pairs * (2 + builds)
     rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * shape.rates.entry * pairs * features
-    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
+    share = WHOLE_SHARE if pairs == features else SEVERAL_SHARE if shape.outputs > 1 else SINGLE_SHARE
+    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation, share)
 
 
 class Allowance(NamedTuple):
@@ -111,8 +115,10 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
         SOLVE_ALLOWANCE * shape.evaluation / (2 * shape.rates.entry * blocks * features + 4 * shape.outputs * features)
     )
     pairs = max(1, int(min(features, allowance.entries / (blocks * features), solvable)))
-    if pairs < features:
-        pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
+    whole, overrun = plan_blocks(shape, features, blocks, features, builds), WHOLE_OVERRUN if blocks == 1 else 1
+    if pairs == features and whole.cost <= overrun * most:
+        return whole
+    pairs = max(1, min(pairs, MAX_PARTIAL_ENTRIES // features))
     while (plan := plan_blocks(shape, features, blocks, pairs, builds)).cost > most and pairs > LEAST_PAIRS:
         pairs = pairs * 7 // 8
     return plan

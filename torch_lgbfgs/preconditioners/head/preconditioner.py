@@ -1,7 +1,7 @@
 """A head's preconditioner: what a build of its blocks would save, and whether they are to be trusted.
 
-The share of the calls that a build saves grows with how far the logits have moved since the last one. The mean of
-their squared changes is 2 · (the fall of the loss) / Σ w.
+The calls that a build saves grow with those since the last one, and with how far the logits have moved. The mean
+of their squared changes is 2 · (the fall of the loss) / Σ w. But it saves at most a share of the calls that are left.
 """
 
 import math
@@ -10,33 +10,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...budget import RISK
 from ...memory.coordinates import Unseen
 from ...memory.initial import InitialMatrix
 from ...memory.state import State
 from ...objective.flat import FEW
-from ...objective.objective import Objective
+from ...objective.objective import Objective, Point
 from ...structure.calls import NoCurvature
 from ...structure.chunk import NOT_LINEAR
 from ...structure.features import Features, SparseFeatures
 from ...structure.head import Heads, HeadTracer, NotAHead
 from ...structure.rows import RowSample
-from ...structure.tracer import Profile
 from ..factor import NOT_CONVEX
 from ..preconditioner import Built, Declined, Matrix, Observation, Preconditioner, Progress
 from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .sums import RowSums
-from .survey import Survey, is_white, survey_of
+from .survey import Survey, excess_calls, survey_of
 from .verdict import penalty_strength, rows_determine
 
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
+LEAST_CALLS = 4  # that a fit takes after any build; fewer build nearer to its end
+VERIFYING = 2  # calls that it takes to verify convergence without blocks, unless each parameter gets one
+SPENT = 0.5  # the share of a build's fixed cost that is spent once its plan is known; more builds for easier heads
 CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
 SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
 PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
 SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
 WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not see takes their number cubed
-WELL_CONDITIONED = "the features are so well conditioned that greedy pairs would not pay"
+WELL_CONDITIONED = "the head is so well conditioned, or its calls so cheap, that greedy pairs would not pay"
 UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
 
 
@@ -44,10 +47,8 @@ UNDETERMINED = "neither the penalty nor the rows determine the answer, so it kee
 class HeadPreconditioner(Preconditioner):
     route = "head"
     tracer_kind = HeadTracer
-    constrained = (False,)
-    pays_for_itself = True
     builds: int = 0  # that succeeded on this objective
-    cost: float = 0.0  # of the next build, in calls
+    share: float = 1.0  # of the calls to come, that the next build would save
     total_row_weight: float = 0.0  # Σ w at the last build
     is_undetermined: bool = False  # the path picks the answer, as far as the last look showed
     has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
@@ -66,15 +67,14 @@ class HeadPreconditioner(Preconditioner):
         self.has_stalled |= leaves
         return leaves
 
-    def predicted_cost(self, profile: Profile) -> float:
-        return self.cost
-
-    def predicted_saving(self, progress: Progress, loss: float) -> float:
+    def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
         if self.matrix is None:
-            is_falling = self.is_undetermined and progress.recent_fall > abs(loss)  # then the verdict would not change
-            return float(self.is_convex and not is_falling)
-        drift = math.sqrt(2 * progress.fall / self.total_row_weight)
-        return min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
+            is_falling = self.is_undetermined and progress.recent_fall > abs(point.loss)  # then the verdict stays
+            gain = float(self.is_convex and not is_falling)
+        else:
+            drift = math.sqrt(2 * progress.fall / self.total_row_weight)
+            gain = min(LEAST_GAIN + GAIN_PER_DRIFT * drift, MOST_GAIN)
+        return min(gain * progress.calls, self.share * (progress.calls_left - LEAST_CALLS))
 
     def tracer(self, objective: Objective, seed: int) -> HeadTracer:
         def wanted(rows: int, outputs: int, features: Features) -> int:
@@ -96,8 +96,8 @@ class HeadPreconditioner(Preconditioner):
         assert isinstance(tracer, HeadTracer)
         try:
             heads, call = tracer.heads(seen.point), self.setting.call(tracer.profile().call)
-            if seen.seed == 0 and (x := unsaturated(heads, seen)) is not None:
-                return Declined("the logits were saturated", cost=0, rescaled_start=x)
+            if not seen.progress.attempts and (x := unsaturated(heads, seen)) is not None:
+                return Declined("the logits were saturated", wait=0, rescaled_start=x)
             ranks, rates = seen.objective.ranks, self.setting.rates
             passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in heads.each]
             every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
@@ -105,7 +105,8 @@ class HeadPreconditioner(Preconditioner):
             self.single_chunk = all(sums.has_one_chunk for sums in every)
             return self._build(every, heads, seen)
         except NoCurvature as error:
-            return Declined(str(error), self.cost if self.is_undetermined else None, isinstance(error, NotAHead))
+            wait = min(seen.progress.run_calls, self.cost / RISK) if self.is_undetermined else None
+            return Declined(str(error), wait, isinstance(error, NotAHead))
 
     def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
         """Σ |w|, if the loss is convex enough for blocks."""
@@ -134,16 +135,25 @@ class HeadPreconditioner(Preconditioner):
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")
-        is_first = not (self.builds or seen.progress.calls or self.setting.greedy_size)
-        if is_first and all(is_white(sums, survey) for sums, survey in curved.items()):
-            return Declined(WELL_CONDITIONED)
+        if not (self.builds or seen.progress.run_calls) and not self._pays_at_once(curved, plans):
+            self._expect(plans)
+            return Declined(WELL_CONDITIONED, wait=0)
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
         built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
         matrix = assembled([blocks.matrix for blocks in built], surveys, heads.penalty)
         matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
         self._note_build(total)
-        self.cost = cost_of(self._plans(curved, None))
+        self._expect(self._plans(curved, None))
         return Built(matrix)
+
+    def _pays_at_once(self, heads: dict[RowSums, Survey], plans: dict[RowSums, Plan]) -> bool:
+        """Judge the first build, before any progress shows how many calls are left."""
+        size = self.setting.flat.size
+        verifying = size if size <= FEW else VERIFYING
+        cost = cost_of(plans) - SPENT * self.cost - verifying
+        if self.setting.greedy_size or cost < 0:
+            return True
+        return share_of(plans) * max(excess_calls(sums, survey) for sums, survey in heads.items()) > cost
 
     def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
         """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""
@@ -161,6 +171,11 @@ class HeadPreconditioner(Preconditioner):
                 raise NoCurvature(UNDETERMINED)
             unpenalised += [(sums, curvature)] * (sums.shape.width <= WIDEST_UNSEEN and not sums.is_wide)
         return list(filter(None, (sums.unseen(curvature) for sums, curvature in unpenalised)))
+
+    def _expect(self, plans: dict[RowSums, Plan]) -> None:
+        """Take these plans for those of the next build."""
+        self.cost = cost_of(plans)
+        self.share = share_of(plans)
 
     def _note_build(self, total: float) -> None:
         self.total_row_weight = total
@@ -198,6 +213,10 @@ class HeadPreconditioner(Preconditioner):
 
     def load_matrix(self, state: State) -> Matrix:
         return InitialMatrix.load(state, self.setting.flat.zeros(0))
+
+
+def share_of(plans: dict[RowSums, Plan]) -> float:
+    return max(plan.share for plan in plans.values())
 
 
 def cost_of(plans: dict[RowSums, Plan]) -> float:

@@ -24,17 +24,15 @@ from ...search.line import Line
 from ...structure.calls import NoCurvature
 from ...structure.head import Heads
 from ...work import Rates
-from ..preconditioner import Built, Declined, Matrix, Need, Observation
+from ..preconditioner import Built, Declined, Matrix, Observation, Progress
 from .admm import proximal_point
 from .plan import LEAST_ROWS, MAX_SPREAD, WHOLE_COST, Allowance, HeadShape
 from .preconditioner import HeadPreconditioner
 from .sums import RowSums
 from .working_blocks import rho_shares, working_blocks
 
-SPARE, LEAST_SPARE = (
-    1.25,
-    16,
-)  # times, and plus, the coordinates off their kinks; more builds less often, at more cost
+# Times, and plus, the coordinates off their kinks. More builds less often, at more cost.
+SPARE, LEAST_SPARE = 1.25, 16
 ROWS_PER_FEATURE = 3  # sampled; fewer save little, since the inverse costs as much as three
 SURVEYED = 0.25  # of the rows; with no L2 penalty, nothing else bounds the step of a rare feature
 UNSEEN = 0.01  # of the median curvature, for a feature that the survey missed; more slows it, and less may overshoot
@@ -43,9 +41,7 @@ MOST_OVERRUN = 8  # times a build's allowance; beyond it, plain blocks take more
 # More steps save calls where the features are strongly correlated.
 LEAST_STEPS, STEP_ALLOWANCE = 8, 8
 PAIRS = 10  # the newest, in the model; each adds two columns to every solve
-# What the coordinates outside the working set have to gain, over what those inside have. From the first ratio
-# on, a build is needed. From the second, it is worth a call of its own.
-DUE, OVERDUE = 0.3, 30
+LEFT_OUT = 0.3  # the gain outside the working set, over that inside, that calls for a build; less builds more often
 
 
 class Layout(NamedTuple):
@@ -57,21 +53,20 @@ class Layout(NamedTuple):
 
 @dataclass
 class WorkingSetPreconditioner(HeadPreconditioner):
-    constrained = (True,)
     has_working_set: bool = False  # or its matrix is plain blocks
 
     @property
     def spans_kinks(self) -> bool:
         return self.has_working_set
 
-    def need(self, objective: Objective, point: Point) -> Need | None:
-        """By what a step on each coordinate alone would gain."""
-        if not self.has_working_set or len(index := self.matrix.index) == len(point.x):
-            return None
-        gains = point.subgradient.square() * self.matrix.reciprocal
-        inside = gains[index].sum()
-        left_out = objective.ranks.broadcast_(gains.index_fill_(0, index, 0).sum() / inside).item()
-        return Need.NOW if left_out > OVERDUE else Need.NEXT_CALL if left_out > DUE else None
+    def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
+        """A working set that leaves out much of the gain cannot reach the minimum, so a build is worth any cost."""
+        if self.matrix is not None and self.has_working_set and len(index := self.matrix.index) < len(point.x):
+            gains = point.subgradient.square() * self.matrix.reciprocal  # of a step on each coordinate alone
+            inside = gains[index].sum()
+            if objective.ranks.broadcast_(gains.index_fill_(0, index, 0).sum() / inside).item() > LEFT_OUT:
+                return math.inf
+        return super().predicted_saving(progress, objective, point)
 
     def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
         if not self.has_working_set:

@@ -12,6 +12,7 @@ from ...memory.kronecker import Factors, KroneckerMatrix, shape_of, sizes_of
 from ...memory.secant import SecantMemory
 from ...memory.state import State
 from ...objective.flat import FlatParameters
+from ...objective.objective import Objective, Point
 from ...structure.tracer import Profile
 from ...work import batch_for
 from ..preconditioner import Built, Declined, Observation, Preconditioner, Progress
@@ -32,11 +33,9 @@ GROWTH, SHRINKAGE, MOST_SCALE = 1.03, 0.78, 6.0
 @dataclass
 class KroneckerPreconditioner(Preconditioner):
     route = "kronecker"
-    pays_for_itself = True
     widest: int = 0  # the longest axis with a full factor
-    cost: float = 0.0
 
-    def objection(self, profile: Profile) -> str:
+    def consider(self, profile: Profile) -> str:
         flat, rates, call = self.setting.flat, self.setting.rates, self.setting.call(profile.call)
         shapes = [tuple(block.shape) for block in block_positions(flat)]
         if not profile.is_smooth or all(len(shape) == 1 for shape in shapes):
@@ -50,16 +49,13 @@ class KroneckerPreconditioner(Preconditioner):
                 return ""
         return "a Kronecker fit would cost more than it could save"
 
-    def predicted_cost(self, profile: Profile) -> float:
-        return self.cost
-
-    def predicted_saving(self, progress: Progress, loss: float) -> float:
-        return SAVING * (progress.calls >= LEAST_INTERVAL)
+    def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
+        return SAVING * progress.calls * (progress.calls >= LEAST_INTERVAL)
 
     def build(self, seen: Observation) -> Built | Declined:
         is_under_way = self.matrix is not None and seen.pairs.count > 0
         if not (is_under_way or seen.objective.ranks.any(misfit(seen.pairs) > LEAST_MISFIT)):
-            return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay", cost=0)
+            return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay", wait=0)
         last = self.matrix or self._identity(seen.objective.flat)
         slots = seen.pairs.slots()[-PAIRS:]
         try:

@@ -37,7 +37,6 @@ class InverseHessian:
         """Build the preconditioner that is due. Returns a point at which it would rather be built, if any."""
         outcome = self.schedule.build(objective, point, self.pairs, tracer)
         if not isinstance(outcome, Built):
-            self._give_room_to_pairs()
             return outcome.rescaled_start
         if outcome.needs_pairs:
             capacity = self.room.pairs_beside(outcome.matrix.entries)
@@ -54,8 +53,8 @@ class InverseHessian:
             line = attempt(in_use.route, objective, partial(in_use.line, objective, point, self.pairs))
             if isinstance(line, Line):
                 return line.capped_by_loss()
-            self.schedule.back_off(in_use)
-            self.drop_preconditioner(line.reason)
+            self.schedule.postpone(in_use)
+            self.schedule.withdraw(line.reason)
         if not self.pairs.count:
             return None
         return line_through(objective, point, self.pairs.solve(point.subgradient, factor=factor)[0].neg_())
@@ -69,18 +68,12 @@ class InverseHessian:
                 return 0.0
             if not (in_use and in_use.spans_kinks):  # the pairs describe the Hessian on the face
                 y.masked_fill_(s.logical_not(), 0)
+        if in_use is None:  # the pairs get its room
+            self.pairs = self.pairs.keep(self.pairs.count, self.room.pairs_alone)
         return self.pairs.add(s, y)
 
     def keep_pairs(self, count: int) -> None:
         self.pairs = self.pairs.keep(count)
-
-    def drop_preconditioner(self, reason: str) -> None:
-        self.schedule.withdraw(reason)
-        self._give_room_to_pairs()
-
-    def _give_room_to_pairs(self) -> None:
-        if self.schedule.in_use is None:
-            self.pairs = self.pairs.keep(self.pairs.count, self.room.pairs_alone)
 
     # What was learned on an earlier objective is kept until it misleads.
 
@@ -100,4 +93,4 @@ class InverseHessian:
         if self.is_warm_start:
             self.is_warm_start = False
             self.keep_pairs(0)
-            self.drop_preconditioner("the objective changed, and a build would not have paid yet")
+            self.schedule.withdraw("the objective changed, and a build would not have paid yet")

@@ -66,11 +66,7 @@ class PreconditionedLBFGS:
         self._is_rescaling = False
         if self.options.line_search_fn is None:
             return self._fixed_step(objective, point)
-        if self.schedule.is_overdue(objective, point):
-            self._rebuild_here(objective, point)
-        if rescaled := self._try_rescaled_start(objective, point, is_last):
-            return rescaled
-        return self._search(objective, point, is_last)
+        return self._try_rescaled_start(objective, point, is_last) or self._search(objective, point, is_last)
 
     def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
         """Take torch.optim.LBFGS's own step."""
@@ -91,13 +87,14 @@ class PreconditionedLBFGS:
 
     def _search(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
         schedule, batches = self.schedule, self.batches
-        follows_path = batches.seen or (schedule.in_use is None and schedule.first.follows_path)
+        follows_path = batches.seen or (schedule.in_use is None and schedule.head.follows_path)
         is_fixed = follows_path and wants_fixed_steps(self.options, objective)
-        is_longer = schedule.first.follows_path and not (batches.seen or is_fixed)
+        is_longer = schedule.head.follows_path and not (batches.seen or is_fixed)
         newton = self.inverse.line(objective, point, PATH_FACTOR if is_longer else 1)
         line = newton or line_through(objective, point, steepest(objective, point))
         if not batches.are_overfitted(schedule.is_head):
-            schedule.choose(-line.slope / 2 if line.slope < 0 else 0.0, point.loss)
+            least_gain = max(self.options.tolerance_change, objective.last_digit(point.loss))
+            schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
         if is_fixed:
             direction = newton.direction if newton else first_direction(point)
@@ -107,7 +104,7 @@ class PreconditionedLBFGS:
             line = line_through(objective, point, objective.rate * direction / 2)
         elif newton:
             line = batches.shortened(newton, schedule.is_head)
-        elif not (objective.flat.is_network or (schedule.is_head and schedule.first.is_convex)):
+        elif not (objective.flat.is_network or (schedule.is_head and schedule.head.is_convex)):
             line.retreat = first_retreat(objective, line.direction)
         found = line.search(evaluate, self.options.tolerance_change)
         if isinstance(found, Point):
@@ -139,7 +136,7 @@ class PreconditionedLBFGS:
         pairs = inverse.pairs if inverse.pairs.count else None
         if line is None or not line.slope <= 0:
             return Estimate(math.inf, pairs)
-        return Estimate(-line.slope / 2, pairs, line.direction, self.schedule.in_use is self.schedule.first)
+        return Estimate(-line.slope / 2, pairs, line.direction, self.schedule.in_use is self.schedule.head)
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
         self._is_rescaling = False
@@ -153,7 +150,7 @@ class PreconditionedLBFGS:
         line = line.scaled(min(reach(objective, point.x, line.direction), 1))  # the closure may raise far away
         found = line.search(self._evaluator(objective, is_last=False), self.options.tolerance_change)
         if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
-            inverse.drop_preconditioner("the initial matrix gave a bad direction")
+            self.schedule.withdraw("the initial matrix gave a bad direction")
         return found
 
     # From step to step.
@@ -170,7 +167,7 @@ class PreconditionedLBFGS:
     def _adapt_to_batches(self, jump: Tensor) -> None:
         """The gradient's `jump` to a new batch is noise. Counted as curvature, it shortens the steps."""
         self.schedule.due = None
-        self.inverse.drop_preconditioner(MINI_BATCHES)
+        self.schedule.withdraw(MINI_BATCHES)
         self.schedule.reason = MINI_BATCHES
         if self.schedule.is_head and self.inverse.pairs.count and self.batches.last_curvature:
             s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())

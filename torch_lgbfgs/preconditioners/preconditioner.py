@@ -18,6 +18,8 @@ from ..search.line import Line
 from ..structure.tracer import Profile, Tracer
 from ..work import Rates, Work, cost_of_call
 
+SLOWING = 0.8  # the rate of convergence to come, over that so far; a lower one rebuilds nearer to the end of a fit
+
 
 class Matrix(Protocol):
     """An initial matrix B."""
@@ -60,11 +62,11 @@ class Progress(NamedTuple):
         return Progress(*counts, self.fall + fall, recent_fall, self.is_one_objective)
 
     def ahead(self, predicted_decrease: float, least_gain: float) -> "Progress":
-        """Look past the next iteration. Its gains are taken to shrink to `least_gain` as fast as they have so far."""
+        """Look past the next iteration. Its gains are taken to go on shrinking at a steady rate, to `least_gain`."""
         ahead = self.extended(1, predicted_decrease)
         if not (self.is_one_objective and 0 < predicted_decrease < ahead.fall and least_gain > 0):
             return ahead
-        rate = math.log(ahead.fall / predicted_decrease) / ahead.calls
+        rate = SLOWING * math.log(ahead.fall / predicted_decrease) / ahead.calls
         return ahead._replace(calls_left=math.log(max(predicted_decrease / least_gain, 1)) / rate)
 
     def after_attempt(self) -> "Progress":

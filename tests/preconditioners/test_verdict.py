@@ -7,6 +7,7 @@ from cases import Softmax, classification, closure_for, fit, flat, randn
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.preconditioners.head import preconditioner
 
 bce = F.binary_cross_entropy_with_logits
 
@@ -65,6 +66,48 @@ def test_an_undetermined_head_is_asked_again_within_a_few_calls():
     w, routes = x.new_zeros(64, 10, requires_grad=True), []
     fit([w], lambda: F.cross_entropy(x @ w, y), max_iter=20, callback=lambda result: routes.append(result.route))
     assert (routes[0], routes[-1]) == ("secant", "head")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_head_of_which_some_classes_can_be_separated_does_not_overfit_them(seed):
+    torch.manual_seed(seed)
+    y, held_out_losses = torch.randint(10, (5300,)), []
+    z = 3 * (torch.randn(5300, 10) + torch.linspace(1, 4, 10) * F.one_hot(y, 10))
+    for kind in (torch.optim.LBFGS, LGBFGS):
+        w, b = torch.eye(10, requires_grad=True), torch.zeros(10, requires_grad=True)
+        optimizer = kind([w, b], lr=0.1, max_iter=200)
+        optimizer.step(closure_for(optimizer, lambda w=w, b=b: F.cross_entropy(z[:300] @ w + b, y[:300])))
+        held_out_losses.append(F.cross_entropy(z[300:] @ w + b, y[300:]))
+    assert held_out_losses[1] < 1.5 * held_out_losses[0]
+
+
+def categories(rows, levels, classes, seed):
+    """Four one-hot columns whose levels grow rarer, and labels that depend on them."""
+    generator, shares = torch.Generator().manual_seed(seed), torch.arange(1.0, levels + 1) ** -1.5
+    drawn = torch.multinomial(shares, 4 * rows, replacement=True, generator=generator)
+    x = F.one_hot(drawn, levels).view(rows, -1).float()
+    logits = x @ randn(4 * levels, classes, seed=seed).float() / 2
+    return x, torch.multinomial(logits.softmax(1), 1, generator=generator)[:, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "levels", "classes", "seed"), [(10_000, 50, 5, 2), (6000, 150, 2, 0)])
+def test_rare_categories_with_no_penalty_reach_torchs_loss(rows, levels, classes, seed):
+    (x, y), ends = categories(rows, levels, classes, seed), []
+    for kind in (torch.optim.LBFGS, LGBFGS):
+        w = x.new_zeros(4 * levels, classes, requires_grad=True)
+        optimizer = kind([w], max_iter=100, line_search_fn="strong_wolfe")
+        optimizer.step(closure_for(optimizer, lambda w=w: F.cross_entropy(x @ w, y)))
+        ends.append(F.cross_entropy(x @ w, y))
+    assert ends[1] < ends[0] + 1e-4
+
+
+def test_a_settled_head_that_is_undetermined_is_asked_ever_more_seldom(monkeypatch):
+    x, y = categories(2000, 100, 4, seed=0)
+    w, asked = x.new_zeros(400, 4, requires_grad=True), []
+    monkeypatch.setattr(preconditioner, "rows_determine", lambda sums, survey, has_settled: asked.append(has_settled))
+    result = fit([w], lambda: F.cross_entropy(x @ w, y), max_iter=70, tolerance_change=0).result
+    assert result.iterations == 70 and 1 <= sum(asked) <= 3
 
 
 def test_on_an_undetermined_head_a_small_lr_takes_torchs_own_steps():

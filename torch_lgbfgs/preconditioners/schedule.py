@@ -95,6 +95,8 @@ class Schedule:
             which.matrix = outcome.matrix
             return outcome
         declined = Declined(outcome.reason) if isinstance(outcome, Failure) else outcome
+        if self.in_use is self.head and self.head.follows_path:
+            self.withdraw("")
         self.reason = declined.reason
         self.due = None if declined.rescaled_start is None else which
         self.postpone(which, declined.wait)

@@ -63,11 +63,11 @@ class DenseFeatures:
             torch.gather(self.take(some, like), 1, columns.expand(len(some), -1), out=part)
         return out
 
-    def weighted_squares(self, index: Tensor, weights: Tensor) -> Tensor:
-        """Σᵢ weights[i, c] · x[index[i], j]², as (c, j)."""
+    def weighted_squares(self, index: Tensor, weights: Tensor, times: int = 1) -> Tensor:
+        """Σᵢ weights[i, c] · x[index[i], j]², as (c, j). The features are squared so many `times`."""
         total, span = weights.new_zeros(weights.shape[1], self.width), self._span(weights)
         for some, their_weights in zip(index.split(span), weights.split(span), strict=True):
-            total.addmm_(their_weights.T, self.take(some, weights).square_())
+            total.addmm_(their_weights.T, squared_(self.take(some, weights), times))
         return total
 
     def squared_norms(self, index: Tensor, scales: Tensor) -> Tensor:
@@ -117,12 +117,12 @@ class SparseFeatures:
         dense.view(-1).scatter_(0, places.index_select(0, own).add_(rows, alpha=count + 1), values)
         return dense[:, :count].contiguous()
 
-    def weighted_squares(self, index: Tensor, weights: Tensor) -> Tensor:
+    def weighted_squares(self, index: Tensor, weights: Tensor, times: int = 1) -> Tensor:
         total = weights.new_zeros(weights.shape[1], self.width)
         span = max(1, int(batch_for(weights.device, PIECE) / (self.stored * weights.shape[1] + 1)))
         for some, their_weights in zip(index.split(span), weights.split(span), strict=True):
             rows, columns, values = self._entries(some, weights)
-            terms = their_weights.T.gather(1, rows.expand(len(total), -1)).mul_(values.square_())
+            terms = their_weights.T.gather(1, rows.expand(len(total), -1)).mul_(squared_(values, times))
             total.scatter_add_(1, columns.expand_as(terms), terms)
         return total
 
@@ -132,6 +132,13 @@ class SparseFeatures:
 
 
 Features = DenseFeatures | SparseFeatures
+
+
+def squared_(values: Tensor, times: int) -> Tensor:
+    """Square in place, which is many times faster than a general power."""
+    for _ in range(times):
+        values.square_()
+    return values
 
 
 def stacked(parts: Sequence[Features], counts: Sequence[int], like: Tensor) -> Features:

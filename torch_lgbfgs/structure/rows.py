@@ -66,7 +66,8 @@ class RowSample:
         count, outputs = weights.shape
         ones = weights.new_ones(count)
         signed = ones @ weights
-        totals = torch.stack([ones @ weights.abs_(), signed, signed * 0 if gradient is None else ones @ gradient])
+        slopes = signed * 0 if gradient is None else ones @ gradient
+        totals = torch.stack([ones @ weights.abs_(), signed, slopes, ones @ weights.square()])
         self._totals = totals if self._totals is None else self._totals + totals
         self.ignores_shift &= curvature.ignores_shift
         self.chunks += 1
@@ -109,11 +110,12 @@ class RowSample:
         return select(rows, index, factor)
 
     def rescale(self, factor: float) -> None:
+        self.total_weights()[-1] *= factor
         for weights in (self.total_weights(), *(part.weights for part in self._parts)):
             weights *= factor
 
     def total_weights(self) -> Tensor:
-        """Over all rows, for each output: Σ |w|, Σ w, and the sum of the gradient in the logits."""
+        """Over all rows, for each output: Σ |w|, Σ w, the sum of the gradient in the logits, and Σ w²."""
         assert self._totals is not None
         return self._totals
 

@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
 def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, is_first: bool) -> Blocks:
     """The products of rows are taken in `dtype`."""
     features = sums.pivoted(survey.features, plan)
-    typical, penalty = survey.diagonal.mean(0)[features], survey.penalty[:, features]
+    surveyed, penalty = survey.diagonal[:, features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)
     if plan.cost > LEVERAGE_COST and plan.rows < sums.shape.rows and not sums.is_wide:
@@ -50,7 +50,7 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
         sizes = sizes_on_the_way(sizes, sums.output_gradients)
     # A wide head's pairs describe the data alone, so that they lie in the span of the rows.
     own = torch.zeros_like(penalty) if sums.is_wide else penalty
-    memory, definite, resolved = factor_blocks(sums, plan, weights, features, own, typical, dtype)
+    memory, definite, resolved = factor_blocks(sums, plan, weights, features, own, surveyed, dtype)
     matrix = HeadMatrix(memory, sums.positions[:, features])
     if sums.is_wide and definite:
         matrix.greedy = RidgeMemory.from_greedy(memory, penalty.mean(1), sums.all_rows)
@@ -60,7 +60,7 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
             matrix.heavy, definite = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
     if sums.ignores_shift:
         # With no penalty the gradient there is rounding error, which must not be magnified.
-        shift = penalty.mean(0)
+        shift, typical = penalty.mean(0), surveyed.mean(0)
         matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
         if sums.means is not None:
             matrix.origin = torch.block_diag(sums.means[None], shift.new_ones(1, 1))[:, features]
@@ -82,10 +82,11 @@ def assembled(heads: list[HeadMatrix], surveys: dict[RowSums, Survey], penalty: 
 
 
 def factor_blocks(
-    sums: RowSums, plan: Plan, weights: Tensor, features: Tensor, penalty: Tensor, typical: Tensor, dtype: torch.dtype
+    sums: RowSums, plan: Plan, weights: Tensor, features: Tensor, penalty: Tensor, surveyed: Tensor, dtype: torch.dtype
 ) -> Factored:
     """Sample, multiply and factor as many blocks at a time as fit in the cache."""
-    memory = GreedyMemory(penalty, plan.pairs)
+    memory, typical = GreedyMemory(penalty, plan.pairs), surveyed.mean(0)
+    least = surveyed if plan.blocks > 1 else typical[None]
     jitters = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
     batch = max(1, gram.batch(penalty) // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
@@ -95,8 +96,8 @@ def factor_blocks(
         blocks = slice(start, start + batch)
         columns, data = sums.columns(read, weights[blocks], plan.rows, space[: len(weights[blocks])])
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
-        if plan.blocks == 1 and not plan.heavy_rows:  # the survey may have read more rows
-            diagonal = torch.maximum(diagonal, typical + penalty[blocks])
+        if not plan.heavy_rows:  # the survey may have read more rows
+            diagonal = torch.maximum(diagonal, least[blocks] + penalty[blocks])
         if sums.penalty_row is not None:
             row = sums.penalty_row[features]
             columns.addcmul_(row[: plan.pairs, None], row)

@@ -43,13 +43,14 @@ def weighted_squares(rows: Rows, index: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([rows.features.weighted_squares(index, weights), bias[:, None]], 1)
 
 
-def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> Tensor:
-    """Fill `out` (blocks, τ, width) with the first τ rows of each Xᵀ diag(weights) X, and return the diagonals.
+def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
+    """Fill `out` (blocks, τ, width) with the first τ rows of each Xᵀ diag(weights) X.
 
+    Returns the diagonals, and the sums of the squares of their terms.
     Panels left of the diagonal stay zero, which halves the work of a full block.
     """
     blocks, count, width = out.zero_().shape
-    diagonal = out.new_zeros(blocks, width)
+    diagonal, squares = out.new_zeros(2, blocks, width)
     panel = PANEL if count > 1.5 * PANEL and out.device.type == "cpu" else count
     span = max(128, 2 * batch(out) // (blocks * width))
     for some, scale in zip(index.split(span, 1), weights.sqrt().to(out).split(span, 1), strict=True):
@@ -60,6 +61,6 @@ def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -
                 out[0, start:stop, start:].addmm_(a[0, :, start:stop].T, a[0, :, start:])
             else:
                 out[:, start:stop, start:] += a[:, :, start:stop].mT @ a[:, :, start:]
-        if count < width:
-            diagonal += a.square_().sum(1)
-    return diagonal if count < width else diagonal.copy_(out.diagonal(dim1=1, dim2=2))
+        diagonal += a.square_().sum(1)
+        squares += a.square_().sum(1)
+    return diagonal if count < width else diagonal.copy_(out.diagonal(dim1=1, dim2=2)), squares

@@ -105,7 +105,8 @@ class HeadPreconditioner(Preconditioner):
             self.single_chunk = all(sums.has_one_chunk for sums in every)
             return self._build(every, heads, seen)
         except NoCurvature as error:
-            wait = min(seen.progress.run_calls, self.cost / RISK) if self.is_undetermined else None
+            may_yet_settle = self.is_undetermined and not self._has_settled(seen)
+            wait = min(seen.progress.run_calls, self.cost / RISK) if may_yet_settle else None
             return Declined(str(error), wait, isinstance(error, NotAHead))
 
     def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
@@ -130,7 +131,11 @@ class HeadPreconditioner(Preconditioner):
         curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
         if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             return Declined("the features add no finite curvature to the penalty's")
-        unseen = self.matrix.unseen if self.builds and self.matrix and not self.spans_kinks else self._ask(curved, seen)
+        unpenalised = self._ask(curved, seen)
+        self.is_undetermined = unpenalised is None
+        if unpenalised is None:
+            raise NoCurvature(UNDETERMINED)
+        unseen = self._unseen({sums: curved[sums] for sums in unpenalised})
         plans = self._plans(curved, seen.progress.calls)
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
@@ -155,22 +160,29 @@ class HeadPreconditioner(Preconditioner):
             return True
         return share_of(plans) * max(excess_calls(sums, survey) for sums, survey in heads.items()) > cost
 
-    def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[Unseen]:
-        """Raise unless the objective determines the answer. Returns the directions that it leaves open even so."""
-        has_settled = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
+    def _has_settled(self, seen: Observation) -> bool:
+        """Whether the loss has settled on the path. The fall that follows a build does not undo that."""
+        is_slow = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
+        return is_slow or self.builds > 0
+
+    def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[RowSums] | None:
+        """Return the heads that their rows alone determine, or None if the objective does not determine the answer."""
         is_forced = self.setting.greedy_size or self.has_stalled
-        self.is_undetermined = False
-        unpenalised = []
-        for sums, survey in heads.items():
-            curvature = survey.diagonal.mean(0)
-            if sums.ranks.any(penalty_strength(curvature, survey.penalty) > 1):
-                continue
-            rivals = sums.shape.outputs - 1 if sums.ignores_shift else 1
-            if not (is_forced or rows_determine(curvature, sums.all_rows, rivals, has_settled)):
-                self.is_undetermined = True
-                raise NoCurvature(UNDETERMINED)
-            unpenalised += [(sums, curvature)] * (sums.shape.width <= WIDEST_UNSEEN and not sums.is_wide)
-        return list(filter(None, (sums.unseen(curvature) for sums, curvature in unpenalised)))
+        unpenalised = [
+            sums
+            for sums, survey in heads.items()
+            if not sums.ranks.any(penalty_strength(survey.diagonal.mean(0), survey.penalty) > 1)
+        ]
+        if is_forced or all(rows_determine(sums, heads[sums], self._has_settled(seen)) for sums in unpenalised):
+            return unpenalised
+        return None
+
+    def _unseen(self, unpenalised: dict[RowSums, Survey]) -> list[Unseen]:
+        """Return the directions that a determined objective leaves open even so."""
+        if self.builds and self.matrix and not self.spans_kinks:
+            return list(self.matrix.unseen)
+        narrow = [sums for sums in unpenalised if sums.shape.width <= WIDEST_UNSEEN and not sums.is_wide]
+        return list(filter(None, (sums.unseen(unpenalised[sums].diagonal.mean(0)) for sums in narrow)))
 
     def _expect(self, plans: dict[RowSums, Plan]) -> None:
         """Take these plans for those of the next build."""

@@ -21,6 +21,7 @@ LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
+RARE_ROWS = 3  # a feature that rests on fewer is rare; more takes categories with a few rows each for unknown
 FEW_ROWS = 128  # that give the features' means and conditioning; fewer take more white noise for correlated
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
@@ -30,7 +31,8 @@ class RowSums:
         sample, self.positions, self.ranks = head.reducer, head.positions, ranks
         assert isinstance(sample, RowSample)
         self._generator = sample.generator
-        self.output_weights, signed, self.output_gradients = ranks.mean_(sample.total_weights())
+        totals = ranks.mean_(sample.total_weights())
+        self.output_weights, signed, self.output_gradients, self._squared_weights = totals
         self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
         self._rows = sample.take()
         self._leverage: Tensor | None = None
@@ -44,8 +46,8 @@ class RowSums:
         self.is_wide = WIDE * self.all_rows < width and not stored
         self.feature_count = self._rows.features.width  # without the bias
         # Softmax's C outputs span C − 1 directions.
-        share = self._rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
-        self._shared_weights = (self._rows.weights @ share)[None]
+        self._share = self._rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
+        self._shared_weights = (self._rows.weights @ self._share)[None]
 
     def row_weights(self, blocks: int) -> Tensor:
         """This rank's, as (blocks, rows)."""
@@ -56,12 +58,26 @@ class RowSums:
         # Sparse rows are cheaper, and rare features are the rule there.
         count = self.shape.rows if self.shape.nonzeros else int(max(LEAST_SURVEY, self.shape.rows * share))
         (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
+        self._surveyed = drawn, factor
         weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
         diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]
         if self.shape.outputs == 1:
             return diagonal, 0.0
         deviation = self.ranks.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item()
         return diagonal, deviation / (2 * self.total_row_weight)
+
+    def rows_of_outputs(self) -> Tensor:
+        """The effective number of rows on which each output's curvature rests: (Σ w)² / Σ w²."""
+        return self.output_weights.square() / self._squared_weights * self.ranks.size
+
+    def rows_of_features(self, diagonal: Tensor) -> Tensor:
+        """Estimate the same for each feature, whose terms are w x², from the survey that gave this diagonal."""
+        drawn, factor = self._surveyed
+        weights = self._shared_weights[0, drawn] * factor / self.total_row_weight
+        squares = self.ranks.mean_(self._rows.features.weighted_squares(drawn, weights.square()[:, None], times=2)[0])
+        total = self._share @ diagonal[:, : self.feature_count] / self.total_row_weight
+        surveyed = total.square() / squares * self.ranks.size
+        return 1 + (surveyed - 1) * self.shape.rows / len(drawn)  # a feature that was seen once may be in no other row
 
     @cached_property
     def _few_rows(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -162,10 +178,18 @@ class RowSums:
         return gram.row_reader(self._rows, features, dtype, reads)
 
     def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor]:
-        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each."""
+        """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each.
+
+        Where a feature rests on a few of the sampled rows, other features may differ only in rows that were left out.
+        The curvature of one row is then added to the diagonal, which keeps the step short in such directions.
+        """
         index, factor = draw(weights if self._leverage is None else weights * self._leverage, count, self._generator)
-        diagonal = self.ranks.mean_(gram.leading_columns(read, index, weights.gather(1, index) * factor, out))
-        return self.ranks.mean_(out).to(weights), diagonal.to(weights)
+        diagonal, squares = gram.leading_columns(read, index, weights.gather(1, index) * factor, out)
+        if count < self.shape.rows:
+            one_row = (squares / diagonal).nan_to_num_(0, 0, 0)
+            has_rare_feature = (diagonal <= RARE_ROWS * one_row).any(1, keepdim=True)
+            diagonal.addcmul_(one_row, has_rare_feature, value=1 / self.ranks.size)
+        return self.ranks.mean_(out).to(weights), self.ranks.mean_(diagonal).to(weights)
 
     def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
         """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""

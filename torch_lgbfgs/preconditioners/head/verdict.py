@@ -9,11 +9,16 @@ import math
 
 from torch import Tensor
 
+from .sums import RARE_ROWS, RowSums
+from .survey import Survey
+
 # Of the median feature's curvature. Under a weaker penalty, a usual budget may end far from the minimiser.
 NEGLIGIBLE_PENALTY = 1e-3
-# Rows for each weight. With the first, the minimiser hardly overfits: the usual "events per variable". The second
-# will do once the loss has settled above 0, which shows that the rows can be neither separated nor interpolated.
+# Rows for each weight. With the first, the minimiser hardly overfits: the usual "events per variable". Under the
+# second, rows can mostly be separated or interpolated, by Cover's theorem.
 MANY_ROWS, ENOUGH_ROWS = 10, 2
+# So many features, and so large a share, may be rare. More keeps greedy pairs for heads that overfit more rows.
+MOST_RARE, RARE_SHARE = 4, 0.03
 
 
 def penalty_strength(curvature: Tensor, penalty: Tensor) -> float:
@@ -22,7 +27,18 @@ def penalty_strength(curvature: Tensor, penalty: Tensor) -> float:
     return (penalty.mean() / curvature.median()).item() / NEGLIGIBLE_PENALTY if len(curvature) else math.inf
 
 
-def rows_determine(curvature: Tensor, rows: int, rivals: int, has_settled: bool) -> bool:
-    """A row of a softmax tells of one class against so many `rivals`."""
+def rows_determine(sums: RowSums, survey: Survey, has_settled: bool) -> bool:
+    """Whether the curvature of every output, and of nearly every feature, rests on enough rows.
+
+    That of a class which can be separated gathers on a few rows as the fit goes on. So the count is trusted only once
+    the loss has settled, or where the rows are many. A row of a softmax tells of one class against all its rivals.
+    """
+    curvature = survey.diagonal.mean(0)
     weights = int((curvature > 0).sum())
-    return rows >= MANY_ROWS * weights * rivals or (has_settled and rows >= ENOUGH_ROWS * weights)
+    rivals = sums.shape.outputs - 1 if sums.ignores_shift else 1
+    is_trusted = has_settled or sums.all_rows >= MANY_ROWS * weights * rivals
+    if sums.ranks.any(not is_trusted or bool((sums.rows_of_outputs() < ENOUGH_ROWS * weights).any())):
+        return False
+    is_free = (survey.penalty.mean(0) < NEGLIGIBLE_PENALTY * curvature)[: sums.feature_count]
+    is_rare = is_free & (sums.rows_of_features(survey.diagonal) < RARE_ROWS)
+    return not sums.ranks.any(int(is_rare.sum()) > MOST_RARE + RARE_SHARE * weights)

@@ -102,6 +102,15 @@ def test_rare_categories_with_no_penalty_reach_torchs_loss(rows, levels, classes
     assert ends[1] < ends[0] + 1e-4
 
 
+@pytest.mark.parametrize(("l2", "route"), [(0, "secant"), (1e-8, "head")])
+def test_a_weak_penalty_determines_the_answer_of_a_long_run(l2, route):
+    x, y = categories(2000, 100, 4, seed=0)
+    w = x.new_zeros(400, 4, requires_grad=True)
+    loss, routes = lambda: F.cross_entropy(x @ w, y) + l2 * w.square().sum(), []
+    fit([w], loss, max_iter=120, tolerance_change=0, callback=lambda result: routes.append(result.route))
+    assert (routes[20], routes[-1]) == ("secant", route)
+
+
 def test_a_settled_head_that_is_undetermined_is_asked_ever_more_seldom(monkeypatch):
     x, y = categories(2000, 100, 4, seed=0)
     w, asked = x.new_zeros(400, 4, requires_grad=True), []

@@ -27,7 +27,7 @@ from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .sums import RowSums
 from .survey import Survey, excess_calls, survey_of
-from .verdict import penalty_strength, rows_determine
+from .verdict import penalty_determines, rows_determine
 
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
@@ -131,7 +131,7 @@ class HeadPreconditioner(Preconditioner):
         curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
         if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             return Declined("the features add no finite curvature to the penalty's")
-        unpenalised = self._ask(curved, seen)
+        unpenalised = self._ask(curved, seen, total)
         self.is_undetermined = unpenalised is None
         if unpenalised is None:
             raise NoCurvature(UNDETERMINED)
@@ -165,14 +165,13 @@ class HeadPreconditioner(Preconditioner):
         is_slow = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
         return is_slow or self.builds > 0
 
-    def _ask(self, heads: dict[RowSums, Survey], seen: Observation) -> list[RowSums] | None:
+    def _ask(self, heads: dict[RowSums, Survey], seen: Observation, total_row_weight: float) -> list[RowSums] | None:
         """Return the heads that their rows alone determine, or None if the objective does not determine the answer."""
-        is_forced = self.setting.greedy_size or self.has_stalled
-        unpenalised = [
-            sums
-            for sums, survey in heads.items()
-            if not sums.ranks.any(penalty_strength(survey.diagonal.mean(0), survey.penalty) > 1)
-        ]
+        # Rows lose their curvature as they are separated. While it grows, the last verdict stands.
+        stands = self.matrix is not None and total_row_weight > self.total_row_weight
+        is_forced = stands or self.setting.greedy_size or self.has_stalled
+        calls = seen.progress.run_calls
+        unpenalised = [sums for sums, survey in heads.items() if not sums.ranks.any(penalty_determines(survey, calls))]
         if is_forced or all(rows_determine(sums, heads[sums], self._has_settled(seen)) for sums in unpenalised):
             return unpenalised
         return None

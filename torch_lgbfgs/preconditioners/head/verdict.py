@@ -5,10 +5,6 @@ minimiser. Otherwise there are many points with a low loss, and the path picks o
 start, which generalises, and Newton's steps do not.
 """
 
-import math
-
-from torch import Tensor
-
 from .sums import RARE_ROWS, RowSums
 from .survey import Survey
 
@@ -21,10 +17,12 @@ MANY_ROWS, ENOUGH_ROWS = 10, 2
 MOST_RARE, RARE_SHARE = 4, 0.03
 
 
-def penalty_strength(curvature: Tensor, penalty: Tensor) -> float:
-    """Above 1, the penalty determines the answer. `curvature` is the data's, for each feature about its mean."""
+def penalty_determines(survey: Survey, calls: float) -> bool:
+    """Whether the penalty outweighs that of stopping early, which after k calls is about the curvature over k²."""
+    curvature = survey.diagonal.mean(0)
     curvature = curvature[curvature > 0]
-    return (penalty.mean() / curvature.median()).item() / NEGLIGIBLE_PENALTY if len(curvature) else math.inf
+    negligible = min(NEGLIGIBLE_PENALTY, 1 / max(calls, 1) ** 2)
+    return not len(curvature) or bool(survey.penalty.mean() > negligible * curvature.median())
 
 
 def rows_determine(sums: RowSums, survey: Survey, has_settled: bool) -> bool:

@@ -25,7 +25,6 @@ from sklearn.utils.estimator_checks import check_estimator
 import torch_lgbfgs.probe.estimator
 from torch_lgbfgs.probe import LinearProbe
 from torch_lgbfgs.probe.setup import free_bytes
-from torch_lgbfgs.probe.sparse import SparsePair, as_csr
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -324,9 +323,3 @@ def test_precisions_that_were_set_through_either_interface_are_put_back():
 def test_a_device_that_cannot_tell_its_free_memory_counts_as_having_none(monkeypatch):
     monkeypatch.setattr(torch.xpu, "mem_get_info", mock.Mock(side_effect=RuntimeError("not supported")), raising=False)
     assert free_bytes(torch.device("xpu")) == 0
-
-
-def test_a_default_device_leaves_sparse_products_their_transpose():
-    matrix = as_csr(scipy.sparse.eye_array(3), torch.float32, torch.device("cpu"))
-    with torch.device("cpu"):
-        assert "Product" in SparsePair(matrix, matrix).times(torch.ones(3, 2, requires_grad=True)).grad_fn.name()

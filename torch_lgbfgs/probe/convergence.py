@@ -18,6 +18,8 @@ from .loss import RowChunk
 
 # A longer look back costs that many iterations, and a shorter one mistakes a pause for the end.
 LEAST_WINDOW, WINDOW_SHARE, QUICK = 2, 0.25, 25  # the share is of the iterations beyond those of a quick fit
+LEAST_HALF = 5  # iterations in each half of a window, to give a rate; fewer mistake a short step for fast convergence
+LEAST_SHARE = 0.1  # of a window's move, that is taken to be left; less ends long fits sooner, and some at a pause
 KEPT = 4  # earlier heads in a window; more take memory, and let it end a little sooner
 # Probabilities stand still near 0 and 1, wherever the logits go. So those, and the weights, may move by so many
 # tolerances of their size. They settle far later than the probabilities do, so fewer cost iterations.
@@ -58,12 +60,24 @@ class Convergence:
         if now.iteration < LEAST_WINDOW:
             return False
         allowed = LOOSER * tol * now.weight.abs().max() if self._is_penalised else math.inf
+        share = self._share_to_come()
         return (
-            bool((now.weight - then.weight).abs_().max() <= allowed)
-            and self._on_rows(sample, self._is_penalised) < tol
+            bool(share * (now.weight - then.weight).abs_().max() <= allowed)
+            and share * self._on_rows(sample, self._is_penalised) < tol
             and bool(still_to_go().max() <= allowed)
-            and all(self._on_rows(chunk, False) < tol for chunk in chunks)
+            and all(share * self._on_rows(chunk, False) < tol for chunk in chunks)
         )
+
+    def _share_to_come(self) -> float:
+        """Estimate the way that is left, as a share of that in the window. Its halves give a linear rate (Aitken)."""
+        now, middle, then = self._now, self._past[len(self._past) // 2], self._past[0]
+        newer, older = now.iteration - middle.iteration, middle.iteration - then.iteration
+        if min(newer, older) < LEAST_HALF:
+            return 1.0
+        moves = torch.stack([now.weight - middle.weight.to(now.weight), (middle.weight - then.weight).to(now.weight)])
+        new_move, old_move = moves.flatten(1).norm(dim=1).tolist()
+        rate = (new_move * older) / (old_move * newer) if old_move else 1.0
+        return 1.0 if rate > 0.5 else max(2 * rate**2, LEAST_SHARE)
 
     def _on_rows(self, rows: RowChunk, with_midpoints: bool) -> float:
         now, then = self._now, self._past[0]

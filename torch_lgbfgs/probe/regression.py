@@ -17,6 +17,7 @@ from torch import Tensor
 from ..memory.linalg import has_float64
 from ..optimizer import LGBFGS
 from ..result import Result, StopReason
+from ..structure.modes import IS_TRACED
 from .convergence import Convergence
 from .head import Coefficients, logits_of
 from .rows import Chunks, Labelled
@@ -105,7 +106,9 @@ class Regression:
         is_cut_short = self.setup.tol > 0 and fit.stop_reason in STALLED and self.setup.dtype != torch.float64
         if not (is_cut_short and has_float64(self.setup.device)):
             return fit
+        curvature = self._optimizer.state_dict()
         self._prepare(replace(self.setup, dtype=torch.float64), self.head())
+        self._optimizer.load_state_dict(curvature)
         rest = self._step(l2, l1, self.setup.max_iter - fit.iterations)
         return rest._replace(iterations=fit.iterations + rest.iterations, calls=fit.calls + rest.calls)
 
@@ -156,13 +159,31 @@ class Regression:
         return torch.maximum(gradient.abs_() / (curvature.T + l2), (shrinkage * weight).abs_())
 
     def closure(self) -> float:
-        """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows."""
+        """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows.
+
+        Its gradient is added to `.grad`, as by `backward`.
+        """
+        scale = self._ranks / self.total_weight
+        return self._traced_loss(scale) if IS_TRACED.get() else self._fused_loss(scale)
+
+    def _traced_loss(self, scale: float) -> float:
+        """The optimizer reads the head's curvature off autograd's graph."""
         total = 0.0
         for chunk in self._chunks:
-            loss = chunk.summed_loss(logits_of(chunk.x, self.weight, self.bias)) * (self._ranks / self.total_weight)
+            loss = chunk.summed_loss(logits_of(chunk.x, self.weight, self.bias)) * scale
             loss.backward()
             total += loss.item()
         return total
+
+    @torch.no_grad()
+    def _fused_loss(self, scale: float) -> float:
+        """Take the loss and its gradient in one pass over the features."""
+        gradients = torch.zeros_like(self.weight), torch.zeros_like(self.bias)
+        pieces = (piece for chunk in self._chunks for piece in chunk.pieces(len(self.weight)))
+        losses = [piece.add_gradients(self.weight, self.bias, gradients) for piece in pieces]
+        for p, gradient in zip(self.params, gradients, strict=False):
+            p.grad = gradient.mul_(scale) if p.grad is None else p.grad.add_(gradient, alpha=scale)
+        return scale * sum(torch.stack(losses).tolist()) if losses else 0.0
 
     def _shift(self, weight: Tensor) -> Tensor | float:
         return 0.0 if self._centre is None else weight @ self._centre

@@ -20,18 +20,7 @@ class SparsePair(NamedTuple):
     def times(self, dense: Tensor) -> Tensor:
         if IS_TRACED.get():  # a traced call must see the plain operation
             return torch.sparse.mm(self.matrix, dense)
-        return Product.apply(dense, self)
-
-
-class Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, dense: Tensor, pair: SparsePair) -> Tensor:
-        ctx.pair = pair
-        return pair.matrix @ dense.contiguous()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return ctx.pair.transpose @ gradient.contiguous(), None
+        return self.matrix @ dense.contiguous()
 
 
 def as_csr(rows: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -93,7 +93,9 @@ class PreconditionedLBFGS:
         newton = self.inverse.line(objective, point, PATH_FACTOR if is_longer else 1)
         line = newton or line_through(objective, point, steepest(objective, point))
         if not batches.are_overfitted(schedule.is_head):
-            least_gain = max(self.options.tolerance_change, objective.last_digit(point.loss))
+            tolerance, last_digit = self.options.tolerance_change, objective.last_digit(point.loss)
+            # With no tolerance the run goes on by slopes, which resolve twice as many digits of the loss.
+            least_gain = max(tolerance, last_digit if tolerance > 0 else objective.eps * last_digit)
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
         if is_fixed:

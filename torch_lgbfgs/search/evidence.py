@@ -54,6 +54,22 @@ class Measurement:
         largest = (self._point.subgradient / self._roots).nan_to_num_(0).abs_().max()
         return self._objective.ranks.broadcast_(largest).square().item() / 2
 
+    def suspected_pole(self, step: Tensor | None) -> Tensor | None:
+        """Return the coordinate of the largest gradient, if Newton's step there may be long beside its value.
+
+        A solver's `step` is too short if its matrix was built nearer to the pole, so the pairs are asked too.
+        """
+        if step is None:
+            return None
+        x, gradient = self._point.x, self._point.subgradient
+        largest = gradient.abs().argmax(keepdim=True)
+        length = step[largest].abs()
+        if self._roots is not None:
+            root = self._roots[largest]
+            length = length.fmax(gradient[largest].abs() / root / root)
+        value, longest = self._objective.ranks.broadcast_(torch.cat([x[largest], length])).tolist()
+        return torch.zeros_like(x).index_fill_(0, largest, 1) if 0 < NEAR_POLE * abs(value) < longest else None
+
     def on_coordinates(self) -> Evidence:
         """This takes those whose gradient is not 0: a bound or the user holds the others."""
         evidence = Evidence(torch.zeros_like(self._point.x), is_whole=True)

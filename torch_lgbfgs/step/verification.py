@@ -10,14 +10,13 @@ given a sign of convergence, or a failed search:
 import math
 
 import torch
-from torch import Tensor
 
 from ..compat.totals import Totals
 from ..objective.flat import FEW
 from ..objective.objective import Point
 from ..result import CLAIMS, StopReason
 from ..search.arcs import line_through
-from ..search.evidence import NEAR_POLE, Evidence, Measurement
+from ..search.evidence import Evidence, Measurement
 from ..search.line import steepest
 from ..search.noise import measure_noise
 from ..search.tolerances import RELATIVE
@@ -126,7 +125,7 @@ class Verification:
         # A loss that has fallen from far above, and stops so near to 0, does so since it cannot be negative.
         has_vanished = 0 <= point.loss <= least <= RELATIVE * self._iterate.tolerances().gained
         is_borne_out = estimate.gain <= least and (has_vanished or measurement.suspected_gain() <= SUSPECTED * least)
-        pole = self._suspected_pole(point, estimate) if estimate.gain <= least and not has_vanished else None
+        pole = measurement.suspected_pole(estimate.step) if estimate.gain <= least and not has_vanished else None
         if is_borne_out and (has_vanished or (estimate.is_measured and pole is None)):
             return Evidence(torch.zeros_like(point.x), is_whole=False, gain=estimate.gain)
         if pole is not None and (far := self._try_far(point, least)):
@@ -143,14 +142,6 @@ class Verification:
                 return None
             evidence = measurement.on_krylov_space(directions, pole if estimate.gain <= least else estimate.step)
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
-
-    def _suspected_pole(self, point: Point, estimate: Estimate) -> Tensor | None:
-        """Return the coordinate of the largest gradient, if the solver's step is long beside its value."""
-        if estimate.step is None:
-            return None
-        largest = point.subgradient.abs().argmax(keepdim=True)
-        value, step = self._objective.ranks.broadcast_(torch.cat([point.x[largest], estimate.step[largest]])).tolist()
-        return torch.zeros_like(point.x).index_fill_(0, largest, 1) if 0 < NEAR_POLE * abs(value) < abs(step) else None
 
     def _try_far(self, point: Point, least: float) -> Evidence | None:
         """Make the trial with which a run would begin here. Returns evidence only if that refutes the claim."""

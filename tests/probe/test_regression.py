@@ -45,6 +45,16 @@ def test_the_closure_adds_autograds_gradient(seed, case, monkeypatch):
     assert_close([p.grad for p in regression.params], twice, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.parametrize("scale", [1, 10, 20])
+def test_a_softmax_keeps_its_digits_on_rows_that_it_is_sure_of(scale):
+    y = torch.arange(200)[None] % 5
+    logits = randn(5, 200, dtype=torch.float32).scatter_(0, y, scale)
+    odds = (logits.double() - scale).exp_().scatter_(0, y, 0)
+    against = odds.sum(0, keepdim=True)
+    expected = -against.log1p(), odds.scatter(0, y, -against) / (1 + against)
+    assert_close(loss.softmax_terms(logits, y), expected, rtol=1e-5, atol=0, check_dtype=False)
+
+
 def test_a_default_device_is_not_taken_for_a_trace(monkeypatch):
     regression = drawn_regression(0, "five", is_sparse=True, is_weighted=False, memory=2**30)
     monkeypatch.delattr(Regression, "_traced_loss")

@@ -84,4 +84,6 @@ def softmax_terms(logits: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Return the same for a softmax over the first axis."""
     slopes = logits.log_softmax(0)
     logs = slopes.gather(0, y)
-    return logs, slopes.exp_().scatter_(0, y, logs.expm1())
+    others = slopes.exp_().scatter_(0, y, 0).sum(0, keepdim=True)  # 1 − p, which a p near 1 would round away
+    logs = torch.where(others < 0.5, torch.log1p(-others), logs)
+    return logs, slopes.scatter_(0, y, -others)

@@ -145,8 +145,9 @@ def test_points_that_are_drawn_anew_keep_the_gain():
 
 def test_short_steps_and_checkpoints_take_the_same_path_as_one_long_step():
     long, short = Curve(), Curve()
-    assert fit(long.params, long.loss, max_iter=90, max_eval=500, **ENDLESS).result.route == "kronecker"
-    fit_through_checkpoints(short.params, short.loss, 90, max_iter=1, max_eval=500, **ENDLESS)
+    result = fit(long.params, long.loss, max_iter=90, max_eval=500, **ENDLESS).result
+    assert result.route == "kronecker"
+    fit_through_checkpoints(short.params, short.loss, result.iterations, max_iter=1, max_eval=500, **ENDLESS)
     assert torch.equal(flat(short.params), flat(long.params))
 
 

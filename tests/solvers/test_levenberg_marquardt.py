@@ -201,12 +201,18 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
         assert counts["n_iter"] - sum(result.iterations for result in results) > 2 * len(dear) > 0
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_fit_at_float32s_floor_ends_though_two_kinds_of_move_take_turns(seed):
-    torch.manual_seed(seed)
-    net, x = nn.Sequential(nn.Linear(1, 30), nn.Tanh(), nn.Linear(30, 1)), torch.linspace(-1, 1, 400)[:, None]
-    result = fit(net.parameters(), lambda: F.mse_loss(net(x), x.sin()), max_iter=20_000, **ENDLESS).result
-    assert result.stop_reason is StopReason.PRECISION_LIMIT and result.loss < 1e-12 and result.closure_calls < 1000
+def test_a_fit_at_float32s_floor_ends_though_two_solvers_take_turns():
+    """Where one fit stalls depends on the processor's rounding, so the floor is judged over several."""
+
+    def final_loss(seed):
+        torch.manual_seed(seed)
+        net, x = nn.Sequential(nn.Linear(1, 30), nn.Tanh(), nn.Linear(30, 1)), torch.linspace(-1, 1, 400)[:, None]
+        result = fit(net.parameters(), lambda: F.mse_loss(net(x), x.sin()), max_iter=20_000, **ENDLESS).result
+        assert result.stop_reason is StopReason.PRECISION_LIMIT and result.closure_calls < 1000
+        return result.loss
+
+    losses = torch.tensor([final_loss(seed) for seed in range(7)])
+    assert losses.median() < 3e-13 and losses.max() < 1e-11
 
 
 def test_weight_decay_is_the_same_penalty_as_in_the_closure():

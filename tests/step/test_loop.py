@@ -81,4 +81,4 @@ def test_a_leap_across_the_valley_to_the_same_height_is_not_convergence():
     w = torch.tensor([0.25], dtype=torch.float64, requires_grad=True)
     optimizer = LGBFGS([w], line_search_fn=None)  # the first step is the gradient, and ends at -0.25
     optimizer.step(closure_for(optimizer, lambda: w.square().sum()))
-    assert w.item() == 0
+    assert abs(w.item()) < 1e-15

@@ -24,10 +24,19 @@ OUTER = (
 )
 
 
+def is_outer(path):
+    return path.stem in OUTER or path.parent.name in OUTER
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The outer tests import large libraries, which a run of the core would wait for."""
+    return True if config.option.markexpr == "core" and is_outer(collection_path) else None
+
+
 def pytest_collection_modifyitems(items):
     """`pytest -m core` runs the optimizer's own tests, without the slow ones."""
     for item in items:
-        if not (item.get_closest_marker("slow") or item.path.stem in OUTER or item.path.parent.name in OUTER):
+        if not (item.get_closest_marker("slow") or is_outer(item.path)):
             item.add_marker("core")
 
 

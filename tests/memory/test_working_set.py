@@ -49,6 +49,7 @@ def test_solve_inverts_the_matrix_plus_rho(loss, size):
 
 
 @pytest.mark.parametrize("count", [0, 3])
+@pytest.mark.slow
 def test_admm_finds_the_least_of_the_bfgs_model_plus_the_penalty(count, monkeypatch):
     monkeypatch.setattr(admm, "ACCURACY", 1e-16)
     matrix, (x, gradient, subgradient), constraints, hessian = working_set("softmax", 1)

@@ -99,6 +99,7 @@ def test_each_output_of_each_head_gets_its_block_of_the_hessian(kind, monkeypatc
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_each_kind_reaches_scipys_minimum_by_the_head_route(kind):
     function, params = problem_of(kind)
     sizes = [p.numel() for p in params]

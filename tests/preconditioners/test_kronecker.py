@@ -131,6 +131,7 @@ def test_a_network_ends_far_below_secant_pairs_alone_on_fresh_points(make):
     assert 5 * ours.loss() < plain.loss() and 5 * ours.error() < plain.error()
 
 
+@pytest.mark.slow
 def test_points_that_are_drawn_anew_keep_the_gain():
     errors = []
     for greedy_size in (None, 0):
@@ -143,6 +144,7 @@ def test_points_that_are_drawn_anew_keep_the_gain():
     assert 3 * errors[0] < errors[1]
 
 
+@pytest.mark.slow
 def test_short_steps_and_checkpoints_take_the_same_path_as_one_long_step():
     long, short = Curve(), Curve()
     result = fit(long.params, long.loss, max_iter=90, max_eval=500, **ENDLESS).result
@@ -168,6 +170,7 @@ def test_entries_whose_gradient_is_masked_and_unused_parameters_stay_put():
 @pytest.mark.parametrize(
     "spoil", [lambda factor: factor * torch.nan, lambda factor: torch.linalg.cholesky(-factor.abs())]
 )
+@pytest.mark.slow
 def test_a_fit_that_fails_leaves_plain_lbfgs(spoil, monkeypatch):
     monkeypatch.setattr(preconditioner, "refit", lambda factors, _: [spoil(factor) for factor in factors])
     ours, plain = Untraced(), Untraced()

@@ -33,6 +33,7 @@ def test_head_route_stores_columns_of_each_outputs_block(loss, pairs):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_head_reaches_scipys_minimum_by_the_head_route(form):
     function, params = head_function(form, "cross-entropy"), head_params()
     result = fit(params, lambda: function(*params), **TIGHT).result
@@ -43,6 +44,7 @@ def test_every_form_of_head_reaches_scipys_minimum_by_the_head_route(form):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("greedy_size", [None, 2])
+@pytest.mark.slow
 def test_every_loss_reaches_scipys_minimum(loss, greedy_size):
     function, params = head_function("linear", loss), head_params()
     result = fit(params, lambda: function(*params), greedy_size=greedy_size, **TIGHT).result
@@ -54,6 +56,7 @@ def test_every_loss_reaches_scipys_minimum(loss, greedy_size):
 @pytest.mark.parametrize(
     "data", [{"rows": 6000, "width": 200, "classes": 4}, {"rows": 2000, "width": 30, "classes": 20}]
 )
+@pytest.mark.slow
 def test_greedy_pairs_halve_the_closure_calls_on_a_head(data):
     results = []
     for greedy_size in (None, 0):

@@ -77,6 +77,7 @@ def test_a_preconditioner_that_does_not_pay_spends_only_its_share(monkeypatch):
 
 
 @pytest.mark.parametrize("error", [None, torch.OutOfMemoryError, NotImplementedError])
+@pytest.mark.slow
 def test_a_declined_attempt_loses_nothing_and_is_repeated_ever_more_rarely(error, monkeypatch):
     def build_once(self, seen, build=Toy.build):
         self.power, outcome = 0.3, build(self, seen) if self.builds else None

@@ -32,6 +32,7 @@ def test_a_shift_of_the_features_costs_no_calls():
 
 @pytest.mark.parametrize(("l2", "shift"), [(1e-4, 100), (1e-4, 1000), (1e-6, 1000), (1e-6, 3000)])
 @pytest.mark.parametrize("bias_l2", [0, 1])
+@pytest.mark.slow
 def test_features_far_from_the_origin_do_not_end_a_float32_fit_early(l2, shift, bias_l2):
     walks = randn(3000, 60).cumsum(1) / 10
     y, ends = walks[:, 9::10].argmax(1), []
@@ -69,6 +70,7 @@ def test_an_undetermined_head_is_asked_again_within_a_few_calls():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_head_of_which_some_classes_can_be_separated_does_not_overfit_them(seed):
     torch.manual_seed(seed)
     y, held_out_losses = torch.randint(10, (5300,)), []

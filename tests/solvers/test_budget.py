@@ -42,6 +42,7 @@ def test_one_file_alone_differentiates_the_closures_graph():
     assert [path.name for path in files if "autograd.grad(" in path.read_text()] == ["passes.py"]
 
 
+@pytest.mark.slow
 def test_a_loss_for_each_time_step_takes_a_bounded_share_of_passes(monkeypatch):
     net, y, passes = mlp(2, 16, 2), randn(40, 8, 2).cumsum(0) / 10, []
 
@@ -74,6 +75,7 @@ def test_an_attempt_that_lacks_memory_loses_nothing(monkeypatch):
     assert torch.equal(ends[0][0], ends[1][0]) and "too much memory" in ends[0][1]
 
 
+@pytest.mark.slow
 def test_a_residual_that_pools_the_points_takes_memory_in_proportion_to_them(monkeypatch):
     monkeypatch.setattr(solver, "MOST_ENTRIES", 150 * len(X))
     net = mlp(1, 16, 16, 1)
@@ -82,6 +84,7 @@ def test_a_residual_that_pools_the_points_takes_memory_in_proportion_to_them(mon
     assert result.route == "gauss-newton" and result.loss < 1e-10
 
 
+@pytest.mark.slow
 def test_a_loss_that_the_closure_keeps_holds_no_buffers():
     net, losses, routes = mlp(1, 64, 64, 1), [], set()
     loss = lambda: losses.append(F.mse_loss(net(X), (3 * X).sin())) or losses[-1]
@@ -93,6 +96,7 @@ def test_a_loss_that_the_closure_keeps_holds_no_buffers():
 
 
 @pytest.mark.parametrize("widths", [(1, 4, 1), (1, 8, 8, 1), (1, 24, 24, 1)], ids=["narrow", "tall", "wide"])
+@pytest.mark.slow
 def test_a_weight_whose_gradient_is_zeroed_stays_still(widths):
     net, routes = mlp(*widths), set()
     weight, mask = net[2].weight, randn(*net[2].weight.shape) > 0
@@ -110,6 +114,7 @@ def test_a_short_run_of_a_network_stays_with_lbfgs_and_says_why():
 
 
 @pytest.mark.parametrize(("options", "why"), [({"l1_penalty": 1e-9}, "takes no l1_penalty"), ({}, "too large")])
+@pytest.mark.slow
 def test_a_sum_of_squares_on_the_kronecker_route_says_why_it_got_no_gauss_newton(options, why, monkeypatch):
     monkeypatch.setattr(solver, "MOST_SIDE", 100)
     net = mlp(1, 16, 16, 1)
@@ -117,6 +122,7 @@ def test_a_sum_of_squares_on_the_kronecker_route_says_why_it_got_no_gauss_newton
     assert result.route == "kronecker" and why in result.route_reason
 
 
+@pytest.mark.slow
 def test_the_progress_bar_ends_with_the_budget(capsys):
     net = mlp(1, 16, 16, 1)
     optimizer = LGBFGS(net.parameters(), max_iter=300, progress=True, **ENDLESS)

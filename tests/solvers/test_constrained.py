@@ -42,6 +42,7 @@ def step(optimizer, loss):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(("rows", "width"), [(300, 40), (30, 200)])
 @pytest.mark.parametrize("decay", [0, 0.1])
+@pytest.mark.slow
 def test_the_lasso_and_the_elastic_net_have_scikit_learns_weights_and_zeros(route, rows, width, decay):
     (x, y), w, b = regression(rows, width), zeros(width), zeros(1)
     groups = [{"params": [w], "l1_penalty": 0.1, "weight_decay": decay}, {"params": [b]}]
@@ -138,6 +139,7 @@ def test_a_loss_that_is_undefined_outside_its_bounds():
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_equal_bounds_hold_a_coordinate_still(route):
     held = randn(4, 30) > 1
     bounds = (torch.where(held, 0.25, -math.inf), torch.where(held, 0.25, math.inf))
@@ -252,6 +254,7 @@ def test_a_network_with_one_bounded_parameter_keeps_its_kronecker_fit():
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("steps", [0, 1, 3])
+@pytest.mark.slow
 def test_a_resumed_or_copied_run_equals_an_unbroken_one_bit_for_bit(route, steps):
     options = {"max_iter": 3, "max_eval": 30} | ROUTES[route]
     (unbroken, optimizer), (resumed, other) = sparse_softmax(0.01, (-0.3, torch.ones(30)), options), sparse_softmax(0)

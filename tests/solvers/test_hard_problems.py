@@ -49,6 +49,7 @@ def test_a_poisson_head_recovers_from_an_overflowing_newton_step():
 @dtypes
 @pytest.mark.parametrize("greedy_size", [None, 0])
 @pytest.mark.parametrize("scale", [1e-12, 1e12, 1e-20])
+@pytest.mark.slow
 def test_the_scale_of_the_loss_does_not_matter(dtype, greedy_size, scale):
     problem = Softmax(dtype=dtype)
     options = {"tolerance_grad": 0, "tolerance_change": 0, "max_iter": 500, "greedy_size": greedy_size}
@@ -92,6 +93,7 @@ def test_an_unbounded_loss_leaves_finite_parameters(loss, line_search_fn):
 
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
+@pytest.mark.slow
 def test_bad_data_is_an_error_that_touches_nothing(bad, method):
     problem = Softmax()
     good, problem.x[3, 2] = problem.x[3, 2].item(), bad
@@ -229,6 +231,7 @@ def unscaled(problem):
 @dtypes
 @pytest.mark.parametrize("l2", [0, 1e-3])
 @pytest.mark.parametrize("spoil", [dead_columns, duplicate_columns, absent_class, rare_features, unscaled])
+@pytest.mark.slow
 def test_degenerate_heads_reach_the_least_loss(spoil, l2, dtype):
     problem = Softmax(l2=l2, dtype=dtype)
     spoil(problem)

@@ -98,6 +98,7 @@ def dense(jacobian):
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.slow
 def test_each_spelling_gives_the_gauss_newton_matrix(name):
     (residuals, loss), params = SPELLINGS[name], drawn()
     linear = linearised(lambda *p: loss(residuals(*p)), params)
@@ -126,6 +127,7 @@ def test_a_penalty_on_the_parameters_is_a_diagonal_and_adds_no_rows():
         (lambda r: r[:, 0].diff().square().sum(), "not independent"),
     ],
 )
+@pytest.mark.slow
 def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
     params = drawn()
     tracer, point, _ = trace(lambda *p: loss(errors(*p)), params, ResidualTracer)
@@ -135,6 +137,7 @@ def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
 
 @pytest.mark.parametrize("width", [2, 30])
 @pytest.mark.parametrize("penalty", [0, 0.1])
+@pytest.mark.slow
 def test_either_side_gives_the_damped_step(width, penalty, monkeypatch):
     monkeypatch.setattr(jacobians, "PANEL", 7)
     monkeypatch.setattr(jacobians, "PIECE", 100)
@@ -159,6 +162,7 @@ DECAY = 300 * (-0.01 * TIMES).exp() + 20 + randn(40)
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_curve_in_scalars_of_any_unit_gets_minpacks_answer_in_few_calls(unit, sign):
     a, b, c = params = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (100 * unit, 0.03, 1.0)]
     loss = lambda: sign * F.mse_loss(a / unit * (-b * TIMES).exp() + c, DECAY)
@@ -201,6 +205,7 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
         assert counts["n_iter"] - sum(result.iterations for result in results) > 2 * len(dear) > 0
 
 
+@pytest.mark.slow
 def test_a_fit_at_float32s_floor_ends_though_two_solvers_take_turns():
     """Where one fit stalls depends on the processor's rounding, so the floor is judged over several."""
 
@@ -225,6 +230,7 @@ def test_weight_decay_is_the_same_penalty_as_in_the_closure():
     assert_close(flat(given), flat(written))
 
 
+@pytest.mark.slow
 def test_points_may_be_redrawn_between_steps():
     problem = Poisson()
     optimizer, routes = LGBFGS(problem.params, max_iter=50, **ENDLESS), set()
@@ -235,6 +241,7 @@ def test_points_may_be_redrawn_between_steps():
     assert "gauss-newton" in routes and problem.loss() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_run_resumes_bit_for_bit_in_the_midst_of_its_moves():
     unbroken, resumed = Poisson(), Poisson()
     assert fit(unbroken.params, unbroken.loss, 15, **ENDLESS).result.route == "gauss-newton"
@@ -244,6 +251,7 @@ def test_a_run_resumes_bit_for_bit_in_the_midst_of_its_moves():
 
 @pytest.mark.parametrize("trouble", [RuntimeError, KeyboardInterrupt, math.nan])
 @pytest.mark.parametrize("call", [3, 4, 6])
+@pytest.mark.slow
 def test_trouble_in_a_trial_loses_nothing(trouble, call):
     b, losses = torch.tensor([100, 0.03, 1], dtype=torch.float64, requires_grad=True), []
 
@@ -263,6 +271,7 @@ def test_trouble_in_a_trial_loses_nothing(trouble, call):
 
 
 @pytest.mark.parametrize("options", [{"greedy_size": 0}, {"l1_penalty": 1e-9}, {"line_search_fn": None, "lr": 0.1}])
+@pytest.mark.slow
 def test_these_options_turn_it_off(options):
     problem, routes = Poisson(), set()
     fit(problem.params, problem.loss, max_iter=150, callback=lambda result: routes.add(result.route), **options)
@@ -275,6 +284,7 @@ def test_a_problem_that_is_too_large_says_so():
     assert "too large for the gauss-newton route" in result.route_reason
 
 
+@pytest.mark.slow
 def test_attempts_that_find_no_lower_point_come_ever_more_rarely(monkeypatch):
     attempts = []
     monkeypatch.setattr(DampedSystem, "damp", lambda self, damping: attempts.append(self))

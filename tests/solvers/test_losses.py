@@ -53,6 +53,7 @@ def test_the_weights_are_the_textbooks_and_the_residuals_give_the_gradient(loss,
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_each_loss_reaches_scipys_minimum_in_few_calls(name):
     draw, loss = LOSSES[name]
     y, p, s = draw(decay(TRUTH)), leaf(START), leaf(torch.zeros((), dtype=torch.float64))
@@ -109,6 +110,7 @@ def test_a_bound_that_is_never_met_costs_nothing(name):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_drawn_bounds_hold_at_every_call_and_give_scipys_answer(seed, dtype):
     y, rng = with_outliers(decay(TRUTH)), np.random.default_rng(seed)
     lower = TRUTH.numpy() * rng.choice([0, 0.5, 1.25], 3)

@@ -85,6 +85,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.slow
 def test_each_layout_gets_scipys_answers_in_few_calls(name):
     split, loss, join = LAYOUTS[name]
     params = [leaf(p) for p in split(START)]
@@ -110,6 +111,7 @@ def test_the_inverse_of_blocks_is_that_of_the_dense_matrix(shared):
 @pytest.mark.parametrize(
     "name", ["huber_loss", "log1p of a square", "Poisson", "with logits", "gaussian_nll_loss", "StudentT"]
 )
+@pytest.mark.slow
 def test_each_fit_ends_where_it_would_alone(name):
     draw, loss = LOSSES[name]
     y, p, s = draw(curves(TRUTH)), leaf(START), leaf(torch.zeros(FITS, 1, dtype=torch.float64))
@@ -122,6 +124,7 @@ def test_each_fit_ends_where_it_would_alone(name):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_bounds_hold_at_every_call_and_are_met_exactly(dtype):
     lower, upper = (0, 0.75, 2.5), (35, 5, 9)
     p, box, inside = leaf(START.to(dtype)), [torch.tensor(side, dtype=dtype) for side in (lower, upper)], []
@@ -194,6 +197,7 @@ def test_a_global_fit_gets_scipys_answer_in_one_default_step():
     ],
     ids=["weak", "strong", "total variation", "one pair", "no term"],
 )
+@pytest.mark.slow
 def test_coupled_fits_still_get_the_right_answer(penalty):
     p, loss = leaf(START), lambda p: squares(curves(p)) + penalty(p)
     result = fit([p], lambda: loss(p), max_iter=3000).result

@@ -81,6 +81,7 @@ def test_a_softmax_head_equals_dense_greedy_bfgs():
 
 
 @pytest.mark.parametrize("subset", SUBSETS)
+@pytest.mark.slow
 def test_aggregated_pairs_give_the_full_history_direction_in_a_two_loop_recursion(subset):
     options, candidates = SUBSETS[subset]
     iterates, history = greedy_bfgs(head, randn(D), L, 15, candidates)
@@ -117,6 +118,7 @@ def near_the_solution():
 
 
 @pytest.mark.parametrize("size", [1, 3, D])
+@pytest.mark.slow
 def test_proposition_2_convergence_is_at_least_linear(size):
     start = near_the_solution()
     iterates, _ = run(head, start, 1, 15, greedy_size=size, subset="fixed", correction=CONCORDANCE)
@@ -126,6 +128,7 @@ def test_proposition_2_convergence_is_at_least_linear(size):
 
 
 @pytest.mark.parametrize("size", [1, 3, D])
+@pytest.mark.slow
 def test_proposition_3_the_trace_error_contracts(size):
     start = near_the_solution()
     observe = lambda w, optimizer: (w, diagnostics.approximation(optimizer))

@@ -76,6 +76,7 @@ def oscillator(seed, dropout=0.0):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_residuals_that_cancel_end_at_the_precision_limit(seed):
     result = oscillator(seed)
     assert result.stop_reason is StopReason.PRECISION_LIMIT and result.loss < 1e-4

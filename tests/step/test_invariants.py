@@ -5,6 +5,7 @@ LGBFGS_DRAWS=100 draws a hundred times as many fits.
 
 import os
 
+import pytest
 import torch
 from cases import CONVERGED
 from drawn import fits
@@ -33,6 +34,7 @@ def test_a_searched_step_ends_at_the_lowest_loss_that_it_saw(fit):
         assert (result.loss - min(seen)) / 10.0**fit.factor <= rounding_of(fit, z)
 
 
+@pytest.mark.slow
 @drawn(fits(searches=["strong_wolfe"]), 40)
 def test_the_answer_depends_on_no_unit_factor_or_constant(fit):
     z = fit.run()[-1].z
@@ -40,6 +42,7 @@ def test_the_answer_depends_on_no_unit_factor_or_constant(fit):
     assert fit.plain_loss(z, fit.data()) - fit.least_near(truth, radius=0.9) < SMALL
 
 
+@pytest.mark.slow
 @drawn(fits(), 40)
 def test_a_claim_of_convergence_leaves_little_to_gain_nearby(fit):
     z, result, _ = fit.run()[-1]

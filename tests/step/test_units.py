@@ -64,6 +64,7 @@ def test_thirty_parameters_in_mixed_units_reach_their_minimum_under_bounds(seed)
     assert drawn.plain_loss(z, drawn.data()) - drawn.least_near(torch.ones_like(z), radius=0.9) < 1e-6
 
 
+@pytest.mark.slow
 def test_fixed_steps_that_have_run_away_do_not_blame_the_rounding():
     drawn = Fit("peak", "deviance", 50, torch.float32, (-1, 4, -5, 1), 4, -100.0, "none", None, 20)
     steps = drawn.run(800)

@@ -379,6 +379,7 @@ def test_a_closure_that_clamps_its_parameters():
 
 @pytest.mark.parametrize("greedy_size", [None, 0])
 @pytest.mark.parametrize("change", ["penalty", "data", "parameters", "tiny scale", "huge scale"])
+@pytest.mark.slow
 def test_stale_memory_costs_little_more_than_none(change, greedy_size):
     problem, scale = Softmax(l2=10), 1.0
     loss = lambda: scale * problem.loss()
@@ -411,6 +412,7 @@ def test_every_mini_batch_is_improved():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_dropout_ends_finite_and_claims_no_convergence(dtype, seed):
     torch.manual_seed(seed)
     problem = Softmax(dtype=dtype)

@@ -30,6 +30,7 @@ def summing(exact):
 @pytest.mark.parametrize(
     ("form", "loss"), [(form, "cross-entropy") for form in FORMS] + [("linear", loss) for loss in LOSSES]
 )
+@pytest.mark.slow
 def test_head_route_finds_the_hessians_diagonal(form, loss, exact):
     exact &= form != "(x * w).sum"  # that the product has no other use is only assumed
     tracer, point, expected = trace(head_function(form, loss), head_params(), summing(exact))
@@ -60,6 +61,7 @@ def test_what_is_no_exact_head_is_declined_and_the_general_route_gets_it_right(f
 
 
 @pytest.mark.parametrize("sample_bytes", [rows.SAMPLE_BYTES, 40_000])
+@pytest.mark.slow
 def test_chunks_keep_the_head_route_and_none_outlives_its_pass(sample_bytes, monkeypatch):
     monkeypatch.setattr(rows, "SAMPLE_BYTES", sample_bytes)
     problem, whole = (Softmax(rows=2000, width=20, l2=1e-4) for _ in range(2))
@@ -93,6 +95,7 @@ def test_chunks_keep_the_head_route_and_none_outlives_its_pass(sample_bytes, mon
     assert optimizer.result.closure_calls <= 2 * fit(whole.params, whole.loss, max_iter=200).result.closure_calls
 
 
+@pytest.mark.slow
 def test_a_thinned_sample_estimates_the_gram_matrix_without_bias(monkeypatch):
     monkeypatch.setattr(rows, "SAMPLE_BYTES", 100 * 4 * 8)
     x, w = randn(600, 3), randn(600, 1, seed=1).exp() * torch.linspace(0.1, 3, 600)[:, None]
@@ -122,6 +125,7 @@ def test_nested_tensors_are_fitted():
     "part",
     ["meter.work_of", "forward.Forward.apply", "head.signs_in", "tracer.max_abs", "head.HeadTracer.heads"],
 )
+@pytest.mark.slow
 def test_no_failure_in_tracing_or_counting_fails_a_step(part, error):
     problem = Softmax()
     with mock.patch(f"torch_lgbfgs.structure.{part}", side_effect=error) as failing:

@@ -88,11 +88,15 @@ class Objective:
 
     def noise(self, loss: float) -> float:
         """A generous bound on the rounding error of a loss: that of a sum of many terms, or of what was measured."""
-        return max(self.eps ** (2 / 3) * abs(loss), NOISE_MARGIN * self.measured.at(loss))
+        return max(self.eps ** (2 / 3) * abs(loss), self.measured_bound(loss))
 
     def rounding(self, loss: float) -> float:
         """A tight bound on it: a few last digits, or what was measured."""
-        return max(ROUNDING * self.eps * abs(loss), NOISE_MARGIN * self.measured.at(loss))
+        return max(ROUNDING * self.eps * abs(loss), self.measured_bound(loss))
+
+    def measured_bound(self, loss: float) -> float:
+        """Return the bound on it that the measured noise alone gives, which is 0 if none was measured."""
+        return NOISE_MARGIN * self.measured.at(loss)
 
     @property
     def is_half(self) -> bool:

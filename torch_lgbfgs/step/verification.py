@@ -13,7 +13,7 @@ import torch
 
 from ..compat.totals import Totals
 from ..objective.flat import FEW
-from ..objective.objective import NOISE_MARGIN, Point
+from ..objective.objective import Point
 from ..result import CLAIMS, StopReason
 from ..search.arcs import line_through
 from ..search.evidence import Evidence, Measurement
@@ -71,7 +71,7 @@ class Verification:
             iterate.return_to_lowest()
             return StopReason.MAX_EVAL
         if evidence.is_whole:  # a search for less could succeed only by the luck of rounding
-            least = max(least, NOISE_MARGIN * objective.measured.at(point.loss))
+            least = max(least, objective.measured_bound(point.loss))
         if evidence.gain <= least:
             claim = self._conclude(evidence, StopReason.PRECISION_LIMIT if hidden else sign, iteration)
             return self._checked(claim, point, least, iteration)

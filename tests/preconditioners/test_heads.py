@@ -183,7 +183,7 @@ def test_many_tiny_heads_are_many_fits():
 def test_the_first_step_gives_classes_of_unequal_size_their_share():
     problem = unequal_classes()
     problem.x = problem.x * 0
-    assert fit(problem.params, problem.loss, max_iter=1).result.closure_calls == 2
+    assert fit(problem.params, problem.loss, callback=lambda result: True).result.closure_calls == 2
     assert_close(problem.head.bias.softmax(0), problem.y.bincount().double() / len(problem.y), rtol=0.3, atol=0)
 
 

@@ -17,7 +17,26 @@ bce = F.binary_cross_entropy_with_logits
 def test_the_verdict_does_not_depend_on_the_features_origin_or_units(rows, l2, route, shift, unit):
     problem = Softmax(rows=rows, width=30, l2=l2 * unit**2)
     problem.x = unit * (problem.x + shift)
-    assert fit(problem.params, problem.loss, max_iter=3).result.route == route
+    assert fit(problem.params, problem.loss, callback=lambda result: result.iterations == 3).result.route == route
+
+
+@pytest.mark.parametrize(("max_iter", "first_route"), [(3, "secant"), (20, "head")])
+def test_a_weak_penalty_determines_the_answer_only_of_an_objective_that_lasts(max_iter, first_route):
+    problem, routes = Softmax(rows=40, width=30, l2=1e-3), []
+    optimizer = LGBFGS(problem.params, max_iter=max_iter, callback=lambda result: routes.append(result.route))
+    for _ in range(20):
+        optimizer.step(closure_for(optimizer, problem.loss))
+    assert (routes[0], routes[-1]) == (first_route, "head")
+
+
+def test_short_steps_on_ever_new_rows_get_no_greedy_pairs_under_a_weak_penalty():
+    problem, routes = Softmax(rows=40, width=30, l2=1e-3), []
+    optimizer = LGBFGS(problem.params, max_iter=4, callback=lambda result: routes.append(result.route))
+    x, y = classification(48, 30)
+    for start in range(8):  # batches that overlap so much do not take back the last one's gain
+        problem.x, problem.y = x[start : start + 40], y[start : start + 40]
+        optimizer.step(closure_for(optimizer, problem.loss))
+    assert set(routes) == {"secant"}
 
 
 def test_a_shift_of_the_features_costs_no_calls():

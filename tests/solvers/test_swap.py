@@ -1,7 +1,9 @@
 """Scripts in which only the class is swapped. torch.optim.LBFGS is the oracle, and no answer may be worse."""
 
+import itertools
 import os
 import random
+from functools import partial
 
 import pytest
 import torch
@@ -109,6 +111,23 @@ def test_a_step_for_each_batch_fits_all_rows_as_well_as_torch(options, l2):
             seen.append(loss(slice(None)).item())
         means.append(sum(seen[20:]) / 20)
     assert means[1] <= 1.1 * means[0]
+
+
+@pytest.mark.parametrize("l2", [3e-5, 1e-4])
+def test_short_steps_on_batches_with_a_weak_penalty_reach_torchs_accuracy(l2):
+    scores = torch.zeros(3, 2)
+    for seed, (number, cls) in itertools.product(range(3), enumerate(BOTH)):
+        (x, y), head = embeddings(3200, 150, 40, seed), linear(150, 40, seed)
+        x = x + 0.1 * torch.randn_like(x)
+
+        def loss(rows, head=head, x=x, y=y):
+            return F.cross_entropy(head(x[rows]), y[rows]) + l2 * head.weight.square().sum()
+
+        losses = [partial(loss, rows) for rows in torch.randperm(1200).split(100)]
+        train(cls, head.parameters(), losses, max_iter=2, **WOLFE)
+        scores[seed, number] = accuracy(head, x[1200:], y[1200:])
+    theirs, ours = scores.mean(0)
+    assert ours >= theirs - 0.01
 
 
 @pytest.mark.parametrize("lr", [1, 0.1])

@@ -40,8 +40,9 @@ class Batches:
         """By an initial matrix. A network's is cheap enough to try for as long as each new batch gains by it."""
         return self.seen and (is_head or self.idle >= PATIENCE)
 
-    def shortened(self, line: Line, is_head: bool) -> Line:
-        return line.scaled(BATCH_STEP) if self.seen and is_head else line
+    def shortened(self, line: Line, is_head: bool, max_iter: int) -> Line:
+        """Hold back a head's iteration, if its step has enough of them to go the whole way to the batch's minimum."""
+        return line.scaled(BATCH_STEP) if self.seen and is_head and max_iter >= WHOLE_WAY else line
 
     def observe(self, point: Point, change: Change | None, options: Options, rate: float) -> None:
         """Judge by the first point of a step. `rate` is the largest lr."""

@@ -55,11 +55,12 @@ class Progress(NamedTuple):
     recent_fall: float = 0.0  # over about the last ten calls
     is_one_objective: bool = True  # in the whole run; otherwise more may follow, which a build would serve too
     calls_left: float = math.inf  # as the schedule predicts them before an iteration
+    horizon: float = math.inf  # iterations that the objective may last, until a second step on it has shown more
 
     def extended(self, calls: int, fall: float) -> "Progress":
         recent_fall = self.recent_fall * 0.8**calls + 2 * fall
         counts = self.attempts, self.run_calls + calls, self.calls + calls
-        return Progress(*counts, self.fall + fall, recent_fall, self.is_one_objective)
+        return Progress(*counts, self.fall + fall, recent_fall, self.is_one_objective, horizon=self.horizon)
 
     def ahead(self, predicted_decrease: float, least_gain: float) -> "Progress":
         """Look past the next iteration. Its gains are taken to go on shrinking at a steady rate, to `least_gain`."""
@@ -70,7 +71,7 @@ class Progress(NamedTuple):
         return ahead._replace(calls_left=math.log(max(predicted_decrease / least_gain, 1)) / rate)
 
     def after_attempt(self) -> "Progress":
-        return Progress(self.attempts + 1, self.run_calls, is_one_objective=self.is_one_objective)
+        return Progress(self.attempts + 1, self.run_calls, is_one_objective=self.is_one_objective, horizon=self.horizon)
 
 
 class Observation(NamedTuple):

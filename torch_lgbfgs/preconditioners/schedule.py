@@ -4,6 +4,7 @@ A build is due when it is predicted to save more calls than it costs. After a fa
 the run is twice as long.
 """
 
+import math
 from functools import partial
 from typing import cast
 
@@ -45,6 +46,11 @@ class Schedule:
 
     def tracer(self, objective: Objective) -> Tracer | None:
         return None if self.due is None else self.due.tracer(objective, self.progress.attempts)
+
+    def begin_step(self, max_iter: int, has_changed: bool) -> None:
+        """The first step on an objective may be its only one, as in a loop over mini-batches."""
+        is_first = has_changed or not self.progress.run_calls
+        self.progress = self.progress._replace(horizon=max_iter if is_first else math.inf)
 
     def count(self, calls: int, fall: float) -> None:
         """Note an iteration of either solver."""

@@ -27,7 +27,7 @@ from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .sums import RowSums
 from .survey import Survey, excess_calls, survey_of
-from .verdict import penalty_determines, rows_determine
+from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
 
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
@@ -38,8 +38,10 @@ CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and
 SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
 PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
 SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
+LONG_STEP = 20  # iterations, in which the path overfits a mini-batch as blocks do; more delays the blocks of full fits
 WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not see takes their number cubed
 WELL_CONDITIONED = "the head is so well conditioned, or its calls so cheap, that greedy pairs would not pay"
+SHORT_STEP = "the penalty is too weak to determine the answer of so short a step, which may be on a mini-batch"
 UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
 
 
@@ -131,10 +133,13 @@ class HeadPreconditioner(Preconditioner):
         curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
         if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             return Declined("the features add no finite curvature to the penalty's")
-        unpenalised = self._ask(curved, seen, total)
+        unpenalised = self._ask(curved, seen, total, max(USUAL_BUDGET, seen.progress.run_calls))
         self.is_undetermined = unpenalised is None
         if unpenalised is None:
             raise NoCurvature(UNDETERMINED)
+        horizon = seen.progress.horizon
+        if horizon < LONG_STEP and self._ask(curved, seen, total, horizon) is None:
+            return Declined(SHORT_STEP, wait=horizon)
         unseen = self._unseen({sums: curved[sums] for sums in unpenalised})
         plans = self._plans(curved, seen.progress.calls)
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
@@ -165,12 +170,13 @@ class HeadPreconditioner(Preconditioner):
         is_slow = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
         return is_slow or self.builds > 0
 
-    def _ask(self, heads: dict[RowSums, Survey], seen: Observation, total_row_weight: float) -> list[RowSums] | None:
-        """Return the heads that their rows alone determine, or None if the objective does not determine the answer."""
+    def _ask(
+        self, heads: dict[RowSums, Survey], seen: Observation, total_row_weight: float, calls: float
+    ) -> list[RowSums] | None:
+        """Return the heads that their rows alone determine, or None if the answer of so many calls is undetermined."""
         # Rows lose their curvature as they are separated. While it grows, the last verdict stands.
         stands = self.matrix is not None and total_row_weight > self.total_row_weight
         is_forced = stands or self.setting.greedy_size or self.has_stalled
-        calls = seen.progress.run_calls
         unpenalised = [sums for sums, survey in heads.items() if not sums.ranks.any(penalty_determines(survey, calls))]
         if is_forced or all(rows_determine(sums, heads[sums], self._has_settled(seen)) for sums in unpenalised):
             return unpenalised

@@ -10,6 +10,7 @@ from .survey import Survey
 
 # Of the median feature's curvature. Under a weaker penalty, a usual budget may end far from the minimiser.
 NEGLIGIBLE_PENALTY = 1e-3
+USUAL_BUDGET = NEGLIGIBLE_PENALTY**-0.5  # calls
 # Rows for each weight. With the first, the minimiser hardly overfits: the usual "events per variable". Under the
 # second, rows can mostly be separated or interpolated, by Cover's theorem.
 MANY_ROWS, ENOUGH_ROWS = 10, 2
@@ -21,8 +22,7 @@ def penalty_determines(survey: Survey, calls: float) -> bool:
     """Whether the penalty outweighs that of stopping early, which after k calls is about the curvature over k²."""
     curvature = survey.diagonal.mean(0)
     curvature = curvature[curvature > 0]
-    negligible = min(NEGLIGIBLE_PENALTY, 1 / max(calls, 1) ** 2)
-    return not len(curvature) or bool(survey.penalty.mean() > negligible * curvature.median())
+    return not len(curvature) or bool(survey.penalty.mean() * calls**2 > curvature.median())
 
 
 def rows_determine(sums: RowSums, survey: Survey, has_settled: bool) -> bool:

@@ -105,7 +105,7 @@ class PreconditionedLBFGS:
                 return fixed
             line = line_through(objective, point, objective.rate * direction / 2)
         elif newton:
-            line = batches.shortened(newton, schedule.is_head)
+            line = batches.shortened(newton, schedule.is_head, self.options.max_iter)
         elif not (objective.flat.is_network or (schedule.is_head and schedule.head.is_convex)):
             line.retreat = first_retreat(objective, line.direction)
         found = line.search(evaluate, self.options.tolerance_change)
@@ -160,6 +160,7 @@ class PreconditionedLBFGS:
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
         self._rescaled_start = None
+        self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
             self.inverse.begin_warm_start()

@@ -8,6 +8,7 @@ from oracles import bfgs, scipy_minimum
 from spellings import matrix_from, preconditioner_for, trace
 from torch.testing import assert_close
 
+from torch_lgbfgs.memory.anderson import Anderson
 from torch_lgbfgs.objective.constraints import Constraints
 from torch_lgbfgs.preconditioners.head import admm
 from torch_lgbfgs.preconditioners.head.working import WorkingSetPreconditioner
@@ -67,3 +68,17 @@ def test_admm_finds_the_least_of_the_bfgs_model_plus_the_penalty(count, monkeypa
     parts, _ = scipy_minimum(split, torch.zeros(28).double(), [(0, top) for top in tops])
     found = admm.proximal_point(matrix, pairs, constraints, x, gradient, subgradient)
     assert_close(found, parts[:14] - parts[14:], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_admm_needs_no_more_steps_for_a_gain_that_the_point_is_too_coarse_to_show(seed, monkeypatch):
+    matrix, _, constraints, _ = working_set("softmax", 1)
+    x, steps = constraints.upper / 2, []
+    advance = Anderson.advance
+    monkeypatch.setattr(Anderson, "advance", lambda *arguments: steps.append(size) or advance(*arguments))
+    for size in (1e-4, 1e-17):
+        gradient = size * randn(14, seed=seed) - constraints.l1
+        admm.proximal_point(
+            matrix, x.new_empty(2, 0, 14), constraints, x, gradient, constraints.subgradient(x, gradient)
+        )
+    assert steps.count(1e-17) <= steps.count(1e-4) + admm.CHECK_INTERVAL

@@ -24,7 +24,7 @@ from ...memory.working_set import WorkingSet
 from ...objective.constraints import Constraints
 
 RELAXATION = 1.7  # α; 1 is plain ADMM, and 2 does not converge
-ACCURACY = 0.01  # of the step's gain, that its error may cost; less takes more solves and fewer calls
+ACCURACY = 0.1  # of the step's gain, that its error may cost; less takes more solves and fewer calls
 CHECK_INTERVAL = 4  # steps; a check costs about as much as one
 MOST_SCALE = 30.0  # of σ and its inverse; a pair that is further off says more of its own direction than of all
 PATIENCE = 4  # times the affordable steps, while they have found no descent
@@ -39,7 +39,10 @@ def proximal_point(
     pull = constraints.pull(x, gradient)
     push = subgradient - (gradient + pull)  # of the bounds
     weight = torch.zeros_like(x) if l1 is None else l1
-    shifts, descent = torch.stack([pull - weight + push, pull + weight + push]).div_(rho), -subgradient
+    sides = torch.stack([-weight, weight])
+    shifts, descent = (sides + pull).add_(push).div_(rho), -subgradient
+    # The linear term and the penalty change by the larger of two linear functions of e. Unlike x + e, neither rounds e.
+    slopes, offsets = gradient + sides, (sides * x).clamp_max_(0).mul_(2)
     to_zero, to_lower, to_upper = -x, lower - x, upper - x
     w = e = kept_w = kept_e = torch.zeros_like(x)
     anderson, least = Anderson(rho), math.inf
@@ -50,9 +53,9 @@ def proximal_point(
         if step % CHECK_INTERVAL == 0:
             # The diagonal sees a coordinate that still creeps, and the product sees errors that add up.
             curved = matrix.multiply(residual[None])[0].addcmul_(residual, matrix.diagonal)
-            terms = [torch.dot(gradient, e), constraints.penalty(x + e, x), torch.dot(curved, residual)]
-            slope, rise, error = torch.stack(terms).tolist()
-            decrease, error = -(slope + rise), scale * error
+            rises = offsets.addcmul(slopes, e).amax(0)
+            rise, error = torch.stack([rises.sum(), torch.dot(curved, residual)]).tolist()
+            decrease, error = -rise, scale * error
             if not error < math.inf:  # the acceleration has failed
                 w, e = kept_w, kept_e
             elif not error > ACCURACY * decrease or (step >= matrix.steps and error < decrease):

@@ -44,7 +44,8 @@ def test_one_iteration_per_step_converges():
 
 
 def test_short_steps_take_the_same_path_as_a_long_one():
-    short, long = Softmax(width=20), Softmax(width=20)
+    """The rows determine this answer. Where only a weak penalty does, a short first step waits for a second one."""
+    short, long = Softmax(rows=1000, width=20), Softmax(rows=1000, width=20)
     fit(short.params, short.loss, steps=4, max_iter=3, max_eval=100, tolerance_change=0)
     fit(long.params, long.loss, max_iter=12, max_eval=100, tolerance_change=0)
     assert torch.equal(flat(short.params), flat(long.params))

@@ -79,10 +79,10 @@ class Measurement:
             self._add(evidence, direction)
         return evidence
 
-    def on_krylov_space(self, directions: int, suspect: Tensor | None) -> Evidence:
-        """It begins with any `suspect` direction, the one of which the pairs know least, and one that needs none."""
+    def on_krylov_space(self, directions: int, suspects: list[Tensor]) -> Evidence:
+        """It begins with the `suspects`, the direction of which the pairs know least, and one that needs none."""
         evidence, gradient = Evidence(torch.zeros_like(self._point.x), is_whole=False), self._point.subgradient
-        first = [] if suspect is None else [suspect]
+        first = list(suspects)
         if self._earlier is not None:
             first.append(self._earlier.conjugate_direction(gradient, self._preconditioned))
         if directions > len(first):

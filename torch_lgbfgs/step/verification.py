@@ -127,7 +127,7 @@ class Verification:
         # A loss that has fallen from far above, and stops so near to 0, does so since it cannot be negative.
         has_vanished = 0 <= point.loss <= least <= RELATIVE * self._iterate.tolerances().gained
         is_borne_out = estimate.gain <= least and (has_vanished or measurement.suspected_gain() <= SUSPECTED * least)
-        pole = measurement.suspected_pole(estimate.step) if estimate.gain <= least and not has_vanished else None
+        pole = None if has_vanished else measurement.suspected_pole(estimate.step)
         if is_borne_out and (has_vanished or (estimate.is_measured and pole is None)):
             return Evidence(torch.zeros_like(point.x), is_whole=False, gain=estimate.gain)
         if pole is not None and (far := self._try_far(point, least)):
@@ -138,11 +138,13 @@ class Verification:
                 return None
             evidence = measurement.on_coordinates()
         else:
+            unconfirmed = None if estimate.gain <= least else estimate.step
+            suspects = [direction for direction in (unconfirmed, pole) if direction is not None]
             directions = max(math.ceil(calls / CALLS_PER_DIRECTION), 1 if is_borne_out else IN_DOUBT)
             directions = min(directions, MOST_DIRECTIONS)
             if objective.calls_left < directions:
                 return None
-            evidence = measurement.on_krylov_space(directions, pole if estimate.gain <= least else estimate.step)
+            evidence = measurement.on_krylov_space(directions, suspects)
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
 
     def _try_far(self, point: Point, least: float) -> Evidence | None:

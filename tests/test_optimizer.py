@@ -54,7 +54,7 @@ def test_importing_the_package_imports_no_extra():
 
 
 @pytest.mark.slow
-def test_a_fit_does_not_import_the_compiler_and_a_closure_may_do_so_itself():
+def test_a_fit_and_its_checkpoint_do_not_import_the_compiler_and_a_closure_may_do_so_itself():
     code = """
 import sys, torch
 from torch_lgbfgs import LGBFGS
@@ -65,6 +65,7 @@ def fit(wrap):
     loss = lambda: torch.nn.functional.cross_entropy(x @ w, y) + 1e-3 * w.square().sum()
     optimizer = LGBFGS([w], max_iter=100)
     optimizer.step(lambda: ((value := wrap(loss)()).backward(), value)[1])
+    optimizer.load_state_dict(optimizer.state_dict())
     return optimizer.result
 least = fit(lambda loss: loss).loss
 assert not {"torch._dynamo", "sympy"} & set(sys.modules)

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import chain, repeat
 from typing import Any
 
@@ -149,13 +150,16 @@ class LGBFGS(Optimizer):
         """Scripts written for torch.optim.LBFGS read this."""
         return [p for group in self.param_groups for p in group["params"]]
 
+    def _inherited(self, name: str) -> Callable[..., Any]:
+        """Return this method of the base class, without the wrapper that takes seconds to import the compiler."""
+        return partial(uncompiled(inspect.unwrap(getattr(super(), name).__func__)), self)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have its own `lr`, penalties and `bounds`. The memory starts afresh."""
         if self.param_groups and isinstance(param_group, dict):
             first = self.param_groups[0]
             param_group = {name: first[name] for name in SHARED} | param_group
-        # torch wraps this method to keep the compiler out, and imports the compiler to do so.
-        uncompiled(inspect.unwrap(Optimizer.add_param_group))(self, param_group)
+        self._inherited("add_param_group")(param_group)
         group = self.param_groups.pop()  # until it has passed
         group.update(plain(group))
         for name in SHARED if self.param_groups else ():
@@ -223,7 +227,7 @@ class LGBFGS(Optimizer):
         """A snapshot in tensors and plain values, which `torch.load(weights_only=True)` accepts."""
         pack = lambda _, state_dict: checkpoint.pack(state_dict, self._params, self._current_run())
         with self.register_state_dict_post_hook(pack, prepend=True):
-            return super().state_dict()
+            return self._inherited("state_dict")()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint of LGBFGS or of torch.optim.LBFGS. One that is refused changes nothing."""
@@ -241,7 +245,7 @@ class LGBFGS(Optimizer):
             self.register_load_state_dict_pre_hook(unpack),
             self.register_load_state_dict_post_hook(install, prepend=True),
         ):
-            super().load_state_dict(state_dict)
+            self._inherited("load_state_dict")(state_dict)
 
     def _current_run(self) -> Run | None:
         """The run, unless the options or parameters have changed so that the next step would drop it."""

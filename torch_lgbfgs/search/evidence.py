@@ -35,6 +35,7 @@ class Evidence:
     is_whole: bool  # the directions span all coordinates that are free to move
     gain: float = 0.0  # infinite if a direction could not be measured
     is_cut_short: bool = False  # the gain refuted the claim before all directions were measured
+    is_far: bool = False  # a loss was seen beyond where the method's curvature lasts, so that curvature is refuted too
     pairs: list[Difference] = field(default_factory=list)
 
 

@@ -12,7 +12,7 @@ import math
 import torch
 
 from ..compat.totals import Totals
-from ..objective.flat import FEW
+from ..objective.flat import FEW, max_abs
 from ..objective.objective import Point
 from ..result import CLAIMS, StopReason
 from ..search.arcs import line_through
@@ -36,6 +36,7 @@ MOST_DIRECTIONS = 10  # each holds two vectors
 # many least gains. Fewer raise false alarms.
 SUSPECTED = 30.0
 PROGRESS = 4.0  # the factor by which the gain must shrink, where the loss shows no fall; less tries for longer
+FURTHER = 10.0  # from one trial away from a pole to the next; more saves calls, and can pass over the whole fall
 
 
 class Verification:
@@ -148,23 +149,38 @@ class Verification:
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
 
     def _try_far(self, point: Point, least: float) -> Evidence | None:
-        """Make the trial with which a run would begin here. Returns evidence only if that refutes the claim."""
+        """Make the trial with which a run would begin here, and go on while the loss slopes down, up to length lr.
+
+        Returns evidence only if that refutes the claim.
+        """
         objective = self._objective
-        if objective.calls_left < 2:
+        line = line_through(objective, point, steepest(objective, point))
+        move = max_abs(line.direction)
+        step, lowest = 1.0, point
+        while objective.calls_left >= 2:
+            trial = objective.evaluate(line.at(step))
+            if -math.inf < trial.loss < lowest.loss:
+                lowest = trial
+            _, slope = line.measure(step, trial)
+            step *= FURTHER
+            if not (slope < 0 and step * move <= objective.largest_rate):
+                break
+        fall = point.loss - lowest.loss
+        if fall <= least + objective.noise(point.loss):
             return None
-        trial = objective.evaluate(line_through(objective, point, steepest(objective, point)).at(1))
-        fall = point.loss - trial.loss
-        is_lower = least + objective.noise(point.loss) < fall < math.inf
-        return Evidence(trial.x - point.x, is_whole=False, gain=fall) if is_lower else None
+        return Evidence(lowest.x - point.x, is_whole=False, gain=fall, is_far=True)
 
     def _search(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason | None:
         """Go on along the step that was measured. Returns why that failed, if it did."""
         iterate = self._iterate
-        moved = self._solver.recover(self._objective, iterate.point, evidence, has_failed=sign in FAILURES)
+        has_failed = sign in FAILURES or evidence.is_far
+        moved = self._solver.recover(self._objective, iterate.point, evidence, has_failed)
         if isinstance(moved, Point):
             iterate.accept(moved, iteration)
         if moved is not None and iterate.return_to_lowest():
             iterate.count = iteration
+            if isinstance(moved, StopReason) and moved in FAILURES:  # the lower point is progress all the same
+                return None
         return moved if isinstance(moved, StopReason) else None
 
     def _has_progressed(self, point: Point, evidence: Evidence) -> bool:

@@ -149,13 +149,12 @@ class Verification:
         return None if evidence.gain > least and objective.calls_left <= 0 else evidence
 
     def _try_far(self, point: Point, least: float) -> Evidence | None:
-        """Make the trial with which a run would begin here, and go on while the loss slopes down, up to length lr.
+        """Make the trial with which a run would begin here, and go on while the loss slopes down.
 
-        Returns evidence only if that refutes the claim.
+        No later trial moves a coordinate by more than lr. Returns evidence only if that refutes the claim.
         """
         objective = self._objective
         line = line_through(objective, point, steepest(objective, point))
-        move = max_abs(line.direction)
         step, lowest = 1.0, point
         while objective.calls_left >= 2:
             trial = objective.evaluate(line.at(step))
@@ -163,7 +162,7 @@ class Verification:
                 lowest = trial
             _, slope = line.measure(step, trial)
             step *= FURTHER
-            if not (slope < 0 and step * move <= objective.largest_rate):
+            if not (slope < 0 and step * max_abs(line.direction) <= objective.largest_rate):
                 break
         fall = point.loss - lowest.loss
         if fall <= least + objective.noise(point.loss):
@@ -179,7 +178,7 @@ class Verification:
             iterate.accept(moved, iteration)
         if moved is not None and iterate.return_to_lowest():
             iterate.count = iteration
-            if isinstance(moved, StopReason) and moved in FAILURES:  # the lower point is progress all the same
+            if moved in FAILURES:  # the lower point is progress all the same
                 return None
         return moved if isinstance(moved, StopReason) else None
 

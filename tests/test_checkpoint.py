@@ -111,8 +111,11 @@ def assert_loaded_whole(optimizer, saved):
                 matrix = {"reciprocal": matrix.pop("reciprocal"), "heads": [matrix]}
             assert_holds(saved_matrix(optimizer), matrix)
             run["memory"] = {key: memory[key] for key in ("secant", "batches") if key in memory}
-    if saved["format_version"] < 4:  # a claim had no evidence, and the noise may be a hill, so both are measured again
-        run["settled_at"], run["noise"] = None, {"gradient_scale": run["noise"]["gradient_scale"], "size": 0}
+    if saved["format_version"] < 4:  # the noise may be a hill, so it is measured again
+        run["noise"] = {"gradient_scale": run["noise"]["gradient_scale"], "size": 0}
+    if saved["format_version"] < 5:  # a claim may have had no evidence, so it is verified again
+        del run["settled_at"]
+        run["settled"] = None
     if saved["format_version"] == 3 and "scheduler" in run["memory"]:
         run["memory"] = held_by_format_3(run["memory"])
     assert_holds(loaded, saved | {"format_version": FORMAT_VERSION})
@@ -236,12 +239,13 @@ def test_a_run_goes_on_without_the_state_of_its_schedules(name):
     assert optimizer.result.loss < before
 
 
-def test_a_claim_and_noise_in_a_file_of_format_3_do_not_end_the_next_step():
-    saved, problem = torch.load(DATA / "format_3.pt", weights_only=True)["head"], Softmax()
+@pytest.mark.parametrize(("version", "noise"), [(3, 100.0), (4, 0.0)])
+def test_an_unproved_claim_in_an_older_file_does_not_end_the_next_step(version, noise):
+    saved, problem = torch.load(DATA / f"format_{version}.pt", weights_only=True)["head"], Softmax()
     problem.x, problem.y = saved["x"], saved["y"]
     problem.head.load_state_dict(saved["head"])
     run = saved["optimizer"]["state"][0]["run"]
-    run["settled_at"], run["converged"], run["noise"]["size"] = -math.inf, True, 100.0
+    run["settled_at"], run["converged"], run["noise"]["size"] = -math.inf, True, noise
     optimizer = LGBFGS(problem.params)
     optimizer.load_state_dict(saved["optimizer"])
     advance(optimizer, problem.loss, 20)
@@ -261,7 +265,7 @@ def test_a_pickled_optimizer_of_each_format_loads_and_goes_on(version):
     saved, problem = pickle.loads((DATA / f"format_{version}.pickle").read_bytes()), Softmax()
     problem.x, problem.y, problem.head = saved["x"], saved["y"], saved["head"]
     problem.params, optimizer = list(problem.head.parameters()), saved["optimizer"]
-    assert optimizer.result.iterations == 4
+    assert optimizer.result.iterations == (4 if version < 5 else 6)
     assert optimizer.state_dict()["state"][0]["run"]["memory"]["in_use"] == "head"
     advance(optimizer, problem.loss, 20)
     assert problem.gap() < 1e-7
@@ -363,7 +367,7 @@ def write_sample():
         optimizer = fit(
             problem.params,
             loss_of(problem, name),
-            max_iter=16 if name == "general" else 4,
+            max_iter=16 if name == "general" else 6,
             **({"method": "paper"} if name == "paper" else {}),
         )
         head = problem.head.state_dict()
@@ -376,7 +380,7 @@ def write_sample():
         samples[name] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
     for name, options in KINDS_OF_HEAD.items():
         problem = Softmax(rows=40)
-        optimizer = fit(problem.params, problem.loss, max_iter=3, **options)
+        optimizer = fit(problem.params, problem.loss, max_iter=6, **options)
         if name == "heavy":  # a head that gets them by itself would make a large file
             (head,) = optimizer._run.solver.lbfgs.schedule.in_use.matrix.heads
             head.scale, head.heavy = (
@@ -393,7 +397,7 @@ def write_sample():
     torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
     problem = Softmax(rows=40)
     whole = {"x": problem.x, "y": problem.y, "head": problem.head}
-    whole["optimizer"] = fit(problem.params, problem.loss, max_iter=4)
+    whole["optimizer"] = fit(problem.params, problem.loss, max_iter=6)
     (DATA / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(whole))
 
 

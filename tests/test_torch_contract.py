@@ -60,15 +60,39 @@ def test_a_constant_closure_moves_nothing_and_leaves_grad_as_it_was(gradient, re
     assert given is None or (given._version == version and torch.equal(given.to_dense(), gradient.to_dense()))
 
 
-def test_a_missing_backward_loses_no_gradient():
+def test_a_closure_that_gives_no_gradient_loses_none():
     problem = Softmax()
     problem.loss().backward()
     grads = [p.grad for p in problem.params]
     values = flat(grads)
-    with pytest.raises(RuntimeError, match="must call loss.backward"):
-        LGBFGS(problem.params).step(problem.loss)
+    with pytest.raises(RuntimeError, match="produced no gradient"):
+        LGBFGS(problem.params).step(lambda: problem.loss().item())
     assert all(p.grad is grad for p, grad in zip(problem.params, grads, strict=True))
     assert torch.equal(flat(grads), values)
+
+
+@pytest.mark.parametrize("backward_first", [True, False])
+@pytest.mark.parametrize("is_head", [True, False])
+def test_a_closure_that_only_returns_the_loss_is_differentiated(is_head, backward_first):
+    problem = Softmax()
+    loss = problem.loss if is_head else lambda: problem.function(torch.cat([p.flatten() for p in problem.params]))
+    optimizer = LGBFGS(problem.params)
+    for _ in range(15):
+        optimizer.zero_grad()
+        if backward_first:
+            loss().backward()
+        optimizer.step(loss)
+    assert optimizer.result.converged and problem.gap() < 1e-7
+
+
+@pytest.mark.parametrize("duplicate", [lambda optimizer: optimizer, copy.deepcopy])
+@pytest.mark.parametrize("given", [{}, {"max_iter": 7, "tolerance_grad": 1e-7, "line_search_fn": "strong_wolfe"}])
+def test_the_defaults_of_one_optimizer_build_another_that_acts_alike(given, duplicate):
+    first = duplicate(LGBFGS([rosenbrock_start()], **given))
+    first.load_state_dict(first.state_dict())
+    second = LGBFGS([rosenbrock_start()], **first.defaults)
+    assert second.state_dict()["param_groups"] == first.state_dict()["param_groups"]
+    assert second.param_groups[0]["default_tolerance_grad"] == (not given)
 
 
 @settings

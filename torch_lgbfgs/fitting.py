@@ -22,6 +22,7 @@ ADVICE = {
     StopReason.NON_FINITE: "Give bounds that keep the parameters where the loss is defined",
     StopReason.NON_POSITIVE_CURVATURE: "Use the default method, or add weight_decay",
     StopReason.NO_PARAMETERS: "Set requires_grad on the parameters to fit",
+    StopReason.NO_EVIDENCE: "Some parameter has no effect here. Start nearer to the data, bound it, or leave it out",
     StopReason.SOME_FITS_STALLED: "Result.converged_rows says which. Give those other starts or bounds",
 }
 

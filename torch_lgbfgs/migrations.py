@@ -1,16 +1,23 @@
 """The saved runs of earlier formats, converted one format at a time. A pickle has no version, so its keys tell."""
 
 from .memory.state import State
+from .objective.bound import LEAST_RADIUS
 
 
 def migrated(run: State) -> State:
     run = run if "converged" in run else from_format_1(run)
     run = run if "noise" in run else from_format_2(run)
-    return run if "first_loss" in run else from_format_3(run)
+    run = run if "first_loss" in run else from_format_3(run)
+    return run if "radius" in run else from_format_4(run)
+
+
+def from_format_4(run: State) -> State:
+    """Format 4 has no bound on a trial. Its claims may rest on a solver's matrix, so the next step verifies them."""
+    return run | {"radius": LEAST_RADIUS, "settled": None}
 
 
 def from_format_3(run: State) -> State:
-    """Format 3's claims had no evidence, and its noise may be a hill. So the next step measures both again."""
+    """Format 3's noise may be a hill, so the next step measures it again."""
     memory = run["memory"]
     moves = memory.get("scheduler", {}).get("moves", {})
     run = run | {"extra_work": {"calls": moves["debt"]} if moves else {}}
@@ -18,7 +25,7 @@ def from_format_3(run: State) -> State:
         memory = solvers_of_format_3(memory)
     noise = {"gradient_scale": run["noise"]["gradient_scale"]}
     first_loss = run["point"] and run["point"]["loss"] + run["gain"]  # as far as the last step shows
-    return run | {"settled_at": None, "first_loss": first_loss, "climb": 0.0, "noise": noise, "memory": memory}
+    return run | {"first_loss": first_loss, "climb": 0.0, "noise": noise, "memory": memory}
 
 
 def solvers_of_format_3(memory: State) -> State:

@@ -20,6 +20,7 @@ from .objective.ranks import Ranks
 from .options import (
     DEFAULT_SEARCH,
     DEFAULT_TOLERANCES,
+    LEFT_OUT,
     SHARED,
     Bounds,
     choice,
@@ -74,7 +75,7 @@ class LGBFGS(Optimizer):
             With `bounds` or `l1_penalty` that is the smallest subgradient, projected.
             Left out, it also asks that little is left to gain, in any units.
         tolerance_change: stop when an iteration gains less, or less than the loss's last digit, and little is left
-            to gain. 0 goes on to full precision. Left out, it shrinks to suit a small loss.
+            to gain. 0 goes on until rounding ends the fit. Left out, it shrinks to suit a small loss.
         history_size: the most secant pairs to keep. It also sets the memory rule: the state takes
             at most 128 MiB, or what `torch.optim.LBFGS` would hold if that is more.
         line_search_fn: "strong_wolfe", or None for fixed steps.
@@ -132,11 +133,12 @@ class LGBFGS(Optimizer):
             "lr": lr, "max_iter": max_iter, "max_eval": max_eval, "tolerance_grad": tolerance_grad,
             "tolerance_change": tolerance_change, "history_size": history_size, "line_search_fn": line_search_fn,
             "maximize": maximize, "weight_decay": weight_decay, "method": method, "greedy_size": greedy_size,
-            "lipschitz": lipschitz, "subset": subset, "correction": correction,
-            "default_search": line_search_fn is DEFAULT_SEARCH, "bounds": bounds, "l1_penalty": l1_penalty,
+            "lipschitz": lipschitz, "subset": subset, "correction": correction, "bounds": bounds,
+            "l1_penalty": l1_penalty,
         }  # fmt: skip
-        defaults |= {f"default_{name}": defaults[name] is value for name, value in DEFAULT_TOLERANCES.items()}
-        super().__init__(params, plain(defaults))
+        flags = {flag: defaults[name] is default for flag, (name, default) in LEFT_OUT.items()}
+        super().__init__(params, plain(defaults | flags))
+        self.defaults = as_arguments(self.defaults)
         if not self._params:
             refuse("params", "at least one tensor", [])
         self.result: Result | None = None
@@ -179,8 +181,8 @@ class LGBFGS(Optimizer):
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Run up to `max_iter` iterations, and return what the closure returned first.
 
-        The closure computes the loss, calls `backward` and returns the loss. If it raises, the
-        exception propagates and the parameters hold the last accepted point.
+        The closure computes the loss, calls `backward` and returns the loss. If it calls no `backward`, the
+        optimizer does. If it raises, the exception propagates and the parameters hold the last accepted point.
         """
         if not callable(closure):
             refuse("closure", "a function that computes the loss, calls backward and returns the loss", closure)
@@ -261,8 +263,10 @@ class LGBFGS(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name not in ("_saved_run", "_team")})
-        for group in (self.defaults, *self.param_groups):
+        for group in self.param_groups:
             group.update(LATER_OPTIONS | group)
+        flags = {flag: self.param_groups[0][flag] for flag in LEFT_OUT}
+        self.defaults = as_arguments(LATER_OPTIONS | flags | self.defaults)
         if "_saved_run" in state:  # `load_state_dict` comes through here too, without it
             params = self._params
             self._ranks = state["_team"] or Ranks(None, params[0].device)
@@ -279,6 +283,15 @@ def members_of(groups: Sequence[dict[str, Any]]) -> list[Member]:
             members.append(Member(p) if p in seen else member)  # a tied one may be listed twice
             seen.add(p)
     return members
+
+
+def as_arguments(defaults: dict[str, Any]) -> dict[str, Any]:
+    """Return the constructor's arguments alone. One that was left out is the default's own object again."""
+    arguments = {name: value for name, value in defaults.items() if name not in (*LEFT_OUT, "differentiable")}
+    for flag, (name, default) in LEFT_OUT.items():
+        if defaults[flag] and defaults[name] == default:
+            arguments[name] = default
+    return arguments
 
 
 def plain(group: dict[str, Any]) -> dict[str, Any]:

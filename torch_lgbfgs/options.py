@@ -13,16 +13,15 @@ Subset = str | list[int] | Tensor
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
 
-class Default(str):
-    """A default value that can be told from the same value given by the caller."""
-
-
-class DefaultNumber(float):
-    """The same for a number."""
-
-
-DEFAULT_SEARCH = Default("strong_wolfe")
-DEFAULT_TOLERANCES = {"tolerance_grad": DefaultNumber(1e-7), "tolerance_change": DefaultNumber(1e-9)}
+# These are plain values, but objects of their own, so that `is` tells them from equal values that the caller gives.
+DEFAULT_SEARCH = "_".join(("strong", "wolfe"))
+DEFAULT_TOLERANCES = {"tolerance_grad": float("1e-7"), "tolerance_change": float("1e-9")}
+# For each flag of a group that says that an argument was left out: the argument and its default.
+LEFT_OUT = {
+    "default_search": ("line_search_fn", DEFAULT_SEARCH),
+    "default_tolerance_grad": ("tolerance_grad", DEFAULT_TOLERANCES["tolerance_grad"]),
+    "default_tolerance_change": ("tolerance_change", DEFAULT_TOLERANCES["tolerance_change"]),
+}
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class StopReason(Enum):
     NO_PARAMETERS = "every parameter is frozen, is empty or has lr=0"
     INTERRUPTED = "an exception left the step"
     SOME_FITS_STALLED = "some of the many fits gain no more, and have not converged"
+    NO_EVIDENCE = "no lower point was found, but the loss shows no curvature that would prove this a minimum"
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         """Some releases of Python pickle a member through `getattr`, which `weights_only` refuses."""

@@ -5,9 +5,10 @@ from .migrations import migrated
 from .objective.flat import FlatParameters
 from .objective.noise import Noise
 from .objective.objective import Point
-from .step.run import Run
+from .result import StopReason
+from .step.run import Run, Settled
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Format 1 lacks the first three. Before format 4, a tolerance that has its default value is taken to be left out.
 LATER_OPTIONS = {
     "default_search": False,
@@ -22,13 +23,14 @@ def save_run(run: Run) -> State:
     return {
         "active": list(run.active),
         "constrained": run.is_constrained,
-        "settled_at": run.settled_at,
+        "settled": run.settled and (run.settled.stop.name, run.settled.tolerance_change),
         "gain": run.gain,
         "first_loss": run.first_loss,
         "climb": run.climb,
         "converged": run.converged,
         "extra_work": dict(vars(run.extra_work)),
         "noise": dict(vars(run.noise)),
+        "radius": run.bound.radius,
         "point": run.point and save_point(run.point),
         "memory": run.solver.state(),
     }
@@ -36,10 +38,12 @@ def save_run(run: Run) -> State:
 
 def load_run(run: Run, state: State) -> None:
     state = migrated(state)
-    run.settled_at, run.gain, run.converged = state["settled_at"], state["gain"], state["converged"]
+    run.settled = state["settled"] and Settled(StopReason[state["settled"][0]], state["settled"][1])
+    run.gain, run.converged = state["gain"], state["converged"]
     run.first_loss, run.climb = state["first_loss"], state["climb"]
     vars(run.extra_work).update(state["extra_work"])
     run.noise = Noise(**state["noise"])
+    run.bound.radius = state["radius"]
     run.point = state["point"] and load_point(state["point"], run.flat)
     run.solver.load(state["memory"])
 

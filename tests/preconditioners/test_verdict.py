@@ -129,7 +129,7 @@ def test_a_weak_penalty_determines_the_answer_of_a_long_run(l2, route):
     w = x.new_zeros(400, 4, requires_grad=True)
     loss, routes = lambda: F.cross_entropy(x @ w, y) + l2 * w.square().sum(), []
     fit([w], loss, max_iter=120, tolerance_change=0, callback=lambda result: routes.append(result.route))
-    assert (routes[20], routes[-1]) == ("secant", route)
+    assert (routes[20], routes[min(90, len(routes) - 1)]) == ("secant", route)  # any path ends once it has stalled
 
 
 def test_a_settled_head_that_is_undetermined_is_asked_ever_more_seldom(monkeypatch):

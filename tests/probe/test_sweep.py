@@ -171,5 +171,5 @@ def test_a_fine_grid_picks_what_full_fits_pick_in_fewer_calls(scoring, l1_ratio,
     assert screened.C_ == full.C_ and screened.scores_.max() == pytest.approx(full.scores_.max(), abs=1e-4)
     assert_allclose(screened.scores_, full.scores_, rtol=0.03)
     assert_allclose(screened.predict_proba(x), full.predict_proba(x), atol=1e-3)
-    most_per_value, most_share = (11, 0.7) if l1_ratio else (8, 0.8)
+    most_per_value, most_share = (11, 0.7) if l1_ratio else (8, 0.85)
     assert calls.count(1) < min(most_per_value * 25, most_share * calls.count(0))

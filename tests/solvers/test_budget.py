@@ -140,6 +140,6 @@ def test_a_step_ends_at_its_limits_though_no_iteration_moves(monkeypatch):
         return StopReason.LINE_SEARCH_FAILED
 
     monkeypatch.setattr(Alternation, "iterate", fail)
-    monkeypatch.setattr(Alternation, "estimate", lambda *_: None)  # it always asks for one more iteration
+    monkeypatch.setattr(Alternation, "propose", lambda *_: None)  # it always asks for one more iteration
     result = fit([u], lambda: calls.append(None) or u.cosh().sum()).result
     assert result.stop_reason is StopReason.MAX_EVAL and result.closure_calls == 25

@@ -224,11 +224,11 @@ def test_units_and_origins_do_not_change_the_least_loss(unit, origin, dtype):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_singular_hessian_costs_no_calls(seed):
+def test_a_singular_hessian_costs_only_the_calls_that_verify_it(seed):
     x = randn(3000, 5, seed=seed, dtype=torch.float32)
     target, head = x.sum(1, keepdim=True) + torch.randn(3000, 1), linear(11, 1)
     x = torch.cat([x, x, torch.ones(3000, 1)], 1)
-    assert len(train(LGBFGS, head.parameters(), [lambda: F.mse_loss(head(x), target)])) <= 5
+    assert len(train(LGBFGS, head.parameters(), [lambda: F.mse_loss(head(x), target)])) <= 9
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -125,7 +125,7 @@ def test_a_trial_where_a_decomposition_fails_is_backed_away_from_but_a_start_the
         fit([x], loss)
 
 
-@pytest.mark.parametrize("seed", [92, 110, 111, 133, 212, 238, 251, 267, 271, 301, 507, 684, 818, 1211])
+@pytest.mark.parametrize("seed", [92, 110, 111, 112, 133, 212, 238, 251, 267, 271, 301, 507, 684, 818, 1211])
 @pytest.mark.slow
 def test_the_curvature_at_a_pole_is_no_evidence(seed):
     """These barriers start at, or pass, values under 1e-15, where the curvature is huge and the gain seems small."""

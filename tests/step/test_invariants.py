@@ -4,18 +4,22 @@ LGBFGS_DRAWS=100 draws a hundred times as many fits.
 """
 
 import os
+from functools import partial
 
 import pytest
 import torch
+import traps
 from cases import CONVERGED
+from cases import fit as run
 from drawn import fits
 from hypothesis import HealthCheck, given, seed, settings
 
+DRAWS = int(os.environ.get("LGBFGS_DRAWS", 1))
 SMALL = 0.02  # of a negative log-likelihood: a fifth of a standard error
 
 
 def drawn(strategy, examples):
-    examples *= int(os.environ.get("LGBFGS_DRAWS", 1))
+    examples *= DRAWS
     quick = settings(max_examples=examples, deadline=None, database=None, suppress_health_check=list(HealthCheck))
     return lambda test: seed(0)(quick(given(fit=strategy)(test)))
 
@@ -48,3 +52,20 @@ def test_a_claim_of_convergence_leaves_little_to_gain_nearby(fit):
     z, result, _ = fit.run()[-1]
     if result.stop_reason in CONVERGED:
         assert fit.plain_loss(z, fit.data()) - fit.least_near(z, radius=0.005) < SMALL
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "count", "least_share"),
+    [(traps.saddle, 24, 0.8), (traps.plateau, 30, 0.3), (traps.uncentred_head, 24, 0.9), (traps.unequal_parts, 4, 0.7)],
+)
+def test_no_claim_is_false_on_a_drawn_trap_and_most_that_can_be_solved_are(kind, count, least_share):
+    """Three of five plateaus start so far from the data that no method can find them."""
+    claims = 0
+    for number in range(count * DRAWS):
+        trap = kind(number)
+        p = trap.start.clone().requires_grad_()
+        if run([p], partial(trap.loss, p), max_iter=2000).result.converged:
+            claims += 1
+            assert trap.is_right(p.detach()), number
+    assert claims >= least_share * count * DRAWS

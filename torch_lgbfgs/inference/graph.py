@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..memory.linalg import has_float64
 from ..objective.closure import as_number
-from ..structure.calls import Function, run_with, tensors_in
+from ..structure.calls import Function, run_with, tensors_in, whole_kwargs
 from ..structure.modes import EAGER, may_compile
 from ..structure.shares import Sum, sum_in
 
@@ -38,7 +38,7 @@ class InFloat64(TorchFunctionMode):
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs, name = whole_kwargs(func, kwargs), getattr(func, "__name__", "")
         inputs = list(tensors_in(args, kwargs))
         if name in UNTOUCHED:
             return func(*args, **kwargs)

@@ -129,6 +129,15 @@ class InitialMatrix:
             square = square + part[-1].square().sum() * some.reciprocal
         return solution, square
 
+    def lost_directions(self, gradient: Tensor) -> list[Tensor]:
+        """Return the gradient's part in the directions that were taken for unseen, though rounding may hide them."""
+        rest = gradient[None].clone()
+        parts = []
+        for some in self.unseen:
+            some.add_to(part := torch.zeros_like(rest), some.take_from(rest))
+            parts.append(part[0])
+        return parts
+
     def _solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_one_block:
             greedy = self.heads[0].greedy

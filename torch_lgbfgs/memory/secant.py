@@ -100,9 +100,9 @@ class SecantMemory:
         spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
         return spans.index_select(1, index - start).view(2, len(slots), -1)
 
-    def curvature_roots(self) -> Tensor:
-        """yᵢ² / s·y is at most the Hessian's diagonal entry i. This is its root's median over the newest few pairs."""
-        return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).abs_().median(0).values
+    def diagonal(self) -> Tensor:
+        """Estimate the Hessian's diagonal. yᵢ² / s·y shows about 1 / d of entry i, so take the newest few's median."""
+        return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).square_().median(0).values * self.size
 
     def solve(self, gradient: Tensor, initial: Solver | None = None, factor: float = 1) -> tuple[Tensor, Tensor | None]:
         """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = factor · s·y / y·B⁻¹y for the newest pair.

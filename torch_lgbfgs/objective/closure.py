@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 from torch.amp.autocast_mode import is_autocast_available
 
-NO_BACKWARD = "the closure produced no gradient: it must call loss.backward() or set each parameter's .grad"
+NO_GRADIENT = (
+    "the closure produced no gradient: its loss must depend on the optimizer's parameters, or it must call backward "
+    "or set each parameter's .grad"
+)
 
 
 class Closure:
@@ -23,6 +26,7 @@ class Closure:
         self._buffers = [p.grad for p in params]  # as the user left them
         self._writes_to_buffers = False
         self._unused_buffers: list[tuple[Tensor, Tensor]] = []  # to hand back as they were
+        self._lacks_backward = False  # so this calls it
         self._autocast: tuple[str, torch.dtype] | None = None
 
     @contextmanager
@@ -54,6 +58,8 @@ class Closure:
         try:
             with torch.set_grad_enabled(True), self._user_autocast(), tracer or nullcontext():
                 self.returned = self.function()
+                if self._lacks_backward and getattr(self.returned, "requires_grad", False):
+                    self.returned.backward()
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             if self.calls == 1:
                 raise
@@ -69,7 +75,7 @@ class Closure:
         """Call once more to tell a stationary point from two things that look like one.
 
         The closure may write through references to the `.grad` tensors that `__call__` replaced:
-        from now on it keeps them. Or it may have forgotten `backward`, which is an error.
+        from now on it keeps them. Or it may call no `backward`.
         """
         both = zip(self.params, self._buffers, strict=True)
         buffers = [(p, buffer) for p, buffer in both if buffer is not None and p.grad is not None]
@@ -87,13 +93,24 @@ class Closure:
                 hook.remove()
             self._writes_to_buffers = written = self.left_gradient()
             untouched = not (reached or written) and all(p.grad is g for p, g in zip(self.params, given, strict=True))
-            self._unused_buffers = buffers if untouched else []
             for p, buffer, values in () if written else lent:
                 p.grad = torch.zeros_like(buffer)
                 buffer.data.copy_(values)  # through `data`, which autograd does not count as a change
         if untouched and getattr(self.returned, "grad_fn", None):
-            raise RuntimeError(NO_BACKWARD)
+            self.take_over_backward()
+        elif untouched:
+            self._unused_buffers = buffers
         return loss
+
+    def take_over_backward(self) -> None:
+        """Differentiate the loss that the closure has returned, now and after each later call."""
+        if self._lacks_backward:
+            raise RuntimeError(NO_GRADIENT)
+        try:
+            torch.autograd.backward(self.returned)
+        except (RuntimeError, TypeError) as error:
+            raise RuntimeError(NO_GRADIENT) from error
+        self._lacks_backward = True
 
     def left_gradient(self) -> bool:
         return any(p.grad is not None and bool(p.grad.to_dense().any()) for p in self.params)

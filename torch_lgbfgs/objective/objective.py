@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .bound import TrialBound
 from .closure import Closure
 from .constraints import Constraints
 from .flat import FlatParameters, max_abs
@@ -65,6 +66,7 @@ class Objective:
         self.constraints: Constraints | None = None
         self.eps = flat.eps  # of the coarsest parameter, or of the loss
         self.measured = measured
+        self.bound = TrialBound()
         self.is_random = False  # two calls at one point have differed, as under dropout
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
         self.products = 0  # Hessian-vector products so far
@@ -72,6 +74,7 @@ class Objective:
         self._unchecked: Point | None = None  # lower still, if it is finite
         self.last_trace = LastTrace()
         self._faulty: Point | None = None  # the lowest point whose loss is finite, and whose gradient is not
+        self.faulty_calls = 0  # at points of that kind, each lower than any with a finite gradient
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
 
     def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
@@ -102,6 +105,10 @@ class Objective:
     def is_half(self) -> bool:
         return self.eps > SINGLE_EPS
 
+    @property
+    def is_double(self) -> bool:
+        return self.eps < SINGLE_EPS
+
     def differ(self, point: Point, earlier: Point) -> bool:
         """Whether the smooth parts of two evaluations differ by more than a reordered sum would."""
         slack = 1e-3 * max_abs(point.gradient) + 10 * self.eps * self.measured.gradient_scale
@@ -116,7 +123,7 @@ class Objective:
 
     def grain(self, point: Point) -> float:
         """What the loss may change by when each parameter moves by its last digit."""
-        return self.flat.eps * self.dot(point.subgradient.abs(), point.x.abs())
+        return self.dot(point.subgradient.abs(), self.flat.eps * point.x.abs())
 
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
@@ -170,14 +177,29 @@ class Objective:
             self._unchecked = None
             if math.isfinite(max_abs(point.x + point.gradient)):
                 self._lowest = point
-            elif point.x.isfinite().all() and (self._faulty is None or point.loss < self._faulty.loss):
-                self._faulty = point
+            elif point.x.isfinite().all():
+                self.faulty_calls += 1
+                self._faulty = point if self._faulty is None or point.loss < self._faulty.loss else self._faulty
 
     def note_finite(self, point: Point) -> None:
         """A solver has checked this point, which saves a wait for the device."""
         if point is self._unchecked:
             self._lowest = point
             self._unchecked = None
+
+    def disregard(self, point: Point) -> None:
+        """Do not count the last evaluation as a lowest point."""
+        if point is self._unchecked:
+            self._unchecked = None
+
+    def unused(self) -> Tensor:
+        """Return which coordinates belong to a parameter that the last call has left without a gradient."""
+        used = self.ranks.maximum([p.grad is not None for p in self.flat.params])
+        return self.flat.zeros() + self.flat.per_coordinate(used) == 0
+
+    def longest_step(self, x: Tensor, direction: Tensor) -> float:
+        """Return the longest step that the bound allows, from a point that has succeeded."""
+        return self.bound.steps(x, direction, self.constraints).min().item()
 
     def gradient_fault(self, point: Point) -> Tensor | None:
         """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""

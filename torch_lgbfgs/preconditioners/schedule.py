@@ -44,6 +44,10 @@ class Schedule:
         """Whether the closure is a linear head, as far as anything has shown."""
         return self.head.route in self.not_before
 
+    @property
+    def is_convex_head(self) -> bool:
+        return self.is_head and self.head.has_shown_convexity
+
     def tracer(self, objective: Objective) -> Tracer | None:
         return None if self.due is None else self.due.tracer(objective, self.progress.attempts)
 

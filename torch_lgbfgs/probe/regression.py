@@ -28,7 +28,7 @@ ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; 
 # grid's calls, and lets its accuracies stray by half a point.
 ROUGH = 1e-4
 CONVERGED = (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
-STALLED = (StopReason.PRECISION_LIMIT, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
+STALLED = (StopReason.PRECISION_LIMIT, StopReason.NO_EVIDENCE, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 
 
 class Fit(NamedTuple):

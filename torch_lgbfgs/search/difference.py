@@ -1,101 +1,145 @@
-"""One finite difference of the gradient along a direction, at a length that the loss itself sets.
+"""One finite difference of the gradient along a direction, at a length that the closure itself sets.
 
-The length is right where the loss changes by a few times the least gain that counts. That depends on no unit.
+The move grows until the slope has turned up, or the loss is seen to fall, by a few times the least gain that counts.
+That length depends on no unit. Independent fits each get their own length, and share the calls.
 """
 
 import math
-import sys
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..objective.objective import Objective, Point
+from .line import sizes_of
 
-# In least gains: the change of the loss to aim for, and the most to accept. More is surer beside the gradient's
-# rounding, and less beside the change of the curvature.
-AIM, MOST = 10.0, 1e3
-RESOLVED = 100.0  # last digits of a slope by which it must change, to show curvature and not rounding
-TRIALS = 10  # more reach a parameter whose unit lies further from both its value and 1
-# A line is straight while its slope changes by less than this share. Only a straight one is followed beyond the
-# parameters' own sizes, by this factor at a time. Bolder values may call the closure where it raises.
-STRAIGHT, GROWTH = 0.01, 1e3
+# In least gains: the change of the loss to aim for, and the least and the most to accept. More is surer beside the
+# gradient's rounding, and less beside the change of the curvature.
+AIM, LEAST, MOST = 30.0, 2.0, 1e3
+NARROWEST = math.sqrt(MOST / LEAST)  # a parabola's accepted lengths span this ratio, so a narrower gap holds a wall
+TRIALS = 12  # more reach a parameter whose unit lies further from its value
+STRAIGHT = 0.01  # a line counts as a success at the bound if its slope changes by less; more follows rounding further
 
 
 class Difference(NamedTuple):
-    s: Tensor  # the move
+    s: Tensor  # the move, which is 0 where no trial was finite
     y: Tensor  # the change of the gradient
+    is_felt: Tensor  # the move has changed the slope or the loss by the amount that was aimed for
+    is_unfinished: Tensor  # no trial was finite, or the trials ran out before the move was felt or met a bound
+
+    def where(self, condition: Tensor, other: "Difference") -> "Difference":
+        """Return this one for the fits that meet the condition, and the other one for the rest."""
+        return Difference(*(torch.where(condition, *both) for both in zip(self, other, strict=True)))
 
 
-def difference_along(
-    objective: Objective, point: Point, direction: Tensor, least: float, curvature: float
-) -> Difference | None:
-    """Measure downhill along a direction, whose `curvature` is a guess or 0. Returns None if no trial was finite."""
-    least = max(least, objective.grain(point))  # a shorter move would show only its own rounding
-    slope = objective.dot(point.subgradient, direction)
-    direction = -direction if slope > 0 else direction
-    shortest = objective.eps**0.75 / largest_share(objective, direction, point.x)  # well above x's rounding
-    size = reach(objective, point.x, direction)
-    length = min(aimed(abs(slope), curvature, least), size if curvature else math.sqrt(shortest * size))
-    too_short, too_long, found = 0.0, math.inf, None
-    for _ in range(min(TRIALS, objective.calls_left)):
-        length = max(length, shortest)
-        x = within_face(objective, point, point.x.add(direction, alpha=length))
-        if found is not None and torch.equal(x - point.x, found.s):  # a bound stops it
-            break
-        trial = objective.evaluate(x)
-        s, y = trial.x - point.x, trial.gradient - point.gradient
-        fall, curvature = -objective.dot(point.subgradient, s), objective.dot(s, y)
-        change = max(abs(fall), abs(curvature), abs(trial.loss - point.loss) - objective.noise(point.loss))
-        is_finite = math.isfinite(trial.loss + fall + curvature)
-        if is_finite and not has_curvature(objective, fall, curvature):  # the move's own gain must stand out
-            least = max(least, objective.noise(point.loss))
-        if is_finite and (found is None or not too_short or change <= MOST * least):
-            found = Difference(s, y)
-        if not is_finite or change > MOST * least:
-            if length <= shortest:
+class Differences:
+    """Differences at one point. A vector has a row for each fit, and a number is a column with an entry for each.
+
+    `index` holds the fits' positions in the flat vector. None stands for one fit that has all coordinates.
+    """
+
+    def __init__(self, objective: Objective, point: Point, least: Tensor, index: Tensor | None = None) -> None:
+        self._objective, self._point, self._index = objective, point, index
+        self.x, self.gradient = self.by_fit(point.x), self.by_fit(point.subgradient)
+        grain = self.dot(self.gradient.abs(), objective.flat.eps * self.x.abs())
+        self._least = least.maximum(grain)  # a shorter move would show only its own rounding
+
+    def by_fit(self, vector: Tensor) -> Tensor:
+        return vector[None] if self._index is None else vector[self._index]
+
+    def joined(self, rows: Tensor) -> Tensor:
+        return rows[0] if self._index is None else torch.empty_like(self._point.x).index_put_((self._index,), rows)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._objective.ranks.broadcast_((a * b).sum(-1, keepdim=True))
+
+    def longest(self, direction: Tensor, length: Tensor | float = 0.0) -> Tensor:
+        """Return the longest multiple of a direction that the bound allows, once `length` has succeeded."""
+        start = self.joined(self.x + length * direction)
+        steps = self._objective.bound.steps(start, self.joined(direction), None)
+        return length + self.by_fit(steps).amin(1, keepdim=True)
+
+    def along(self, direction: Tensor, curvature: Tensor) -> Difference:
+        """Measure downhill along a direction, whose `curvature` is a guess or 0. Where it is level, try both ways."""
+        slope = self.dot(self.gradient, direction)
+        found = self._one_way(torch.where(slope > 0, -direction, direction), slope.abs(), curvature)
+        is_level = (slope == 0) & (self.dot(found.s, found.y) >= 0) & direction.any(1, keepdim=True)
+        if not is_level.any():
+            return found
+        back = self._one_way(-direction * is_level, slope.abs(), curvature)
+        falls_back = self.dot(back.s, back.y) < 0
+        is_better = is_level & (falls_back | (back.is_felt & ~found.is_felt))
+        return back.where(is_better, found)
+
+    def _one_way(self, direction: Tensor, fall: Tensor, curvature: Tensor) -> Difference:
+        objective, least = self._objective, self._least
+        shortest = objective.eps**0.75 * self._own_size(direction, self.x.abs())  # well above the rounding of x
+        longest = self.longest(direction)
+        unguessed = objective.eps**0.375 * self._own_size(direction, sizes_of(self.x))
+        length = self._aimed(fall, curvature).minimum(torch.where(curvature > 0, longest, unguessed))
+        too_short, too_long = torch.zeros_like(length), torch.full_like(length, math.inf)
+        is_open = direction.any(1, keepdim=True)
+        s = y = torch.zeros_like(direction)
+        is_felt = torch.zeros_like(is_open)
+        for _ in range(min(TRIALS, objective.calls_left)):
+            length = length.maximum(shortest).minimum(longest)
+            x = self._within_face(self.x + length * direction)
+            is_finite = x.isfinite().all(1, keepdim=True)
+            too_long = too_long.masked_fill(is_open & ~is_finite, 0)
+            is_open &= is_finite & (x - self.x != s).any(1, keepdim=True)  # a box may stop the move
+            if not is_open.any():
                 break
-            too_long = length
-            length *= min(aimed(abs(fall), abs(curvature), least), 0.1) if is_finite else 1 / GROWTH
-        elif change < 2 * least and not (
-            curvature > 0 and objective.slope(trial, s) >= 0
-        ):  # the loss still falls there
-            is_straight = abs(curvature) < STRAIGHT * fall
-            too_short = length
-            furthest = GROWTH * length if is_straight and length >= size else size
-            length = min(length * aimed(abs(fall), abs(curvature), least), furthest)
-            if length <= too_short:
+            move, rise, end_slope, loss_change = self._evaluate(torch.where(is_open, x, self.x))
+            fall, curvature = -self.dot(self.gradient, move), self.dot(move, rise)
+            change = torch.where(end_slope < 0, -end_slope, curvature.abs()).clamp_min_(loss_change)
+            # Next to a pole, the slope collapses and yet stays negative. The move then grows until the slope turns.
+            is_steep = (end_slope < 0) & (2 * curvature > fall) & (fall > least)
+            is_short, is_long = is_steep | (change < LEAST * least), ~(is_steep | (change <= MOST * least))
+            is_kept = is_open & change.isfinite() & ~(is_long & (too_short > 0))
+            s, y = torch.where(is_kept, move, s), torch.where(is_kept, rise, y)
+            is_felt = torch.where(is_kept, is_steep | ~is_short, is_felt)
+            is_unsettled = (length > shortest) & ~(is_felt & (too_short > 0))
+            is_straight = curvature.abs() < STRAIGHT * fall
+            is_open &= (is_short & ((length < longest) | is_straight)) | (is_long & is_unsettled)
+            too_short, too_long = torch.where(is_short, length, too_short), torch.where(is_long, length, too_long)
+            is_open &= is_steep | (too_long > NARROWEST * too_short)
+            if not is_open.any():
                 break
-        else:
-            break
-        if not too_short < length < too_long:
-            length = math.sqrt(too_short) * math.sqrt(too_long) or too_long / GROWTH
-    return found
+            longest = torch.where(is_short & (length >= longest), self.longest(direction, length), longest)
+            factor = self._aimed(fall, curvature)
+            factor = torch.where(is_short, factor.clamp_min(LEAST), factor.clamp_max(1 / AIM).nan_to_num_(1 / MOST))
+            length = length * torch.where(is_steep, (longest.sqrt() / length.sqrt()).clamp_min_(LEAST), factor)
+            is_bracketed = (too_short > 0) & too_long.isfinite()
+            length = torch.where(is_bracketed, too_short.sqrt() * too_long.sqrt(), length)
+        was_never_finite = too_long.isfinite() & ~s.any(1, keepdim=True)
+        return Difference(s, y, is_felt, (is_open & ~is_felt) | was_never_finite)
 
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+        """Return the move, the change of the gradient, the slope at its end, and one fit's change of loss beyond noise.
 
-def has_curvature(objective: Objective, fall: float, curvature: float) -> bool:
-    """Whether the slope has risen over a move by more than its rounding."""
-    return curvature > RESOLVED * objective.eps * abs(fall)
+        Next to a pole, the first slope plus the change would lose all digits of the last slope.
+        """
+        objective, point = self._objective, self._point
+        trial = objective.evaluate(self.joined(x))
+        move, rise = trial.x - point.x, trial.gradient - point.gradient
+        if ((move != 0) & (trial.gradient == 0) & (point.gradient == 0)).any():
+            objective.disregard(trial)  # a user who masks a gradient expects that coordinate to stay
+        change = abs(trial.loss - point.loss) - objective.noise(point.loss) if self._index is None else 0.0
+        end_slope = self.dot(self.by_fit(move), self.by_fit(trial.gradient + (point.subgradient - point.gradient)))
+        return self.by_fit(move), self.by_fit(rise), end_slope, change if math.isfinite(change) else math.inf
 
+    def _aimed(self, fall: Tensor, curvature: Tensor) -> Tensor:
+        """Return the multiple of a move at which the larger of its two terms is `AIM` times the least gain."""
+        aim = AIM * self._least
+        return (aim / fall.abs()).minimum(aim.sqrt() / curvature.abs().sqrt())
 
-def aimed(fall: float, curvature: float, least: float) -> float:
-    """The multiple of a move at which the larger of its two terms is `AIM` times the least gain."""
-    by_slope = AIM * least / fall if fall else math.inf
-    return min(by_slope, math.sqrt(AIM * least / curvature) if curvature else math.inf)
+    @staticmethod
+    def _own_size(direction: Tensor, sizes: Tensor) -> Tensor:
+        """Return the length at which the first coordinate has moved by its size."""
+        return (sizes / direction.abs()).nan_to_num_(math.inf, math.inf).amin(1, keepdim=True)
 
-
-def reach(objective: Objective, x: Tensor, direction: Tensor) -> float:
-    """The length at which the first coordinate has moved by its own size, or by 1 if that is more."""
-    return 1 / largest_share(objective, direction, x.abs().clamp_min(1))
-
-
-def largest_share(objective: Objective, direction: Tensor, sizes: Tensor) -> float:
-    shares = (direction / sizes).nan_to_num_(0).abs_()
-    return objective.ranks.broadcast_(shares.max()).item() or sys.float_info.min
-
-
-def within_face(objective: Objective, point: Point, x: Tensor) -> Tensor:
-    if objective.constraints is None:
-        return x
-    lower, upper, _ = objective.constraints.face(point.x, point.subgradient)
-    return x.clamp(lower, upper)
+    def _within_face(self, x: Tensor) -> Tensor:
+        if (constraints := self._objective.constraints) is None:
+            return x
+        lower, upper, _ = constraints.face(self._point.x, self._point.subgradient)
+        return x.clamp(self.by_fit(lower), self.by_fit(upper))

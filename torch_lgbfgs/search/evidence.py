@@ -3,156 +3,239 @@
 With pairs (s, y) that are conjugate, and scaled so that s·y = 1, the gain on their span is Σ (g·s)² / 2. That number
 depends on no parameter's unit, and on no constant in the loss.
 
-    for each coordinate, if they are few; otherwise a few times, for the residual gradient over H's diagonal:
+    for each coordinate, if they are few; otherwise for the solver's directions, and a few of the residual gradient:
         make the direction conjugate to the pairs so far
         measure a pair along it, and make that conjugate too
+        if it curves up, add its gain; otherwise it is a direction to search
+    look for a coordinate that has neither slope nor curvature
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..memory.secant import SecantMemory
 from ..objective.objective import Objective, Point
-from .difference import Difference, difference_along, has_curvature, reach
+from .difference import Difference, Differences
 from .line import sizes_of
 
 # A pair that keeps less than this share of its curvature when it is made conjugate is measured again, so many times at
 # most. Stricter values resolve narrower valleys, in more calls.
 KEPT, REFINEMENTS = 0.1, 3
+RESOLVED = 100.0  # last digits of a slope by which it must change, to show curvature and not rounding
+# A move along a valley is long, so its y may hold terms of second order. A pair counts as such if its curvature is
+# under this share of what the diagonal alone gives. Less can hide a saddle, and more measures more directions twice.
+VALLEY = 1e-3
+LANCZOS_STEPS = 3  # more find a weaker negative curvature among many coordinates, at a call or two each
 NEGLIGIBLE = 1e-3  # of the least gain; a direction with less stays out of the step, since it may be all rounding
-# Near a pole, curvature lasts only as far as the values themselves. Newton's step moves one by more than this share
-# there. Less spends calls on more claims.
-NEAR_POLE = 0.1
-MOST_SUSPECTED = 1e6  # least gains, for one coordinate; more lets one with no known curvature hide the others
+
+Guess = Callable[[Tensor], Tensor]  # of the curvature along a direction
 
 
-@dataclass
-class Evidence:
-    step: Tensor  # Newton's, on the span of the directions
+class Batch(NamedTuple):
+    """Independent fits in one closure. Each tensor has a row for each fit."""
+
+    positions: Tensor  # of its coordinates in the flat vector
+    least: Tensor  # the least gain that refutes its claim
+    is_proposed: Tensor  # the solver takes it to have converged
+    has_vanished: Tensor  # its loss is as good as 0
+
+
+class Proposal(NamedTuple):
+    """What a solver believes of the curvature. That chooses directions and their first lengths, and proves nothing."""
+
+    step: Tensor | None = None  # its next one
+    suspects: Sequence[Tensor] = ()  # directions in which its matrix has lost the curvature to rounding
+    times: Callable[[Tensor], Tensor] | None = None  # the product of its matrix with a vector
+    pairs: SecantMemory | None = None
+    is_convex: bool = False  # then a point with no slope is a minimum, even if it has no curvature
+    is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
+    batch: Batch | None = None
+    least: float = 0.0  # a gain that its own tolerances allow
+
+
+class Evidence(NamedTuple):
+    step: Tensor  # Newton's on the span of the directions, and downhill along those that do not curve up
+    gain: float  # infinite if a direction could not be measured
+    is_refuted: Tensor  # for each fit: more than the least gain is left
+    is_proved: Tensor  # for each fit: less is left, and every coordinate has shown curvature or needs none
     is_whole: bool  # the directions span all coordinates that are free to move
-    gain: float = 0.0  # infinite if a direction could not be measured
-    is_cut_short: bool = False  # the gain refuted the claim before all directions were measured
-    is_far: bool = False  # a loss was seen beyond where the method's curvature lasts, so that curvature is refuted too
-    pairs: list[Difference] = field(default_factory=list)
+    pairs: list[tuple[Tensor, Tensor]]
 
 
 class Measurement:
-    """Conjugate pairs at one point. The run's `earlier` pairs only guide it: they were measured elsewhere."""
+    """Conjugate pairs at one point. A gain under `least` bears a claim out."""
 
-    def __init__(self, objective: Objective, point: Point, least: float, earlier: SecantMemory | None) -> None:
-        self._objective, self._point, self._least, self._earlier = objective, point, least, earlier
-        # The roots of H's diagonal. A pair shows about 1 / d of each entry.
-        self._roots = None if earlier is None else earlier.curvature_roots() * math.sqrt(len(point.x))
-        self._s = self._y = point.x.new_zeros(0, len(point.x))
+    def __init__(self, objective: Objective, point: Point, least: float, proposal: Proposal) -> None:
+        self._objective, self._point, self._proposal = objective, point, proposal
+        batch = proposal.batch
+        floor = torch.finfo(point.x.dtype).tiny / objective.flat.eps
+        self._least = (point.x.new_full((1, 1), least) if batch is None else batch.least.to(point.x)).clamp_min(floor)
+        self._differences = Differences(objective, point, self._least, batch and batch.positions)
+        self._gradient = self._differences.gradient
+        self._movable = movable(objective, point)
+        # The coordinates to examine. Unless the loss is convex, those with no slope join once they respond to a move.
+        self._free = self._differences.by_fit(self._movable) & ((self._gradient != 0) | proposal.is_convex)
+        self._is_unproved = torch.zeros_like(self._least, dtype=torch.bool)
+        self._gain, self._step = torch.zeros_like(self._least), torch.zeros_like(self._gradient)
+        self._diagonal = torch.zeros_like(self._gradient)  # of the Hessian, as far as it was measured
+        self._s = self._y = self._gradient.new_zeros(0, *self._gradient.shape)
+        self._is_short = self._gain.new_zeros(0, *self._gain.shape)  # 1 for each pair that lies along no valley
+        self._silent = torch.zeros_like(self._free)  # coordinates whose gradient stays exactly 0 as they move
+        self._is_whole = False
 
-    def suspected_gain(self) -> float:
-        """The most that one coordinate alone seems to have to gain, by the earlier pairs. This costs no call."""
-        if self._roots is None:
-            return 0.0
-        largest = (self._point.subgradient / self._roots).nan_to_num_(0).abs_().max()
-        return self._objective.ranks.broadcast_(largest).square().item() / 2
+    def examine_zero_slopes(self) -> bool:
+        """Move the coordinates whose gradient is exactly 0, which may lie on a saddle or on a plateau.
 
-    def suspected_pole(self, step: Tensor | None) -> Tensor | None:
-        """Return the coordinate of the largest gradient, if Newton's step there may be long beside its value.
-
-        A solver's `step` is too short if its matrix was built nearer to the pole, so the pairs are asked too.
+        If they change the loss and their gradient stays 0, the user has masked it, and they are no part of the fit.
+        Returns whether any have shown no effect at all.
         """
-        if step is None:
-            return None
-        x, gradient = self._point.x, self._point.subgradient
-        largest = gradient.abs().argmax(keepdim=True)
-        length = step[largest].abs()
-        if self._roots is not None:
-            root = self._roots[largest]
-            length = length.fmax(gradient[largest].abs() / root / root)
-        value, longest = self._objective.ranks.broadcast_(torch.cat([x[largest], length])).tolist()
-        return torch.zeros_like(x).index_fill_(0, largest, 1) if 0 < NEAR_POLE * abs(value) < longest else None
-
-    def on_coordinates(self) -> Evidence:
-        """This takes those whose gradient is not 0: a bound or the user holds the others."""
-        evidence = Evidence(torch.zeros_like(self._point.x), is_whole=True)
-        for coordinate in self._point.subgradient.nonzero()[:, 0].tolist():
-            direction = torch.zeros_like(self._point.x)
-            direction[coordinate] = 1
-            self._add(evidence, direction)
-        return evidence
-
-    def on_krylov_space(self, directions: int, suspects: list[Tensor]) -> Evidence:
-        """It begins with the `suspects`, the direction of which the pairs know least, and one that needs none."""
-        evidence, gradient = Evidence(torch.zeros_like(self._point.x), is_whole=False), self._point.subgradient
-        first = list(suspects)
-        if self._earlier is not None:
-            first.append(self._earlier.conjugate_direction(gradient, self._preconditioned))
-        if directions > len(first):
-            first.append(self._by_values(gradient))
-        for _ in range(directions):
-            if evidence.gain > self._least:
-                evidence.is_cut_short = True
-                break
-            direction = first.pop(0) if first else self._preconditioned(gradient - (self._s @ gradient) @ self._y)
-            self._add(evidence, direction.masked_fill(gradient == 0, 0))
-        return evidence
-
-    def _by_values(self, residual: Tensor) -> Tensor:
-        """Each coordinate's value stands in for its unit."""
-        sizes = sizes_of(self._point.x)
-        return normalised(residual * sizes) * sizes
-
-    def _preconditioned(self, residual: Tensor) -> Tensor:
-        gradient = self._point.subgradient
-        residual = residual.masked_fill(gradient == 0, 0)
-        if self._roots is None:
-            return self._by_values(residual)
-        roots = self._roots.fmax(gradient.abs() / math.sqrt(MOST_SUSPECTED * self._least))
-        return (normalised((residual / roots).nan_to_num_(0)) / roots).nan_to_num_(0)
-
-    def _add(self, evidence: Evidence, direction: Tensor) -> None:
-        objective = self._objective
-        if (pair := self._conjugate_pair(direction)) is None:
-            evidence.gain = math.inf
-            return
-        s, y = pair
-        fall, curvature = -objective.dot(self._point.subgradient, s), objective.dot(s, y)
-        if has_curvature(objective, fall, curvature):
-            length = fall / curvature
-            gain = fall * length / 2
-            self._keep(evidence, Difference(s / math.sqrt(curvature), y / math.sqrt(curvature)))
-        elif fall or curvature:  # there is no minimum on this line, so only the move's own gain is known
-            length = min(abs(fall / curvature) if curvature else math.inf, reach(objective, self._point.x, s))
-            length = math.copysign(max(length, 1), fall)
-            gain = abs(fall) - min(curvature, 0) / 2
-        else:
-            return
-        evidence.gain += gain
-        if gain > NEGLIGIBLE * self._least:
-            evidence.step.add_(s, alpha=length)
-
-    def _conjugate_pair(self, direction: Tensor) -> Difference | None:
-        objective = self._objective
-        guess = 0.0 if self._roots is None else objective.dot(direction * self._roots, direction * self._roots)
-        s = direction - (self._y @ direction) @ self._s
+        objective, point = self._objective, self._point
+        silent = self._movable & (point.subgradient == 0)
+        together = Differences(objective, point, self._least.sum().view(1, 1))
         for _ in range(REFINEMENTS):
-            s = objective.ranks.broadcast_(s)
-            if not s.any():
-                return Difference(s, s)
-            found = difference_along(objective, self._point, s, self._least, guess)
-            if found is None:
-                return None
-            overlaps = self._s @ found.y
-            s, y = found.s - overlaps @ self._s, found.y - overlaps @ self._y
-            guess = abs(objective.dot(s, y))
-            if guess >= KEPT * abs(objective.dot(found.s, found.y)):
+            if not silent.any():
                 break
-        return Difference(s, y)
+            found = together.along(drawn_direction(point.x * silent).mul_(silent)[None], point.x.new_zeros(1, 1))
+            responds = silent & (found.y[0] != 0)
+            self._free |= self._differences.by_fit(responds)
+            silent &= ~responds
+            if not responds.any():
+                silent &= ~found.is_felt[0]
+                break
+        self._silent = self._differences.by_fit(silent)
+        return bool(silent.any())
 
-    def _keep(self, evidence: Evidence, pair: Difference) -> None:
-        evidence.pairs.append(pair)
-        self._s, self._y = torch.cat([self._s, pair.s[None]]), torch.cat([self._y, pair.y[None]])
-        self._roots = pair.y.abs() if self._roots is None else self._roots.fmax(pair.y.abs())
+    def leave_out(self, unread: Tensor) -> None:
+        """Ask no curvature of these coordinates, which the closure does not read."""
+        self._silent &= ~self._differences.by_fit(unread)
+
+    def on_coordinates(self) -> None:
+        self._is_whole = True
+        free = self._free if self._proposal.batch is None else self._free & self._proposal.batch.is_proposed
+        for coordinate in free.any(0).nonzero()[:, 0].tolist():
+            direction = torch.zeros_like(self._gradient)
+            direction[:, coordinate] = free[:, coordinate]
+            self._add(direction, self._guessed_curvature)
+
+    def on_directions(self, count: int) -> None:
+        """Measure along the solver's directions and so many others, until the claim is refuted."""
+        for direction, guess in self._directions(count):
+            self._add(direction.masked_fill(~self._free, 0), guess)
+            if self._gain > self._least or len(self._s) >= self._free.sum():
+                break
+
+    def evidence(self, negligible: float, has_vanished: bool) -> Evidence:
+        """A coordinate has no curvature if moving it by its own size changes the loss by a `negligible` amount."""
+        batch, x = self._proposal.batch, self._differences.x
+        is_refuted = ~(self._gain <= self._least)
+        is_proved = ~(is_refuted | self._is_unproved)
+        if not (self._proposal.is_convex or has_vanished):
+            sizes = x.abs().clamp_min(1)
+            change = (self._gradient.abs() + self._diagonal * sizes) * sizes
+            threshold = self._least if batch else negligible / (1 if self._is_whole else x.numel())
+            is_flat = (self._silent | (self._free & (change <= threshold))).any(1, keepdim=True)
+            is_proved &= ~is_flat if batch is None else ~is_flat | batch.has_vanished
+        is_counted = is_refuted if batch else torch.ones_like(is_refuted)
+        step = self._differences.joined(self._step.masked_fill(~is_counted, 0))
+        gain = self._gain.masked_fill(~is_counted, 0).sum().item()
+        pairs = [] if batch else list(zip(self._s[:, 0], self._y[:, 0], strict=True))
+        return Evidence(step, gain, is_refuted[:, 0], is_proved[:, 0], self._is_whole, pairs)
+
+    def _directions(self, count: int) -> Iterator[tuple[Tensor, Guess]]:
+        """The solver's come first. The others use the diagonal that a drawn direction shows."""
+        gradient, pairs = self._gradient, self._proposal.pairs
+        if self._proposal.step is not None:
+            yield self._proposal.step[None], self._newtons_curvature
+        for direction in (*self._proposal.suspects, gradient[0]):  # any matrix hides a pole, which the gradient shows
+            yield (direction / direction.abs().max()).nan_to_num_(0)[None], self._guessed_curvature
+        if not count:
+            return
+        drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)
+        self._diagonal = (drawn.y / drawn.s).abs_().nan_to_num_(0, math.inf)
+        diagonal = self._diagonal if pairs is None else self._diagonal.fmax(pairs.diagonal())
+
+        def preconditioned(vector: Tensor) -> Tensor:
+            return (vector / diagonal).nan_to_num_(0, 0, 0).view_as(vector)
+
+        if pairs is not None:
+            yield pairs.conjugate_direction(gradient[0], preconditioned)[None], self._newtons_curvature
+        for _ in range(count):
+            residual = gradient - (self._differences.dot(self._s, gradient) * self._y).sum(0)
+            yield preconditioned(residual), self._newtons_curvature
+        # The gradient has no part in the directions that leave a symmetric saddle, so Lanczos steps look for those.
+        y = drawn.y
+        for _ in range(0 if self._proposal.is_convex else LANCZOS_STEPS):
+            yield preconditioned(y), lambda direction: self._differences.dot(direction * diagonal, direction)
+            y = self._y[-1] if len(self._y) else y
+
+    def _guessed_curvature(self, direction: Tensor) -> Tensor:
+        if (times := self._proposal.times) is None:
+            return torch.zeros_like(self._least)
+        differences = self._differences
+        return differences.dot(direction, differences.by_fit(times(differences.joined(direction))))
+
+    def _newtons_curvature(self, direction: Tensor) -> Tensor:
+        return self._differences.dot(direction, self._gradient).abs_()
+
+    def _add(self, direction: Tensor, guess: Guess) -> None:
+        differences = self._differences
+        s, y, _, is_unfinished = self._conjugate_pair(direction, guess)
+        fall, curvature = -differences.dot(self._gradient, s), differences.dot(s, y)
+        curves_up = curvature > RESOLVED * self._objective.eps * fall.abs()
+        newtons = (fall / curvature).nan_to_num_(0, math.inf, -math.inf)
+        # Where the line has no minimum, only the move's own gain is known, and the search finds how far to go.
+        downhill = newtons.abs().minimum(differences.longest(s)).clamp_min_(1).nan_to_num_(1, 1).copysign_(fall)
+        gain = torch.where(curves_up, fall * newtons, 2 * fall.abs() - curvature.clamp_max(0)) / 2
+        self._gain += gain.masked_fill(is_unfinished & ~s.any(1, keepdim=True), math.inf)
+        self._is_unproved |= is_unfinished
+        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(gain <= NEGLIGIBLE * self._least, 0)
+        if curves_up.any():
+            scale = curvature.rsqrt().masked_fill_(~curves_up, 0)
+            self._keep(scale * s, scale * y)
+
+    def _keep(self, s: Tensor, y: Tensor) -> None:
+        self._s, self._y = torch.cat([self._s, s[None]]), torch.cat([self._y, y[None]])
+        is_short = VALLEY * self._differences.dot(s * self._diagonal, s) < 1
+        self._is_short = torch.cat([self._is_short, is_short[None]])
+        if self._is_whole:
+            self._diagonal += y.square()
+
+    def _conjugate_pair(self, direction: Tensor, guess: Guess) -> Difference:
+        """Negative curvature counts only if a call has shown it. What a subtraction leaves may be of second order."""
+        dot = self._differences.dot
+        direction = direction - (self._is_short * dot(self._y, direction) * self._s).sum(0)
+        curvature, pair = guess(direction).nan_to_num_(0, 0), None
+        is_open = torch.ones_like(self._is_unproved)
+        for _ in range(REFINEMENTS):
+            found = self._differences.along(self._objective.ranks.broadcast_(direction), curvature)
+            measured = dot(found.s, found.y)
+            overlaps = dot(self._s, found.y).mul_(measured > 0)
+            s, y = found.s - (overlaps * self._s).sum(0), found.y - (overlaps * self._y).sum(0)
+            curvature = dot(s, y)
+            new = found._replace(s=s, y=y.masked_fill_((curvature < 0) & (measured > 0), 0))
+            pair = new if pair is None else new.where(is_open, pair)
+            is_open &= (curvature < KEPT * measured) & (measured > 0)
+            if not is_open.any():
+                break
+            direction, curvature = s * is_open, curvature.abs_()
+        assert pair is not None
+        return pair
 
 
-def normalised(vector: Tensor) -> Tensor:
-    return (vector / vector.abs().max()).nan_to_num_(0)
+def movable(objective: Objective, point: Point) -> Tensor:
+    """Return which coordinates are part of the loss, and are held by no bound or kink."""
+    is_movable = ~objective.unused()
+    if (constraints := objective.constraints) is not None:
+        is_movable &= ~constraints.pinned(point.x, point.gradient, point.subgradient)
+        is_movable &= constraints.lower < constraints.upper
+    return is_movable | (point.subgradient != 0)
+
+
+def drawn_direction(x: Tensor) -> Tensor:
+    """Return a direction that no symmetry of the loss preserves, in which each value stands in for its unit."""
+    shares = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu") - 0.5
+    return (shares + shares.sign() / 2).to(x) * sizes_of(x)

@@ -29,6 +29,7 @@ class Line:
     direction: Tensor
     slope: float
     retreat: float = field(default=1.0, kw_only=True)  # the longest step to try once the whole has failed
+    is_bounded: bool = field(default=False, kw_only=True)  # by the objective's bound on a trial
 
     @classmethod
     def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
@@ -65,6 +66,19 @@ class Line:
         """Evaluate the trial at `step`, which `at` has just placed at `x`."""
         return evaluate(x)
 
+    def _first_step(self) -> float:
+        """Return the whole of the direction, as far as the bound allows."""
+        is_free = not self.is_bounded or max_abs(self.direction) <= self.objective.bound.radius
+        return 1.0 if is_free else min(self.objective.longest_step(self.start.x, self.direction), 1.0)
+
+    def _longest_after(self, step: float) -> float:
+        """Return the longest step to try once this one has succeeded."""
+        if not self.is_bounded:
+            return math.inf
+        x = self.at(step)
+        self.objective.bound.widen(self.start.x, x)
+        return step + self.objective.longest_step(x, self.direction)
+
     def search(self, evaluate: Callable[[Tensor], Point], tolerance: float = 0) -> Point | StopReason:
         """Find a Wolfe point, trying the whole of the direction first.
 
@@ -94,10 +108,12 @@ class Line:
                 measure_noise(objective, start, error)
             return value, end_slope, point
 
-        noise = -1.0
+        noise, first = -1.0, self._first_step()
         while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
-            limits = self.may_extend, self.most_predicted, self.retreat
+            limits = self.may_extend, self.most_predicted, self.retreat, first, self._longest_after
             if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, *limits):
+                if first < 1:
+                    objective.bound.widen(start.x, found.x)
                 return found
         if objective.calls_left <= 0:
             return StopReason.MAX_EVAL

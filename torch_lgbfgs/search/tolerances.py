@@ -43,8 +43,21 @@ class Tolerances:
 
     @property
     def last_digit(self) -> float:
-        """The last digit of the loss, but not of a large constant in it: the slopes do not see that."""
-        return self.objective.last_digit(min(abs(self.loss), max(self.gained, MOST_USUAL)))
+        return self.objective.last_digit(self._size)
+
+    @property
+    def _size(self) -> float:
+        """The size of the loss, but not of a large constant in it: the slopes do not see that."""
+        return min(abs(self.loss), max(self.gained, MOST_USUAL))
+
+    @property
+    def negligible(self) -> float:
+        """The change of the loss that does not matter, whatever tolerances the user has given."""
+        return RELATIVE * self._size
+
+    def has_vanished(self, least: float) -> bool:
+        """Return whether the loss has fallen from far above to within `least` of 0."""
+        return 0 <= self.loss <= least <= RELATIVE * self.gained and self.gained > 0
 
     def allowed(self, claim: StopReason) -> float:
         """The most that may be left to gain under this claim, apart from rounding."""

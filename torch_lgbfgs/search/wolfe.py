@@ -37,20 +37,22 @@ def strong_wolfe(
     may_extend: bool = True,
     most_predicted: float = math.inf,
     retreat: float = 1.0,
+    first: float = 1.0,
+    longest_after: Callable[[float], float] = lambda _: math.inf,
 ) -> T | None:
     """Return the point at a Wolfe step, or else at a step that lowered φ enough, or else None.
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
-    `slope` are φ(0) and φ'(0) < 0. The first trial is t = 1. Unless the search `may_extend`
-    beyond that, it takes t = 1 on the first condition alone. There, −t φ'(0) counts up to `most_predicted`.
-    If t = 1 does not lower φ, the next trial is at most `retreat`.
+    `slope` are φ(0) and φ'(0) < 0. The search begins at the `first` step. Unless it `may_extend`, it takes t = 1 on
+    the first condition alone. There, −t φ'(0) counts up to `most_predicted`. If the first trial does not lower φ, the
+    next is at most `retreat`. No trial exceeds `longest_after` the longest step that has lowered φ.
     """
     low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
     high: Trial | None = None  # once set, a Wolfe step lies between low and high
     # At a kink no step meets the second condition. Quasi-Newton methods stall if they land on it, and
     # learn it if they step across (Lewis and Overton), so the first step across is the one to fall back on.
     fallback, past_kink = None, False
-    step, width, refinements = 1.0, math.inf, 0
+    step, width, refinements = first, math.inf, 0
     for trials in range(1, max_trials + 1):
         if (found := phi(step)) is None:
             break
@@ -75,7 +77,7 @@ def strong_wolfe(
                 fallback = found[2]
 
         if high is None:
-            step = extrapolate(previous, low)
+            step = min(extrapolate(previous, low), longest_after(low.step))
             continue
         width, last_width = abs(high.step - low.step), width
         creeping = width > 0.7 * last_width and 100 * low.step >= high.step

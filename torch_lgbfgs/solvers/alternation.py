@@ -23,14 +23,13 @@ from ..objective.objective import Objective, Point
 from ..objective.room import with_room
 from ..options import Options
 from ..result import Route, StopReason
-from ..search.evidence import Evidence
+from ..search.evidence import Evidence, Proposal
 from ..structure.attempts import Failure
 from ..structure.shares import SumTracer
 from ..structure.tracer import Tracer
 from .lbfgs.solver import PreconditionedLBFGS
 from .levenberg_marquardt.many.solver import ManyFits
 from .levenberg_marquardt.solver import LevenbergMarquardt
-from .solver import Estimate
 
 PACE_CALLS = 30  # over which the pace of L-BFGS is averaged; more is steadier, and lags further
 MOST_SAVED = 4  # iterations' costs that count as saved; more ride out a bad patch, and hand the turn back later
@@ -169,23 +168,24 @@ class Alternation:
         self._extra_work.calls += budget.spent + calls - 1
         self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._run_calls))
 
-    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
-        """Before a claim, Levenberg-Marquardt gets its allowance anew if a Jacobian may judge the point otherwise."""
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        """Return None if the Jacobian is out of date, so that Levenberg-Marquardt makes one more iteration first."""
         if self.many.fits is not None:
-            return Estimate(0.0, is_measured=True) if self.many.has_converged else None
-        if (gain := self.marquardt.gain_left(point.loss)) <= least:
-            return Estimate(gain, is_measured=True)
+            return self.many.proposal
+        if self.marquardt.gain_left(point.loss) <= least:
+            return Proposal(times=self.marquardt.times)
         height = self.marquardt.height(point.loss)
         has_jacobian = not self.turns.failure or math.isfinite(self.marquardt.memory.start_loss)
         if has_jacobian and self.turns.fall > objective.noise(height):
             self.turns.wasted = min(self.turns.wasted, 0.0)
             if self._has_turn(objective):
                 return None
-        return self.lbfgs.estimate(objective, point, least)
+        return self.lbfgs.propose(objective, point, least)
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
         self._calls_before = objective.closure.calls
         self._is_marquardts = False
+        self.many.reopen(evidence.is_refuted)
         return self.lbfgs.recover(objective, point, evidence, has_failed)
 
     def free_memory(self) -> bool:

@@ -1,26 +1,16 @@
 """What the loop of a step asks of a solver."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
 from ..compat.batches import Change
-from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
-from ..search.evidence import Evidence
+from ..search.evidence import Evidence, Proposal
 from ..structure.tracer import Tracer
-
-
-class Estimate(NamedTuple):
-    """A solver's own view of the gain that is left."""
-
-    gain: float
-    pairs: SecantMemory | None = None  # its secant pairs, if it has any
-    step: Tensor | None = None  # that would get the gain
-    is_measured: bool = False  # the gain rests on a matrix that was computed from the closure, and not on pairs alone
 
 
 class Solver(Protocol):
@@ -42,11 +32,8 @@ class Solver(Protocol):
     def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         """Update the memory with an accepted point."""
 
-    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
-        """Tell the gain that is left, by its own curvature; or None if its next iteration will measure that.
-
-        A gain under `least` would bear a claim out.
-        """
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        """Say where a gain of over `least` may be left; or return None if another iteration should run first."""
 
     def recover(
         self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool

@@ -24,6 +24,7 @@ class Iterate:
         self.objective.note_finite(new)
         self.run.point = self.point = new
         self.count = iteration
+        self.objective.bound.narrow()
         sign = self.rule.after_move(old, new, self.tolerances())
         trouble = self.run.solver.learn(self.objective, old, new)
         return sign or trouble

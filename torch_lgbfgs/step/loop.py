@@ -17,9 +17,13 @@ from ..options import Options
 from ..result import CLAIMS, Result, StopReason
 from .iterate import Iterate
 from .reporting import Report
-from .run import Run
+from .run import Run, Settled
 from .stopping import FAILURES
 from .verification import Verification
+
+# Calls that find a lower loss where the gradient is not finite, in iterations that all have some. More may yet creep
+# past such a region, and fewer give up on one that a search could avoid.
+MOST_FAULTY_CALLS = 100
 
 
 class Step:
@@ -49,8 +53,10 @@ class Step:
             while stop is None:
                 stop = self.limits.check(self.iterate.count, self.run.solver.extra_calls) or self._iterate()
             self.stop = stop
-            if self.options.line_search_fn and stop is not StopReason.CALLBACK and self.objective.is_half:
-                self.iterate.go_to_lowest(slack=0)  # a last digit is too coarse to give away
+            # A higher point is worth keeping only for its slopes. Those have failed, or the last digit is too coarse.
+            is_loss_better = stop in FAILURES or (self.objective.is_half and stop is not StopReason.CALLBACK)
+            if self.options.line_search_fn and is_loss_better:
+                self.iterate.go_to_lowest(slack=0)
         except BaseException:
             self.stop = StopReason.INTERRUPTED
             raise
@@ -64,6 +70,8 @@ class Step:
         rows = self.run.solver.converged_rows()
         if rows is not None and self.stop in CLAIMS:  # the user's own tolerance_grad may have ended the step
             rows.fill_(True)
+        if rows is not None and (proved := self.verification.proved_fits) is not None:
+            rows &= proved.view_as(rows)
         return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.solver.route(), rows)
 
     def gradient_fault(self) -> Tensor | None:
@@ -74,27 +82,28 @@ class Step:
     def _begin(self) -> StopReason | None:
         run, start, rule = self.run, self.iterate.start, self.iterate.rule
         run.noise.gradient_scale = max(run.noise.gradient_scale, rule.gradient_norm)
-        stop = rule.at_point()
-        if settled := run.settled_claim(self.objective, start, self.options, stop):
+        stop = sign = rule.at_point()
+        if settled := run.settled_stop(self.objective, start, self.options, sign):
             stop = settled
         else:
-            run.point, run.settled_at = start, None
-            if stop and self._needs_evidence(stop) and rule.gradient_norm:
+            run.point, run.settled = start, None
+            if stop and self._needs_evidence(stop):
                 # After a step that its budget ended, the gradient was as small when that step went on.
-                is_due = run.converged and self.options.max_iter
+                is_due = (run.converged or not rule.gradient_norm) and self.options.max_iter
                 stop = self.verification.judge(stop, 1) if is_due else None
         if self.iterate.count:
             self.totals.add_iterations(1)
             asked = self._report()
             return stop or asked
         if stop is not None and self.options.max_iter:
-            self.totals.skip_step(stop, self.options)
+            self.totals.skip_step(sign or stop, self.options)
         return stop
 
     def _iterate(self) -> StopReason | None:
         iterate = self.iterate
         before, iteration = iterate.point, iterate.count + 1
         is_last = self.limits.iterations_left(iteration) == 0
+        faulty_calls = self.objective.faulty_calls
         self.totals.add_iterations(1)
         moved = self.run.solver.iterate(self.objective, before, is_last)
         stop = iterate.accept(moved, iteration) if isinstance(moved, Point) else moved
@@ -105,7 +114,11 @@ class Step:
             elif stop in CLAIMS:  # it was of another point
                 stop = None
             self._returned_at = iterate.point.loss
-        if stop is not None and self._needs_evidence(stop):
+        if self.objective.faulty_calls == faulty_calls:
+            self.objective.faulty_calls = 0
+        if self.objective.faulty_calls >= MOST_FAULTY_CALLS:
+            stop = StopReason.NON_FINITE
+        elif stop is not None and self._needs_evidence(stop):
             stop = self.verification.judge(stop, iteration)
         asked = self._report() if iterate.count == iteration else None
         return stop or asked
@@ -114,7 +127,7 @@ class Step:
         """The user's own bound on the gradient is its own evidence."""
         if stop is StopReason.TOLERANCE_GRAD:
             return self.options.default_tolerance_grad
-        return stop in CLAIMS or stop in FAILURES
+        return stop in (*CLAIMS, *FAILURES, StopReason.SOME_FITS_STALLED)
 
     def _report(self) -> StopReason | None:
         if self.report is None:
@@ -129,13 +142,16 @@ class Step:
         self.objective.last_trace.drop()
         run.gain = iterate.start.loss - iterate.point.loss
         run.climb = iterate.climb()
-        run.converged = stop in CLAIMS
-        if run.settled_at is not None:
-            return
-        # Where another step from the same point would gain nothing, it need not try.
+        run.converged = stop in (*CLAIMS, StopReason.NO_EVIDENCE)
+        run.settled = run.settled or self._settled()
+
+    def _settled(self) -> Settled | None:
+        stop = self.stop
         if stop is StopReason.PRECISION_LIMIT:
-            run.settled_at = -math.inf
-        elif stop is StopReason.TOLERANCE_CHANGE and (iterate.count <= 1 or self.verification.is_final):
-            run.settled_at = self.options.tolerance_change
-        elif stop is StopReason.TOLERANCE_GRAD and self._needs_evidence(stop):
-            run.settled_at = math.inf
+            return Settled(stop, -math.inf)
+        if stop is StopReason.TOLERANCE_GRAD and self._needs_evidence(stop):
+            return Settled(stop, math.inf)
+        is_final = self.iterate.count <= 1 or self.verification.is_final
+        if stop in (StopReason.TOLERANCE_CHANGE, StopReason.NO_EVIDENCE) and is_final:
+            return Settled(stop, self.options.tolerance_change)
+        return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..objective.closure import NO_BACKWARD, Closure
+from ..objective.closure import Closure
 from ..objective.constraints import Box, Constraints
 from ..objective.flat import max_abs
 from ..objective.objective import Objective, Point, call_together
@@ -123,13 +123,14 @@ def evaluate_first(
     if not active:
         return None
     if not any(used):
-        raise RuntimeError(NO_BACKWARD)
+        closure.take_over_backward()
+        return evaluate_first(closure, members, options, previous, ranks, moved)
     if active != expected and ranks.any(move_into_bounds([members[number] for number in active], moved)):
         return evaluate_first(closure, members, options, previous, ranks, moved)
     if run is None or objective is None or active != expected:
         run, tracer = run_for(active, previous), None
         objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
-    objective.ranks = ranks
+    objective.ranks, objective.bound = ranks, run.bound
     # As in the rest of torch.optim, a parameter with no gradient does not decay.
     objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
     if run.is_constrained:

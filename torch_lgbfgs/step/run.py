@@ -1,13 +1,14 @@
 """What carries over from step to step."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork
+from ..objective.bound import TrialBound
 from ..objective.flat import FlatParameters
 from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
@@ -18,6 +19,13 @@ from ..solvers.lbfgs.solver import PreconditionedLBFGS
 from ..solvers.levenberg_marquardt.solver import LevenbergMarquardt
 from ..solvers.paper.solver import Paper
 from ..solvers.solver import Solver
+
+
+class Settled(NamedTuple):
+    """The end that another step from the same point would reach too, so that it need not run."""
+
+    stop: StopReason
+    tolerance_change: float  # the least one for which that holds
 
 
 class Run:
@@ -31,7 +39,8 @@ class Run:
         self.solver = self._new_solver()
         self.point: Point | None = None  # the last accepted one
         self.noise = Noise()
-        self.settled_at: float | None = None  # a tolerance_change at which `point` needs no more work, once verified
+        self.bound = TrialBound()
+        self.settled: Settled | None = None  # at `point`
         self.gain = 0.0  # the fall of the loss over the last step
         self.first_loss: float | None = None  # of the run; a change of the objective shifts it along
         self.climb = 0.0  # of `point` above the lowest loss of its objective
@@ -73,15 +82,15 @@ class Run:
             return None
         return Change(last, self.gain, self.converged)
 
-    def settled_claim(
+    def settled_stop(
         self, objective: Objective, point: Point, options: Options, sign: StopReason | None
     ) -> StopReason | None:
-        """The claim that an earlier step has verified at this point, if it holds under these options too."""
+        """Return the end that an earlier step has verified at this point, if it holds under these options too."""
         last = self.point
-        if last is None or self.settled_at is None or not torch.equal(point.x, last.x) or objective.differ(point, last):
+        if last is None or self.settled is None or not torch.equal(point.x, last.x) or objective.differ(point, last):
             return None
         if not torch.equal(point.subgradient - point.gradient, last.subgradient - last.gradient):  # other constraints
             return None
-        if sign is None and self.settled_at <= options.tolerance_change:
-            return StopReason.PRECISION_LIMIT if self.settled_at == -math.inf else StopReason.TOLERANCE_CHANGE
-        return sign
+        if sign is not None and self.settled.stop is not StopReason.NO_EVIDENCE:
+            return sign
+        return self.settled.stop if self.settled.tolerance_change <= options.tolerance_change else None

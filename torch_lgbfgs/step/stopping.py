@@ -35,9 +35,11 @@ class StopRule:
         return claim or self._small_change(old, new, tolerances) or self._stalled(new)
 
     def _small_change(self, old: Point, new: Point, tolerances: Tolerances) -> StopReason | None:
-        if self.options.tolerance_change <= 0:
-            return None
+        """With no tolerance, float64 goes on by slopes. A coarser dtype ends once its loss shows no gain."""
         objective, tolerance = self.objective, tolerances.change
+        has_tolerance = self.options.tolerance_change > 0
+        if not has_tolerance and objective.is_double:
+            return None
         noise = objective.measured.at(old.loss)
         if abs(new.loss - old.loss) >= max(tolerance, objective.noise(old.loss)):
             return None
@@ -49,7 +51,7 @@ class StopRule:
         if first < 0 < last:  # the move leapt across a valley, and the gain down to its floor is still to be had
             gain = max(gain, first * (first / (last - first)) / 2)
         if gain < tolerance or (gain < tolerances.last_digit and not is_falling):
-            return StopReason.TOLERANCE_CHANGE
+            return StopReason.TOLERANCE_CHANGE if has_tolerance else StopReason.PRECISION_LIMIT
         return StopReason.PRECISION_LIMIT if gain < RESOLVED * noise and not is_falling else None
 
     def _stalled(self, new: Point) -> StopReason | None:

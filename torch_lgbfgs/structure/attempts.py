@@ -38,7 +38,7 @@ def attempt(route: Route, objective: Objective, work: Callable[[], T]) -> T | Fa
     raise of_closure
 
 
-def evaluate_in_attempt(objective: Objective, x: Tensor, tracer: Tracer) -> Point:
+def evaluate_in_attempt(objective: Objective, x: Tensor, tracer: Tracer | None) -> Point:
     with objective.ranks.apart():
         try:
             return objective.evaluate(x, tracer)

@@ -1,9 +1,11 @@
 """Taking apart the calls, tensors and graphs that a tracer meets."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 
@@ -12,6 +14,19 @@ Function = Callable[..., Any]
 
 class NoCurvature(RuntimeError):
     """Curvature is not to be had from this closure, or not at this point. The message says why."""
+
+
+def whole_kwargs(func: Function, kwargs: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the keyword arguments that the user gave to a function, of which a function mode has received `kwargs`.
+
+    torch does not pass the `weight` of `F.l1_loss` on to a mode, so it is read from the frame of that call.
+    """
+    frame = inspect.currentframe() if func is F.l1_loss else None
+    while frame is not None and frame.f_code is not F.l1_loss.__code__:
+        frame = frame.f_back
+    if frame is None or frame.f_locals.get("weight") is None:
+        return kwargs or {}
+    return (kwargs or {}) | {"weight": frame.f_locals["weight"]}
 
 
 def tensors_in(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:

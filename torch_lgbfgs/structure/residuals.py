@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..memory.jacobian import Jacobian
 from ..objective.objective import Objective
-from .calls import Function, NoCurvature, nodes_under, run_with
+from .calls import Function, NoCurvature, nodes_under, run_with, whole_kwargs
 from .form import ABOVE_TERMS, NOT_A_SUM, Form, chain_under, form_of, require_single_fit
 from .jacobian import JacobianReader
 from .nodes import ALIASES, is_linear, kind_of, leaf_under
@@ -52,7 +52,8 @@ class ResidualTracer(Tracer):
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        return self._run(func, getattr(func, "__name__", ""), args, kwargs or {})  # its work is known already
+        """This counts no work, since that is known already."""
+        return self._run(func, getattr(func, "__name__", ""), args, whole_kwargs(func, kwargs))
 
     def _operate_on_stand_ins(
         self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any], inputs: list[Tensor]

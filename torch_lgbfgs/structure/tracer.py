@@ -29,6 +29,7 @@ from .calls import (
     saved_tensors_are_hooked,
     tensors_in,
     weighted_sum,
+    whole_kwargs,
 )
 from .hooks import Hooks
 from .meter import Meter
@@ -139,7 +140,7 @@ class Tracer(TorchFunctionMode):
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs, name = whole_kwargs(func, kwargs), getattr(func, "__name__", "")
         result = self._run(func, name, args, kwargs)
         with suppress(Exception):  # a tensor of an unusual kind goes uncounted
             if func is torch.autograd.grad and kwargs.get("create_graph"):

@@ -55,6 +55,7 @@ class HeadPreconditioner(Preconditioner):
     is_undetermined: bool = False  # the path picks the answer, as far as the last look showed
     has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
     is_convex: bool = True  # as far as any look showed
+    has_shown_convexity: bool = False  # the last look found curvature, and heads that hold all parameters
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
     single_chunk: bool = False
 
@@ -122,6 +123,8 @@ class HeadPreconditioner(Preconditioner):
             raise refusal("the loss is not convex in the logits" + heads.has_others * " and the other parameters")
         if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
+        holds_all = sum(sums.positions.numel() for sums in every) == self.setting.flat.size
+        self.has_shown_convexity = holds_all and heads.may_be_convex and signed >= CONVEX_SHARE * total
         return total
 
     def _build(self, every: list[RowSums], heads: Heads, seen: Observation) -> Built | Declined:
@@ -222,6 +225,10 @@ class HeadPreconditioner(Preconditioner):
         if sums.ranks.any(not blocks.definite):
             raise NoCurvature(NOT_CONVEX)
         return blocks
+
+    def lost_directions(self, gradient: Tensor) -> list[Tensor]:
+        """Return the gradient's part in the directions in which the blocks know no curvature, if there are any."""
+        return self.matrix.lost_directions(gradient) if isinstance(self.matrix, InitialMatrix) else []
 
     def objective_changed(self) -> None:
         self.builds = min(self.builds, 2)

@@ -119,7 +119,8 @@ class RowSums:
             return None
         proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
         rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.batch(a) // len(every))
-        images = ((read(some) @ proposed.T) * self._shared_weights[0, some, None].sqrt() for some in rows)
+        root = self._shared_weights.mean().sqrt()  # a row with no curvature still sees a direction, by its slope
+        images = (read(some) @ proposed.T * root for some in rows)
         square = sum((image.T @ image for image in images), a.new_zeros(()))
         values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
         null = vectors[:, values < 4 * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()

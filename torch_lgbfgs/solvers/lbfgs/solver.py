@@ -22,10 +22,8 @@ from ...objective.room import with_room
 from ...options import Options
 from ...result import Route, StopReason
 from ...search.arcs import line_through
-from ...search.difference import reach
-from ...search.evidence import Evidence
-from ...search.line import steepest
-from ..solver import Estimate
+from ...search.evidence import Evidence, Proposal
+from ...search.line import Line, steepest
 from .inverse_hessian import InverseHessian
 
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
@@ -94,8 +92,9 @@ class PreconditionedLBFGS:
         line = newton or line_through(objective, point, steepest(objective, point))
         if not batches.are_overfitted(schedule.is_head):
             tolerance, last_digit = self.options.tolerance_change, objective.last_digit(point.loss)
-            # With no tolerance the run goes on by slopes, which resolve twice as many digits of the loss.
-            least_gain = max(tolerance, last_digit if tolerance > 0 else objective.eps * last_digit)
+            # With no tolerance, float64 goes on by slopes, which resolve twice as many digits of the loss.
+            goes_by_slopes = tolerance <= 0 and objective.is_double
+            least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
         if is_fixed:
@@ -108,10 +107,15 @@ class PreconditionedLBFGS:
             line = batches.shortened(newton, schedule.is_head, self.options.max_iter)
         elif not (objective.flat.is_network or (schedule.is_head and schedule.head.is_convex)):
             line.retreat = first_retreat(objective, line.direction)
-        found = line.search(evaluate, self.options.tolerance_change)
+        found = self._search_along(line, evaluate)
         if isinstance(found, Point):
             self.inverse.check_warm_start(line, found)
         return found
+
+    def _search_along(self, line: Line, evaluate: Callable[[Tensor], Point]) -> Point | StopReason:
+        """A convex head has no cliffs, and its weights may be of any size. So only other closures need the bound."""
+        line.is_bounded = not self.schedule.is_convex_head
+        return line.search(evaluate, self.options.tolerance_change)
 
     def learn(self, objective: Objective, old: Point, new: Point, calls: int, fall: float) -> None:
         """A rescaled start tells nothing of the curvature."""
@@ -122,23 +126,29 @@ class PreconditionedLBFGS:
 
     # Verifying convergence.
 
-    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate | None:
-        if abs(point.loss) > VANISHED * least and not self.batches.seen and self.schedule.leave_path():
-            if objective.calls_left > 0:
-                with_room(partial(self._rebuild_here, objective, point), self.schedule.free_memory)
-            if self.schedule.in_use is not None:
-                self.inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
-            estimate = self._own_estimate(objective, point)
-            return estimate if estimate.gain <= least else None
-        return self._own_estimate(objective, point)
-
-    def _own_estimate(self, objective: Objective, point: Point) -> Estimate:
-        inverse = self.inverse
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        """A head whose path has stalled builds its blocks, and goes on if they expect a gain."""
+        schedule, inverse = self.schedule, self.inverse
+        self.rebuild(objective, point)  # a step that starts with no slope has not yet looked at the closure
+        leaves_path = abs(point.loss) > VANISHED * least and not self.batches.seen and schedule.leave_path()
+        if leaves_path and objective.calls_left > 0:
+            with_room(partial(self._rebuild_here, objective, point), schedule.free_memory)
+        if leaves_path and schedule.in_use is not None:
+            inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
         line = None if inverse.is_warm_start else inverse.line(objective, point)
+        expects_gain = line is None or not 0 <= -line.slope / 2 <= least
+        if leaves_path and expects_gain:
+            return None
         pairs = inverse.pairs if inverse.pairs.count else None
-        if line is None or not line.slope <= 0:
-            return Estimate(math.inf, pairs)
-        return Estimate(-line.slope / 2, pairs, line.direction, self.schedule.in_use is self.schedule.head)
+        has_blocks = schedule.is_convex_head and schedule.in_use is schedule.head
+        return Proposal(
+            step=None if line is None else line.direction,
+            suspects=schedule.head.lost_directions(point.subgradient) if has_blocks else (),
+            times=None if pairs is None else pairs.diagonal().mul,
+            pairs=pairs,
+            is_convex=schedule.is_convex_head,
+            is_complete=has_blocks and not expects_gain,
+        )
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
         self._is_rescaling = False
@@ -149,8 +159,7 @@ class PreconditionedLBFGS:
         for s, y in evidence.pairs if evidence.is_whole else ():  # a few alone would pass their rounding on to γ
             inverse.pairs.add(s, y if objective.constraints is None else y.masked_fill(point.subgradient == 0, 0))
         line = line_through(objective, point, evidence.step)
-        line = line.scaled(min(reach(objective, point.x, line.direction), 1))  # the closure may raise far away
-        found = line.search(self._evaluator(objective, is_last=False), self.options.tolerance_change)
+        found = self._search_along(line, self._evaluator(objective, is_last=False))
         if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
             self.schedule.withdraw("the initial matrix gave a bad direction")
         return found

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...memory.anderson import mixture
 from ...objective.flat import max_abs
-from ...search.wolfe import DECREASE
+from ...search.wolfe import DECREASE, PLATEAU
 from ...structure.attempts import evaluate_in_attempt
 from ...structure.residuals import ResidualTracer
 from ...work import Work
@@ -65,8 +65,10 @@ def trial_work(squares: Squares) -> Work:
 
 
 def evaluated(squares: Squares, step: Tensor) -> Trial | None:
-    """Return None where anything is not finite."""
+    """Return None where anything is not finite, or where the loss rises on the way to a far trial."""
     start = squares.start
+    if not approach(squares, step.to(start.x)):
+        return None
     squares.passes.budget.charge(trial_work(squares))
     tracer = ResidualTracer(squares.objective)
     point = evaluate_in_attempt(squares.objective, (start.x + step).to(start.x), tracer)
@@ -74,6 +76,27 @@ def evaluated(squares: Squares, step: Tensor) -> Trial | None:
         return squares.trial(point, tracer)
     tracer.let_go()
     return None
+
+
+def approach(squares: Squares, step: Tensor) -> bool:
+    """Make trials along a step, each within the bound of the last. Returns whether its end may then be tried.
+
+    A trial succeeds if the loss has not risen, and the coordinate that has met the bound has not reached a plateau.
+    """
+    objective, start = squares.objective, squares.start
+    x, share = start.x, 0.0
+    while True:
+        longest, first = objective.bound.steps(x, step, objective.constraints).min(0)
+        if not (share := share + longest.item()) < 1:
+            return True
+        if objective.calls_left <= 1:
+            return False
+        trial = evaluate_in_attempt(objective, start.x + share * step, None)
+        is_on_plateau = trial.gradient[first].abs() < PLATEAU * (1 - share) * start.gradient[first].abs()
+        if is_on_plateau or not trial.loss <= start.loss + objective.noise(start.loss):
+            return False
+        x = trial.x
+        objective.bound.widen(start.x, x)
 
 
 def lower_of(best: Trial | None, trial: Trial) -> Trial:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...memory.linalg import cholesky
-from ...search.evidence import NEAR_POLE
 from .system import DampedSystem, triangle_of
 
 # Of Gauss-Newton's gain: a Hessian that shows less has lost a flat direction to rounding. Less trusts it for longer.
@@ -71,16 +70,18 @@ class NarrowSystem(DampedSystem):
             return super().predicted_decrease(residuals, step)
         return -torch.dot(self.jacobian.transposed_times(residuals) + self.pull + self._times(step) / 2, step).item()
 
-    def undamped_gain(self, gradients: Tensor, held: Tensor, x: Tensor) -> float:
+    def root(self) -> Tensor:
+        """Return the lower factor of its matrix with no damping."""
+        if self.uses_hessian:
+            return self._factor_hessian(torch.zeros_like(self.decay), self.still)
+        return self._factor_columns(self.decay, self.still)
+
+    def undamped_gain(self, gradients: Tensor, held: Tensor) -> float:
         """Return the largest gᵀB⁻¹g / 2, among the columns g and its matrices B. It is infinite if one is singular."""
         gain = half_square(self._factor_columns(self.decay, held), gradients, held)
         if self.hessian is None:
             return gain
-        factor = self._factor_hessian(torch.zeros_like(self.decay), held)
-        halves = torch.linalg.solve_triangular(factor, gradients.masked_fill(held[:, None], 0), upper=False)
-        step = torch.linalg.solve_triangular(factor.T, halves, upper=True)[:, 0]
-        may_be_a_pole = ((x != 0) & ~(step.abs() <= NEAR_POLE * x.abs())).any()
-        return math.inf if may_be_a_pole else max(gain, half_square(factor, gradients, held))
+        return max(gain, half_square(self._factor_hessian(torch.zeros_like(self.decay), held), gradients, held))
 
 
 def half_square(factor: Tensor, gradients: Tensor, held: Tensor) -> float:

@@ -29,6 +29,7 @@ from ...structure.tracer import Profile
 from ...work import cost_of_call, rates_for
 from .bounds import Reach, bounded_step
 from .corrections import ENOUGH, MOST_TRIALS, corrected
+from .narrow import NarrowSystem
 from .scaling import least_sizes
 from .squares import Squares, Trial, linearised
 from .system import DampedSystem, factor_work
@@ -66,6 +67,7 @@ class LevenbergMarquardt:
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
         self._gain = 0.0
+        self._root: Tensor | None = None  # the lower factor of this step's last matrix, if the parameters are few
         self.budget = Budget()  # of the last iteration, which does not charge it the calls of its trials
 
     def objection(self, profile: Profile | None) -> str:
@@ -108,12 +110,18 @@ class LevenbergMarquardt:
         """The estimate holds only as far as the loss has stayed where it was made."""
         return self.memory.estimate + abs(loss - self.memory.estimated_at)
 
+    def times(self, vector: Tensor) -> Tensor:
+        """Return the product of its last matrix with a vector, or 0 if it has none."""
+        if self._root is None:
+            return vector.new_zeros(len(vector))
+        return (self._root @ (self._root.T @ vector.double())).to(vector)
+
     def tracer(self, objective: Objective) -> ResidualTracer:
         return ResidualTracer(objective)
 
     def open(self, objective: Objective, has_changed: bool) -> None:
         """Begin a step. Other bounds would leave another gain."""
-        constraints = objective.constraints
+        constraints, self._root = objective.constraints, None
         self.has_l1_penalty = constraints is not None and constraints.l1 is not None
         if has_changed or constraints is not None:
             self.memory.estimate = math.inf
@@ -152,6 +160,7 @@ class LevenbergMarquardt:
         memory.loss = squares.at_start
         memory.start_loss = squares.height(squares.at_start)
         self._note_estimate(squares, system, squares.start, residuals)
+        self._root = squares.factor**0.5 * system.root() if isinstance(system, NarrowSystem) else None
         region = None
         if memory.keeps_signs and system.is_narrow:
             region = self._damp_into(Reach.by_sizes(start.x.double(), sizes), system, residuals)

@@ -73,7 +73,7 @@ class Squares:
         elif system.hessian is None:  # the weights may overstate the curvature
             return math.inf
         is_held = (point.subgradient == 0) & ((point.gradient != 0) | system.still)
-        return self.factor * system.undamped_gain(torch.stack(gradients, 1), is_held, point.x)
+        return self.factor * system.undamped_gain(torch.stack(gradients, 1), is_held)
 
     def _sum(self, residuals: Tensor, point: Point) -> float:
         ranks, linear, move = self.objective.ranks, self._linear, point.x - self._x

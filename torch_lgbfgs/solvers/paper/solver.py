@@ -21,14 +21,13 @@ from ...objective.flat import FlatParameters
 from ...objective.objective import Objective, Point
 from ...options import Options
 from ...result import Route, StopReason
-from ...search.evidence import Evidence
+from ...search.evidence import Evidence, Proposal
 from ...search.line import Line
 from ...structure.calls import NoCurvature
 from ...structure.graph import GraphTracer, hessian_product
 from ...structure.head import HeadTracer
 from ...structure.rows import DiagonalSum
 from ...structure.tracer import Tracer
-from ..solver import Estimate
 from .lanczos import bound_spectrum
 from .subset import Subset
 
@@ -158,9 +157,8 @@ class Paper:
         except NoCurvature as error:
             raise no_second_derivatives(error) from None
 
-    def estimate(self, objective: Objective, point: Point, least: float) -> Estimate:
-        """B lies above the Hessian, so it bounds the gain only from below."""
-        return Estimate(math.inf)
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal:
+        return Proposal()
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> StopReason | None:
         """The paper's method takes no step but its own."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from ....objective.objective import Point
 from ....options import Options
 from ....result import StopReason
+from ....search.evidence import Batch, Proposal
 from ....search.tolerances import RELATIVE, REMAINING, VANISHED
 from ....structure.attempts import evaluate_in_attempt
 from ....structure.calls import NoCurvature
@@ -18,6 +19,7 @@ from ..solver import FIRST_DAMPING, LEAST_DAMPING, NEAR
 from .model import Model
 
 NOT_INDEPENDENT = "the rows are not independent fits"
+MARGIN = 10.0  # times its own tolerance, the gain that refutes a fit; less makes all wait for more borderline fits
 TRIES = 2  # values of λ for one Jacobian; more cost all fits a call, to save a few an iteration
 # An iteration is slow for a fit if its gain left does not halve, and it gains less than the first share of its sum of
 # squares. The fewer fits are left, the more each must gain, up to the second share: all pay for the iteration. After so
@@ -90,6 +92,23 @@ class Iteration:
                 self._note(point, is_open)
                 return point
         return StopReason.MAX_EVAL
+
+    def proposal(self) -> Proposal:
+        """Return what the test of convergence needs. Fits that move as one problem are also verified as one."""
+        model, least = self._model, MARGIN * self._enough
+        layout, blocks = model.layout, model.blocks
+        if layout.shared or model.is_coupled:
+            return Proposal(least=least.sum().item())
+
+        def times(vector: Tensor) -> Tensor:
+            return layout.restored(blocks.times(layout.arranged(vector))).to(vector)
+
+        positions = layout.arranged(torch.arange(len(model.x), device=model.x.device))
+        index = positions.long().view(layout.own, layout.fits).T
+        # A lone parameter on a plateau owns no residual, so it would pass for a fit whose loss is 0.
+        has_vanished = (model.squares <= self._enough) & (layout.own > 1)
+        columns = least, self._fits.converged, has_vanished
+        return Proposal(times=times, batch=Batch(index, *(each[:, None] for each in columns)))
 
     def _judge(self, gain: Tensor) -> Tensor:
         """Note which fits have converged, and return those that have more to gain."""

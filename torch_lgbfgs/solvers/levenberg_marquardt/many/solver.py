@@ -22,6 +22,7 @@ from ....objective.flat import FlatParameters
 from ....objective.objective import Objective, Point
 from ....options import Options
 from ....result import StopReason
+from ....search.evidence import Proposal
 from ....structure.attempts import Failure, attempt
 from ....structure.calls import NoCurvature
 from ....structure.fits import FitReader
@@ -46,10 +47,11 @@ class ManyFits:
         self._structure: Structure | None = None  # as this step has proved it
         self._has_l1_penalty = False  # in this step
         self._is_done = False  # all fits have converged, by this step's tolerance
+        self.proposal: Proposal | None = None  # once an iteration of this step has found that no fit gains more
 
     def open(self, objective: Objective, has_changed: bool) -> None:
         """Begin a step. Fits that have stalled get another chance, once no others are left."""
-        self._structure, self._is_done = None, False
+        self._structure, self._is_done, self.proposal = None, False, None
         self._has_l1_penalty = objective.constraints is not None and objective.constraints.l1 is not None
         if has_changed or self._has_l1_penalty:
             self.fits = None
@@ -69,9 +71,13 @@ class ManyFits:
             self.is_ruled_out = not (is_readable and self._layouts(profile))
         return not self.is_ruled_out
 
-    @property
-    def has_converged(self) -> bool:
-        return self._is_done
+    def reopen(self, is_refuted: Tensor) -> None:
+        """Let the fits go on whose claims the closure has refuted."""
+        if (fits := self.fits) is not None:
+            self._is_done, self.proposal = False, None
+            fits.converged = fits.converged & ~is_refuted
+            fits.idle = fits.idle.masked_fill(is_refuted, 0)
+            fits.damping = torch.where(is_refuted, fits.damping.clamp_max(1), fits.damping)
 
     def converged_rows(self) -> Tensor | None:
         return None if self.fits is None else self.fits.converged.view(self.shape).clone()
@@ -104,6 +110,8 @@ class ManyFits:
         iteration = Iteration(model, self.fits, options)
         found = iteration.run()
         self._is_done = iteration.is_done
+        has_ended = self._is_done or found is StopReason.SOME_FITS_STALLED
+        self.proposal = iteration.proposal() if has_ended else None
         return found
 
     def _model(self, point: Point, tracer: SumTracer, profile: Profile) -> Model:

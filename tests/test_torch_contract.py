@@ -60,13 +60,16 @@ def test_a_constant_closure_moves_nothing_and_leaves_grad_as_it_was(gradient, re
     assert given is None or (given._version == version and torch.equal(given.to_dense(), gradient.to_dense()))
 
 
-def test_a_closure_that_gives_no_gradient_loses_none():
+def test_a_closure_that_gives_no_gradient_is_refused_or_loses_none_and_claims_nothing():
     problem = Softmax()
+    optimizer = LGBFGS(problem.params)
+    with pytest.raises(RuntimeError, match="produced no gradient"):
+        optimizer.step(lambda: problem.loss().item())
     problem.loss().backward()
     grads = [p.grad for p in problem.params]
     values = flat(grads)
-    with pytest.raises(RuntimeError, match="produced no gradient"):
-        LGBFGS(problem.params).step(lambda: problem.loss().item())
+    optimizer.step(lambda: problem.loss().item())
+    assert optimizer.result.stop_reason is StopReason.NO_EVIDENCE and not flat(problem.params).any()
     assert all(p.grad is grad for p, grad in zip(problem.params, grads, strict=True))
     assert torch.equal(flat(grads), values)
 

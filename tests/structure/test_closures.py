@@ -459,7 +459,6 @@ def test_a_wrong_gradient_is_reported_and_loses_nothing():
 @pytest.mark.parametrize(
     ("closure", "error", "message"),
     [
-        (lambda p: p.loss().item(), RuntimeError, "produced no gradient"),
         (lambda p: p.loss().backward(), TypeError, "returned None"),
         (lambda p: backward(p.loss()).expand(3), ValueError, r"shape \(3,\).*scalar"),
         (lambda p: (backward(p.loss()), 1), TypeError, "returned a tuple"),

@@ -122,8 +122,10 @@ class Differences:
         objective, point = self._objective, self._point
         trial = objective.evaluate(self.joined(x))
         move, rise = trial.x - point.x, trial.gradient - point.gradient
-        if ((move != 0) & (trial.gradient == 0) & (point.gradient == 0)).any():
-            objective.disregard(trial)  # a user who masks a gradient expects that coordinate to stay
+        # A user who masks a gradient expects that coordinate to stay. So too along a direction that gains nothing.
+        is_masked = (move != 0) & (trial.gradient == 0) & (point.gradient == 0)
+        if point.loss - trial.loss < self._least.sum() or is_masked.any():
+            objective.disregard(trial)
         change = abs(trial.loss - point.loss) - objective.noise(point.loss) if self._index is None else 0.0
         end_slope = self.dot(self.by_fit(move), self.by_fit(trial.gradient + (point.subgradient - point.gradient)))
         return self.by_fit(move), self.by_fit(rise), end_slope, change if math.isfinite(change) else math.inf

@@ -30,7 +30,7 @@ RESOLVED = 100.0  # last digits of a slope by which it must change, to show curv
 # under this share of what the diagonal alone gives. Less can hide a saddle, and more measures more directions twice.
 VALLEY = 1e-3
 LANCZOS_STEPS = 3  # more find a weaker negative curvature among many coordinates, at a call or two each
-NEGLIGIBLE = 1e-3  # of the least gain; a direction with less stays out of the step, since it may be all rounding
+NEGLIGIBLE = 1e-3  # of the least gain; a curved direction with less stays out of the step, as it may be all rounding
 
 Guess = Callable[[Tensor], Tensor]  # of the curvature along a direction
 
@@ -90,7 +90,8 @@ class Measurement:
     def examine_zero_slopes(self) -> bool:
         """Move the coordinates whose gradient is exactly 0, which may lie on a saddle or on a plateau.
 
-        If they change the loss and their gradient stays 0, the user has masked it, and they are no part of the fit.
+        If they change the loss and their gradient stays 0 while others have one, the user has masked it, and they are
+        no part of the fit.
         Returns whether any have shown no effect at all.
         """
         objective, point = self._objective, self._point
@@ -104,7 +105,7 @@ class Measurement:
             self._free |= self._differences.by_fit(responds)
             silent &= ~responds
             if not responds.any():
-                silent &= ~found.is_felt[0]
+                silent &= ~(found.is_felt[0] & self._free.any())
                 break
         self._silent = self._differences.by_fit(silent)
         return bool(silent.any())
@@ -183,7 +184,7 @@ class Measurement:
 
     def _add(self, direction: Tensor, guess: Guess) -> None:
         differences = self._differences
-        s, y, _, is_unfinished = self._conjugate_pair(direction, guess)
+        s, y, is_felt, is_unfinished = self._conjugate_pair(direction, guess)
         fall, curvature = -differences.dot(self._gradient, s), differences.dot(s, y)
         curves_up = curvature > RESOLVED * self._objective.eps * fall.abs()
         newtons = (fall / curvature).nan_to_num_(0, math.inf, -math.inf)
@@ -192,7 +193,8 @@ class Measurement:
         gain = torch.where(curves_up, fall * newtons, 2 * fall.abs() - curvature.clamp_max(0)) / 2
         self._gain += gain.masked_fill(is_unfinished & ~s.any(1, keepdim=True), math.inf)
         self._is_unproved |= is_unfinished
-        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(gain <= NEGLIGIBLE * self._least, 0)
+        is_rounding = gain <= torch.where(curves_up & is_felt, NEGLIGIBLE, 1) * self._least
+        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(is_rounding, 0)
         if curves_up.any():
             scale = curvature.rsqrt().masked_fill_(~curves_up, 0)
             self._keep(scale * s, scale * y)

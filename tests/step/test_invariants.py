@@ -8,6 +8,7 @@ from functools import partial
 
 import pytest
 import torch
+import torch.nn.functional as F
 import traps
 from cases import CONVERGED
 from cases import fit as run
@@ -69,3 +70,14 @@ def test_no_claim_is_false_on_a_drawn_trap_and_most_that_can_be_solved_are(kind,
             claims += 1
             assert trap.is_right(p.detach()), number
     assert claims >= least_share * count * DRAWS
+
+
+def test_verifying_a_claim_does_not_move_along_a_symmetry_of_the_loss():
+    """A common shift changes no difference of ratings, so all that its slope shows is rounding."""
+    for number in range(30 * DRAWS):
+        players = 3 + number % 6
+        winners, losers = torch.randint(players, (2, 20 * players), generator=torch.Generator().manual_seed(number))
+        ratings = torch.zeros(players, requires_grad=True)
+        loss = partial(lambda r, won, lost: F.softplus(r[lost] - r[won]).sum(), ratings, winners, losers)
+        assert run([ratings], loss, max_iter=200).result.converged, number
+        assert ratings.mean().abs() < 1e-2, number

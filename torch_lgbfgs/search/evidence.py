@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..memory.secant import SecantMemory
-from ..objective.objective import Objective, Point
+from ..objective.objective import ROUNDING, Objective, Point
 from .difference import Difference, Differences
 from .line import sizes_of
 
@@ -30,7 +30,7 @@ RESOLVED = 100.0  # last digits of a slope by which it must change, to show curv
 # under this share of what the diagonal alone gives. Less can hide a saddle, and more measures more directions twice.
 VALLEY = 1e-3
 LANCZOS_STEPS = 3  # more find a weaker negative curvature among many coordinates, at a call or two each
-NEGLIGIBLE = 1e-3  # of the least gain; a curved direction with less stays out of the step, as it may be all rounding
+NEGLIGIBLE = 1e-3  # of the least gain; a direction with less stays out of the step, since it may be all rounding
 
 Guess = Callable[[Tensor], Tensor]  # of the curvature along a direction
 
@@ -184,8 +184,10 @@ class Measurement:
 
     def _add(self, direction: Tensor, guess: Guess) -> None:
         differences = self._differences
-        s, y, is_felt, is_unfinished = self._conjugate_pair(direction, guess)
+        s, y, _, is_unfinished = self._conjugate_pair(direction, guess)
         fall, curvature = -differences.dot(self._gradient, s), differences.dot(s, y)
+        is_level = fall.abs().maximum(curvature.abs()) < self._slope_rounding(s)
+        fall, curvature = fall.masked_fill_(is_level, 0), curvature.masked_fill_(is_level, 0)
         curves_up = curvature > RESOLVED * self._objective.eps * fall.abs()
         newtons = (fall / curvature).nan_to_num_(0, math.inf, -math.inf)
         # Where the line has no minimum, only the move's own gain is known, and the search finds how far to go.
@@ -193,11 +195,20 @@ class Measurement:
         gain = torch.where(curves_up, fall * newtons, 2 * fall.abs() - curvature.clamp_max(0)) / 2
         self._gain += gain.masked_fill(is_unfinished & ~s.any(1, keepdim=True), math.inf)
         self._is_unproved |= is_unfinished
-        is_rounding = gain <= torch.where(curves_up & is_felt, NEGLIGIBLE, 1) * self._least
-        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(is_rounding, 0)
+        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(gain <= NEGLIGIBLE * self._least, 0)
         if curves_up.any():
             scale = curvature.rsqrt().masked_fill_(~curves_up, 0)
             self._keep(scale * s, scale * y)
+
+    def _slope_rounding(self, s: Tensor) -> Tensor:
+        """Return the error of a slope along s, which is all that a move along a symmetry of the loss shows.
+
+        Entry i of the gradient of squares f has an error near ε √(f Hᵢᵢ). For one of many fits, the least gain
+        stands in for ε f.
+        """
+        objective = self._objective
+        of_loss = self._least.clamp_min(0 if self._proposal.batch else objective.last_digit(self._point.loss))
+        return (objective.eps * self._differences.dot(s * self._diagonal, s)).sqrt_() * (ROUNDING * of_loss).sqrt_()
 
     def _keep(self, s: Tensor, y: Tensor) -> None:
         self._s, self._y = torch.cat([self._s, s[None]]), torch.cat([self._y, y[None]])

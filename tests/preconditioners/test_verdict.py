@@ -180,3 +180,14 @@ def test_ratings_of_which_only_differences_count_keep_their_mean(dtype, route, r
     loss, routes = lambda: bce(x @ ratings if route == "head" else ratings[first] - ratings[second], y), set()
     fit([ratings], loss, max_iter=100, tolerance_change=0, callback=lambda result: routes.add(result.route))
     assert route in routes and ratings.mean().item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_are_separated_end_the_step_once_the_gradient_is_small(seed):
+    """Going on would only overfit them. No call has shown a negative loss, so no more than the loss is left to gain."""
+    x, y, seen = randn(60, 100, seed=seed).float() / 10, torch.arange(60) % 20, []
+    w = torch.zeros(100, 20, requires_grad=True)
+    result = fit([w], lambda: F.cross_entropy(x @ w, y), max_iter=200, callback=seen.append).result
+    first_small = next(each for each in seen if each.gradient_norm <= 1e-7)
+    assert result.converged and result.iterations <= first_small.iterations + 1
+    assert result.closure_calls <= seen[-2].closure_calls + 2

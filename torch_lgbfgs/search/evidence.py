@@ -67,10 +67,16 @@ class Evidence(NamedTuple):
 
 
 class Measurement:
-    """Conjugate pairs at one point. A gain under `least` bears a claim out."""
+    """Conjugate pairs at one point. A gain under `least` bears a claim out.
 
-    def __init__(self, objective: Objective, point: Point, least: float, proposal: Proposal) -> None:
+    A loss that `has_vanished` is taken to have no negative values, until a call shows one.
+    """
+
+    def __init__(
+        self, objective: Objective, point: Point, least: float, proposal: Proposal, has_vanished: bool
+    ) -> None:
         self._objective, self._point, self._proposal = objective, point, proposal
+        self._has_vanished = has_vanished and proposal.batch is None
         batch = proposal.batch
         floor = torch.finfo(point.x.dtype).tiny / objective.flat.eps
         self._least = (point.x.new_full((1, 1), least) if batch is None else batch.least.to(point.x)).clamp_min(floor)
@@ -129,12 +135,12 @@ class Measurement:
             if self._gain > self._least or len(self._s) >= self._free.sum():
                 break
 
-    def evidence(self, negligible: float, has_vanished: bool) -> Evidence:
+    def evidence(self, negligible: float) -> Evidence:
         """A coordinate has no curvature if moving it by its own size changes the loss by a `negligible` amount."""
         batch, x = self._proposal.batch, self._differences.x
         is_refuted = ~(self._gain <= self._least)
         is_proved = ~(is_refuted | self._is_unproved)
-        if not (self._proposal.is_convex or has_vanished):
+        if not (self._proposal.is_convex or self._has_vanished):
             sizes = x.abs().clamp_min(1)
             change = (self._gradient.abs() + self._diagonal * sizes) * sizes
             threshold = self._least if batch else negligible / (1 if self._is_whole else x.numel())
@@ -149,10 +155,13 @@ class Measurement:
     def _directions(self, count: int) -> Iterator[tuple[Tensor, Guess]]:
         """The solver's come first. The others use the diagonal that a drawn direction shows."""
         gradient, pairs = self._gradient, self._proposal.pairs
+        scaled = lambda direction: (direction / direction.abs().max()).nan_to_num_(0)[None]
+        yield from ((scaled(direction), self._guessed_curvature) for direction in self._proposal.suspects)
+        if self._has_vanished and self._proposal.is_convex:  # it has no saddle, and the run has searched the rest
+            return
         if self._proposal.step is not None:
             yield self._proposal.step[None], self._newtons_curvature
-        for direction in (*self._proposal.suspects, gradient[0]):  # any matrix hides a pole, which the gradient shows
-            yield (direction / direction.abs().max()).nan_to_num_(0)[None], self._guessed_curvature
+        yield scaled(gradient[0]), self._guessed_curvature  # any matrix hides a pole, which the gradient shows
         if not count:
             return
         drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)
@@ -194,6 +203,8 @@ class Measurement:
         downhill = newtons.abs().minimum(differences.longest(s)).clamp_min_(1).nan_to_num_(1, 1).copysign_(fall)
         gain = torch.where(curves_up, fall * newtons, 2 * fall.abs() - curvature.clamp_max(0)) / 2
         self._gain += gain.masked_fill(is_unfinished & ~s.any(1, keepdim=True), math.inf)
+        if self._has_vanished and (self._objective.lowest or self._point).loss >= 0:
+            self._gain.clamp_max_(self._point.loss)
         self._is_unproved |= is_unfinished
         self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(gain <= NEGLIGIBLE * self._least, 0)
         if curves_up.any():

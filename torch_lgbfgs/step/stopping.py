@@ -31,7 +31,8 @@ class StopRule:
         claim = self.at_point()
         if claim and was_flat and self.gradient_norm and self.options.default_tolerance_grad:
             # In these units the gradient is small all along, so it is the gain that must be small.
-            claim = claim if abs(old.loss - new.loss) <= tolerances.change else None
+            is_small = abs(old.loss - new.loss) <= tolerances.change or tolerances.has_vanished(tolerances.relative)
+            claim = claim if is_small else None
         return claim or self._small_change(old, new, tolerances) or self._stalled(new)
 
     def _small_change(self, old: Point, new: Point, tolerances: Tolerances) -> StopReason | None:

@@ -85,15 +85,15 @@ class Verification:
         is_whole = proposal.batch is not None or (free <= max(FEW, affordable) and not is_complete)
         if is_whole:  # a search for less could succeed only by the luck of rounding
             least = max(least, objective.measured_bound(point.loss))
-        measurement = Measurement(objective, point, least, proposal)
+        tolerances = self._iterate.tolerances()
+        measurement = Measurement(objective, point, least, proposal, tolerances.has_vanished(least))
         if not proposal.is_convex and measurement.examine_zero_slopes() and objective.calls_left > 0:
             measurement.leave_out(unread_entries(objective, point.x))
         if is_whole:
             measurement.on_coordinates()
         else:
             measurement.on_directions(0 if is_complete else min(1 + calls // CALLS_PER_DIRECTION, MOST_DIRECTIONS))
-        tolerances = self._iterate.tolerances()
-        evidence = measurement.evidence(tolerances.negligible, tolerances.has_vanished(least))
+        evidence = measurement.evidence(tolerances.negligible)
         return evidence if objective.calls_left > 0 or evidence.is_proved.all() else None
 
     def _end(self, stop: StopReason) -> StopReason:

@@ -155,13 +155,12 @@ class Measurement:
     def _directions(self, count: int) -> Iterator[tuple[Tensor, Guess]]:
         """The solver's come first. The others use the diagonal that a drawn direction shows."""
         gradient, pairs = self._gradient, self._proposal.pairs
-        scaled = lambda direction: (direction / direction.abs().max()).nan_to_num_(0)[None]
-        yield from ((scaled(direction), self._guessed_curvature) for direction in self._proposal.suspects)
-        if self._has_vanished and self._proposal.is_convex:  # it has no saddle, and the run has searched the rest
-            return
+        if self._has_vanished and self._proposal.is_convex and not self._proposal.suspects:
+            return  # a convex loss has no saddle, and the run has searched every direction that its matrix knows
         if self._proposal.step is not None:
             yield self._proposal.step[None], self._newtons_curvature
-        yield scaled(gradient[0]), self._guessed_curvature  # any matrix hides a pole, which the gradient shows
+        for direction in (*self._proposal.suspects, gradient[0]):  # any matrix hides a pole, which the gradient shows
+            yield (direction / direction.abs().max()).nan_to_num_(0)[None], self._guessed_curvature
         if not count:
             return
         drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)

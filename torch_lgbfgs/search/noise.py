@@ -26,13 +26,13 @@ def unexplained(objective: Objective, start: Point, end: Point) -> float:
     return max(rise - max(slopes), min(slopes) - rise, 0.0)
 
 
-def measure_noise(objective: Objective, point: Point, suspected: float = 0.0) -> float:
+def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, digits: float = LAST_DIGITS) -> float:
     """Note in the objective what is found. Returns by how much the loss changed over the last digits of x.
 
     A `suspected` error, which a longer move has shown, counts only if the closure is seen to round the parameters.
     """
     downhill = -point.x.abs() * point.subgradient.sign()
-    share = LAST_DIGITS * objective.flat.eps
+    share = digits * objective.flat.eps
     changes: list[float] = []
     while objective.calls_left >= 2 and not objective.is_random:
         x = point.x.add(downhill, alpha=share)

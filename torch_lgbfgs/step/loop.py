@@ -53,6 +53,8 @@ class Step:
             while stop is None:
                 stop = self.limits.check(self.iterate.count, self.run.solver.extra_calls) or self._iterate()
             self.stop = stop
+            if self.report is not None:  # the last calls may have made no iteration
+                self.report(None, self.limits.share_used(self.iterate.count))
             # A higher point is worth keeping only for its slopes. Those have failed, or the last digit is too coarse.
             is_loss_better = stop in FAILURES or (self.objective.is_half and stop is not StopReason.CALLBACK)
             if self.options.line_search_fn and is_loss_better:

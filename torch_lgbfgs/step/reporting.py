@@ -9,7 +9,7 @@ from ..objective.ranks import Ranks
 from ..result import Result
 
 Callback = Callable[[Result], object]
-Report = Callable[[Result, float], bool]  # given the share of the step that is used up too
+Report = Callable[[Result | None, float], bool]  # given an iteration's result, if any, and the share of the step used
 
 
 @contextmanager
@@ -30,10 +30,13 @@ def reporting(
 
             bar = stack.enter_context(tqdm(total=max_iter, desc="LGBFGS"))
 
-        def report(result: Result, share_used: float) -> bool:
+        def report(result: Result | None, share_used: float) -> bool:
+            if bar is not None:
+                bar.update(round(share_used * max_iter) - bar.n)
+            if result is None:
+                return False
             if bar is not None:
                 bar.set_postfix_str(f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False)
-                bar.update(round(share_used * max_iter) - bar.n)
             try:
                 with torch.set_grad_enabled(grad_mode):
                     stop = callback is not None and bool(callback(result))

@@ -16,7 +16,7 @@ from ..objective.flat import FEW
 from ..objective.objective import Point
 from ..result import CLAIMS, StopReason
 from ..search.evidence import Evidence, Measurement, Proposal, movable
-from ..search.noise import measure_noise
+from ..search.noise import LAST_DIGITS, measure_noise
 from ..structure.reads import unread_entries
 from .iterate import Iterate
 from .stopping import FAILURES
@@ -162,7 +162,8 @@ class Verification:
         known = max(objective.rounding(point.loss), objective.grain(point))
         if gain <= known:
             return known
-        change = measure_noise(objective, point)
+        # The search has taken one sample of the noise here, which may be small by chance. Another move gives another.
+        change = measure_noise(objective, point, digits=LAST_DIGITS + 1)
         return max(known, objective.rounding(point.loss), change)
 
     def _failure(self, gain: float, sign: StopReason) -> StopReason:

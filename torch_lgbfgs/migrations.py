@@ -1,5 +1,7 @@
 """The saved runs of earlier formats, converted one format at a time. A pickle has no version, so its keys tell."""
 
+import torch
+
 from .memory.state import State
 from .objective.bound import LEAST_RADIUS
 
@@ -13,7 +15,21 @@ def migrated(run: State) -> State:
 
 def from_format_4(run: State) -> State:
     """Format 4 has no bound on a trial. Its claims may rest on a solver's matrix, so the next step verifies them."""
-    return run | {"radius": LEAST_RADIUS, "settled": None}
+    memory = run["memory"]
+    head = memory.get("preconditioners", {}).get("head", {})
+    if (matrix := head.get("matrix")) and "heads" in matrix:
+        matrix = matrix | {"heads": [from_ridge(each) if "w" in each["greedy"] else each for each in matrix["heads"]]}
+        memory = memory | {"preconditioners": memory["preconditioners"] | {"head": head | {"matrix": matrix}}}
+    return run | {"radius": LEAST_RADIUS, "settled": None, "memory": memory}
+
+
+def from_ridge(head: State) -> State:
+    """Up to format 4, a head with few rows whitens by scale · (I − WᵀW). Heavy rows over no greedy pairs do the same."""
+    w, scale = head["greedy"]["w"], head["greedy"]["scale"]
+    _, count, width = w.shape
+    identity = {"capacity": 0, "order": torch.arange(width), "delta": w.new_ones(1, width)}
+    identity |= {"triangle": w.new_ones(1, 0, 0), "rest": w.new_ones(1, 0, width)}
+    return head | {"greedy": identity, "scale": scale[:, 0], "heavy": {"rows": w, "core": torch.eye(count)[None]}}
 
 
 def from_format_3(run: State) -> State:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .coordinates import Centre, Unseen
 from .greedy import GreedyMemory
 from .heavy import HeavyRows
-from .ridge import RidgeMemory
+from .span import SpanMatrix
 from .state import State, copies, placed
 
 
@@ -17,7 +17,7 @@ from .state import State, copies, placed
 class HeadMatrix:
     """G⁻ᵀ (mixing ⊗ I) G⁻¹ is its inverse, where G⁻¹ whitens by `greedy`, then by `scale`, then by `heavy`."""
 
-    greedy: GreedyMemory | RidgeMemory  # one block for each output, or one that all outputs share
+    greedy: GreedyMemory  # one block for each output, or one that all outputs share
     index: Tensor  # (outputs, width): where each block's coordinates lie in the flat vector
     # A loss such as softmax ignores a shift of all outputs, so that direction has its own curvature.
     shift_reciprocal: Tensor | None = None  # (width,)
@@ -39,7 +39,7 @@ class HeadMatrix:
 
     @classmethod
     def load(cls, state: State, like: Tensor) -> "HeadMatrix":
-        greedy = (RidgeMemory if "w" in state["greedy"] else GreedyMemory).load(state["greedy"], like)
+        greedy = GreedyMemory.load(state["greedy"], like)
         heavy = state.get("heavy") and HeavyRows(*(placed(state["heavy"][key], like) for key in HeavyRows._fields))
         tensors = {key: placed(state[key], like) for key in state.keys() - {"greedy", "heavy"}}
         return cls(greedy, heavy=heavy, **tensors)
@@ -85,16 +85,17 @@ class HeadMatrix:
 
 @dataclass
 class InitialMatrix:
-    heads: list[HeadMatrix]
+    heads: list[HeadMatrix | SpanMatrix]
     reciprocal: Tensor  # (d,): 1 / curvature outside the blocks, and 0 inside
     unseen: list[Unseen] = field(default_factory=list)
     centres: list[Centre] = field(default_factory=list)
 
     @cached_property
-    def _is_one_block(self) -> bool:
-        """Whether one block spans the flat vector in its order, so that nothing need be gathered."""
-        whole = torch.arange(len(self.reciprocal), device=self.reciprocal.device)
-        return torch.equal(self.heads[0].index, whole[None])
+    def _only_block(self) -> GreedyMemory | None:
+        """One block that spans the flat vector in its order, so that nothing need be gathered."""
+        first, whole = self.heads[0], torch.arange(len(self.reciprocal), device=self.reciprocal.device)
+        is_plain = isinstance(first, HeadMatrix) and first.heavy is None and torch.equal(first.index, whole[None])
+        return first.greedy if is_plain else None
 
     @property
     def entries(self) -> int:
@@ -109,7 +110,7 @@ class InitialMatrix:
         records = lambda kind, key: [
             kind(*(placed(some[k], like) for k in kind._fields)) for some in state.get(key, ())
         ]
-        heads = [HeadMatrix.load(head, like) for head in state["heads"]]
+        heads = [(HeadMatrix if "greedy" in head else SpanMatrix).load(head, like) for head in state["heads"]]
         return cls(heads, placed(state["reciprocal"], like), records(Unseen, "unseen"), records(Centre, "centres"))
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,8 +140,7 @@ class InitialMatrix:
         return parts
 
     def _solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        if self._is_one_block:
-            greedy = self.heads[0].greedy
+        if (greedy := self._only_block) is not None:
             white = greedy.whiten(vectors[None])
             last = white[0, -1]
             return greedy.unwhiten(white[:, :1]).view(-1), torch.dot(last, last)

@@ -42,5 +42,5 @@ class TrialBound:
 
     @staticmethod
     def _room_in_value(x: Tensor, direction: Tensor) -> Tensor:
-        is_outwards = x.signbit() == direction.signbit()
-        return torch.where(is_outwards, (GROWTH - 1) * x, x).abs_()
+        outwards = x * direction.sign()  # negative on the way to 0
+        return torch.maximum((GROWTH - 1) * outwards, -outwards)

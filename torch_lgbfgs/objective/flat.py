@@ -13,7 +13,8 @@ FEW = 24
 
 
 def max_abs(vector: Tensor) -> float:
-    return vector.abs().max().item()
+    least, most = vector.aminmax()
+    return torch.maximum(most, -least).item()
 
 
 def real_size(tensor: Tensor) -> int:

@@ -195,7 +195,8 @@ class Objective:
     def unused(self) -> Tensor:
         """Return which coordinates belong to a parameter that the last call has left without a gradient."""
         used = self.ranks.maximum([p.grad is not None for p in self.flat.params])
-        return self.flat.zeros() + self.flat.per_coordinate(used) == 0
+        sizes = zip(self.flat.sizes, used, strict=True)
+        return torch.cat([torch.full((size,), not is_used, device=self.flat.device) for size, is_used in sizes])
 
     def longest_step(self, x: Tensor, direction: Tensor) -> float:
         """Return the longest step that the bound allows, from a point that has succeeded."""

@@ -89,13 +89,14 @@ class Observation(NamedTuple):
 class Built(NamedTuple):
     matrix: Matrix
     needs_pairs: bool = False  # the matrix leaves most directions to the secant pairs, so none may go
+    trial: Tensor | None = None  # a point to try first, which the matrix describes
 
 
 class Declined(NamedTuple):
     reason: str
     wait: float | None = None  # calls, if it was only too early; a failure backs off
     is_no_head: bool = False
-    rescaled_start: Tensor | None = None  # a point to try first, and to build at
+    trial: Tensor | None = None  # a point to try first, and to build at
 
 
 @dataclass

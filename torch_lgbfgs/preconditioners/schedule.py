@@ -108,7 +108,7 @@ class Schedule:
         if self.in_use is self.head and self.head.follows_path:
             self.withdraw("")
         self.reason = declined.reason
-        self.due = None if declined.rescaled_start is None else which
+        self.due = None if declined.trial is None else which
         self.postpone(which, declined.wait)
         if declined.is_no_head and self.profile:
             self._open_other_routes(self.profile)

@@ -29,7 +29,17 @@ class Difference(NamedTuple):
 
     def where(self, condition: Tensor, other: "Difference") -> "Difference":
         """Return this one for the fits that meet the condition, and the other one for the rest."""
-        return Difference(*(torch.where(condition, *both) for both in zip(self, other, strict=True)))
+        return Difference(*(chosen(condition, *both) for both in zip(self, other, strict=True)))
+
+
+def chosen(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """As `torch.where` for a column of conditions. A single fit needs no pass over its vectors."""
+    return torch.where(condition, a, b) if len(condition) > 1 else a if condition else b
+
+
+def largest(vectors: Tensor) -> Tensor:
+    """Return each fit's largest absolute entry. On a CPU, this is several times faster than `any` or `isfinite`."""
+    return torch.maximum(vectors.amax(1, keepdim=True), vectors.amin(1, keepdim=True).neg_())
 
 
 class Differences:
@@ -41,8 +51,10 @@ class Differences:
     def __init__(self, objective: Objective, point: Point, least: Tensor, index: Tensor | None = None) -> None:
         self._objective, self._point, self._index = objective, point, index
         self.x, self.gradient = self.by_fit(point.x), self.by_fit(point.subgradient)
-        grain = self.dot(self.gradient.abs(), objective.flat.eps * self.x.abs())
-        self._least = least.maximum(grain)  # a shorter move would show only its own rounding
+        grain = objective.flat.eps * (self.gradient * self.x).abs_().sum(1, keepdim=True)
+        self._least = least.maximum(
+            objective.ranks.broadcast_(grain)
+        )  # a shorter move would show only its own rounding
 
     def by_fit(self, vector: Tensor) -> Tensor:
         return vector[None] if self._index is None else vector[self._index]
@@ -51,7 +63,8 @@ class Differences:
         return rows[0] if self._index is None else torch.empty_like(self._point.x).index_put_((self._index,), rows)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._objective.ranks.broadcast_((a * b).sum(-1, keepdim=True))
+        """`a` may be a stack of vectors."""
+        return self._objective.ranks.broadcast_(a @ b.T if len(b) == 1 else (a * b).sum(-1, keepdim=True))
 
     def longest(self, direction: Tensor, length: Tensor | float = 0.0) -> Tensor:
         """Return the longest multiple of a direction that the bound allows, once `length` has succeeded."""
@@ -62,8 +75,10 @@ class Differences:
     def along(self, direction: Tensor, curvature: Tensor) -> Difference:
         """Measure downhill along a direction, whose `curvature` is a guess or 0. Where it is level, try both ways."""
         slope = self.dot(self.gradient, direction)
-        found = self._one_way(torch.where(slope > 0, -direction, direction), slope.abs(), curvature)
-        is_level = (slope == 0) & (self.dot(found.s, found.y) >= 0) & direction.any(1, keepdim=True)
+        if (slope < 0).all():
+            return self._one_way(direction, -slope, curvature)
+        found = self._one_way(direction * torch.where(slope > 0, -1, 1), slope.abs(), curvature)
+        is_level = (slope == 0) & (self.dot(found.s, found.y) >= 0) & (largest(direction) > 0)
         if not is_level.any():
             return found
         back = self._one_way(-direction * is_level, slope.abs(), curvature)
@@ -73,31 +88,40 @@ class Differences:
 
     def _one_way(self, direction: Tensor, fall: Tensor, curvature: Tensor) -> Difference:
         objective, least = self._objective, self._least
-        shortest = objective.eps**0.75 * self._own_size(direction, self.x.abs())  # well above the rounding of x
-        longest = self.longest(direction)
-        unguessed = objective.eps**0.375 * self._own_size(direction, sizes_of(self.x))
-        length = self._aimed(fall, curvature).minimum(torch.where(curvature > 0, longest, unguessed))
+        shortest = objective.eps**0.75 * self._own_size(direction, self.x)  # well above the rounding of x
+        length, reach = self._aimed(fall, curvature), largest(direction)
+        if not (curvature > 0).all():
+            unguessed = objective.eps**0.375 * self._own_size(direction, sizes_of(self.x))
+            length = torch.where(curvature > 0, length, length.minimum(unguessed))
+        # The radius alone allows most moves, and is far cheaper to apply than the whole bound.
+        longest, is_whole_bound = objective.bound.radius / reach, False
         too_short, too_long = torch.zeros_like(length), torch.full_like(length, math.inf)
-        is_open = direction.any(1, keepdim=True)
-        s = y = torch.zeros_like(direction)
+        is_open = reach != 0
+        s = y = direction.new_zeros(()).expand_as(direction)
         is_felt = torch.zeros_like(is_open)
         for _ in range(min(TRIALS, objective.calls_left)):
-            length = length.maximum(shortest).minimum(longest)
-            x = self._within_face(self.x + length * direction)
-            is_finite = x.isfinite().all(1, keepdim=True)
+            length = length.maximum(shortest)
+            if not is_whole_bound and (length >= longest).any():
+                longest, is_whole_bound = self.longest(direction), True
+            length = length.minimum(longest)
+            x = self._within_face(self.x.addcmul(direction, length))
+            change_of_move = largest(x.sub(self.x).sub_(s))
+            is_finite = change_of_move < math.inf
             too_long = too_long.masked_fill(is_open & ~is_finite, 0)
-            is_open &= is_finite & (x - self.x != s).any(1, keepdim=True)  # a box may stop the move
+            is_open &= is_finite & (change_of_move > 0)  # a box may stop the move
             if not is_open.any():
                 break
-            move, rise, end_slope, loss_change = self._evaluate(torch.where(is_open, x, self.x))
+            move, rise, end_slope, loss_change = self._evaluate(chosen(is_open, x, self.x))
             fall, curvature = -self.dot(self.gradient, move), self.dot(move, rise)
             change = torch.where(end_slope < 0, -end_slope, curvature.abs()).clamp_min_(loss_change)
             # Next to a pole, the slope collapses and yet stays negative. The move then grows until the slope turns.
             is_steep = (end_slope < 0) & (2 * curvature > fall) & (fall > least)
             is_short, is_long = is_steep | (change < LEAST * least), ~(is_steep | (change <= MOST * least))
             is_kept = is_open & change.isfinite() & ~(is_long & (too_short > 0))
-            s, y = torch.where(is_kept, move, s), torch.where(is_kept, rise, y)
-            is_felt = torch.where(is_kept, is_steep | ~is_short, is_felt)
+            s, y = chosen(is_kept, move, s), chosen(is_kept, rise, y)
+            is_felt = chosen(is_kept, is_steep | ~is_short, is_felt)
+            if (is_kept & ~(is_short | is_long)).all():
+                return Difference(s, y, is_felt, ~is_felt)
             is_unsettled = (length > shortest) & ~(is_felt & (too_short > 0))
             is_straight = curvature.abs() < STRAIGHT * fall
             is_open &= (is_short & ((length < longest) | is_straight)) | (is_long & is_unsettled)
@@ -105,13 +129,16 @@ class Differences:
             is_open &= is_steep | (too_long > NARROWEST * too_short)
             if not is_open.any():
                 break
-            longest = torch.where(is_short & (length >= longest), self.longest(direction, length), longest)
+            if not is_whole_bound:
+                longest, is_whole_bound = self.longest(direction), True
+            if (is_at_bound := is_short & (length >= longest)).any():
+                longest = torch.where(is_at_bound, self.longest(direction, length), longest)
             factor = self._aimed(fall, curvature)
             factor = torch.where(is_short, factor.clamp_min(LEAST), factor.clamp_max(1 / AIM).nan_to_num_(1 / MOST))
             length = length * torch.where(is_steep, (longest.sqrt() / length.sqrt()).clamp_min_(LEAST), factor)
             is_bracketed = (too_short > 0) & too_long.isfinite()
             length = torch.where(is_bracketed, too_short.sqrt() * too_long.sqrt(), length)
-        was_never_finite = too_long.isfinite() & ~s.any(1, keepdim=True)
+        was_never_finite = too_long.isfinite() & (largest(s) == 0)
         return Difference(s, y, is_felt, (is_open & ~is_felt) | was_never_finite)
 
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
@@ -123,11 +150,14 @@ class Differences:
         trial = objective.evaluate(self.joined(x))
         move, rise = trial.x - point.x, trial.gradient - point.gradient
         # A user who masks a gradient expects that coordinate to stay. So too along a direction that gains nothing.
-        is_masked = (move != 0) & (trial.gradient == 0) & (point.gradient == 0)
-        if point.loss - trial.loss < self._least.sum() or is_masked.any():
+        is_masked = lambda: ((move != 0) & (trial.gradient == 0) & (point.gradient == 0)).any()
+        if point.loss - trial.loss < self._least.sum() or is_masked():
             objective.disregard(trial)
         change = abs(trial.loss - point.loss) - objective.noise(point.loss) if self._index is None else 0.0
-        end_slope = self.dot(self.by_fit(move), self.by_fit(trial.gradient + (point.subgradient - point.gradient)))
+        at_end = (
+            trial.gradient if objective.constraints is None else trial.gradient + (point.subgradient - point.gradient)
+        )
+        end_slope = self.dot(self.by_fit(move), self.by_fit(at_end))
         return self.by_fit(move), self.by_fit(rise), end_slope, change if math.isfinite(change) else math.inf
 
     def _aimed(self, fall: Tensor, curvature: Tensor) -> Tensor:
@@ -138,7 +168,7 @@ class Differences:
     @staticmethod
     def _own_size(direction: Tensor, sizes: Tensor) -> Tensor:
         """Return the length at which the first coordinate has moved by its size."""
-        return (sizes / direction.abs()).nan_to_num_(math.inf, math.inf).amin(1, keepdim=True)
+        return (sizes / direction).abs_().nan_to_num_(math.inf, math.inf).amin(1, keepdim=True)
 
     def _within_face(self, x: Tensor) -> Tensor:
         if (constraints := self._objective.constraints) is None:

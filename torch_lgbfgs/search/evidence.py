@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..memory.secant import SecantMemory
 from ..objective.objective import ROUNDING, Objective, Point
-from .difference import Difference, Differences
+from .difference import Difference, Differences, chosen, largest
 from .line import sizes_of
 
 # A pair that keeps less than this share of its curvature when it is made conjugate is measured again, so many times at
@@ -53,6 +53,7 @@ class Proposal(NamedTuple):
     pairs: SecantMemory | None = None
     is_convex: bool = False  # then a point with no slope is a minimum, even if it has no curvature
     is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
+    may_have_poles: bool = True  # where the curvature is huge, and does not last
     batch: Batch | None = None
     least: float = 0.0  # a gain that its own tolerances allow
 
@@ -73,7 +74,7 @@ class Measurement:
     """
 
     def __init__(
-        self, objective: Objective, point: Point, least: float, proposal: Proposal, has_vanished: bool
+        self, objective: Objective, point: Point, least: float, proposal: Proposal, movable: Tensor, has_vanished: bool
     ) -> None:
         self._objective, self._point, self._proposal = objective, point, proposal
         self._has_vanished = has_vanished and proposal.batch is None
@@ -82,12 +83,12 @@ class Measurement:
         self._least = (point.x.new_full((1, 1), least) if batch is None else batch.least.to(point.x)).clamp_min(floor)
         self._differences = Differences(objective, point, self._least, batch and batch.positions)
         self._gradient = self._differences.gradient
-        self._movable = movable(objective, point)
+        self._movable = movable
         # The coordinates to examine. Unless the loss is convex, those with no slope join once they respond to a move.
-        self._free = self._differences.by_fit(self._movable) & ((self._gradient != 0) | proposal.is_convex)
+        self._free = self._differences.by_fit(movable if proposal.is_convex else movable & (point.subgradient != 0))
         self._is_unproved = torch.zeros_like(self._least, dtype=torch.bool)
         self._gain, self._step = torch.zeros_like(self._least), torch.zeros_like(self._gradient)
-        self._diagonal = torch.zeros_like(self._gradient)  # of the Hessian, as far as it was measured
+        self._diagonal: Tensor | None = None  # of the Hessian, as far as it was measured
         self._s = self._y = self._gradient.new_zeros(0, *self._gradient.shape)
         self._is_short = self._gain.new_zeros(0, *self._gain.shape)  # 1 for each pair that lies along no valley
         self._silent = torch.zeros_like(self._free)  # coordinates whose gradient stays exactly 0 as they move
@@ -121,7 +122,7 @@ class Measurement:
         self._silent &= ~self._differences.by_fit(unread)
 
     def on_coordinates(self) -> None:
-        self._is_whole = True
+        self._is_whole, self._diagonal = True, torch.zeros_like(self._gradient)
         free = self._free if self._proposal.batch is None else self._free & self._proposal.batch.is_proposed
         for coordinate in free.any(0).nonzero()[:, 0].tolist():
             direction = torch.zeros_like(self._gradient)
@@ -130,9 +131,10 @@ class Measurement:
 
     def on_directions(self, count: int) -> None:
         """Measure along the solver's directions and so many others, until the claim is refuted."""
+        free = int(self._free.count_nonzero())
         for direction, guess in self._directions(count):
-            self._add(direction.masked_fill(~self._free, 0), guess)
-            if self._gain > self._least or len(self._s) >= self._free.sum():
+            self._add(direction if free == direction.numel() else direction.masked_fill(~self._free, 0), guess)
+            if self._gain > self._least or len(self._s) >= free:
                 break
 
     def evidence(self, negligible: float) -> Evidence:
@@ -142,12 +144,12 @@ class Measurement:
         is_proved = ~(is_refuted | self._is_unproved)
         if not (self._proposal.is_convex or self._has_vanished):
             sizes = x.abs().clamp_min(1)
-            change = (self._gradient.abs() + self._diagonal * sizes) * sizes
+            change = (self._gradient.abs() + (0 if self._diagonal is None else self._diagonal) * sizes) * sizes
             threshold = self._least if batch else negligible / (1 if self._is_whole else x.numel())
             is_flat = (self._silent | (self._free & (change <= threshold))).any(1, keepdim=True)
             is_proved &= ~is_flat if batch is None else ~is_flat | batch.has_vanished
         is_counted = is_refuted if batch else torch.ones_like(is_refuted)
-        step = self._differences.joined(self._step.masked_fill(~is_counted, 0))
+        step = self._differences.joined(self._step.masked_fill(~is_counted, 0) if batch else self._step)
         gain = self._gain.masked_fill(~is_counted, 0).sum().item()
         pairs = [] if batch else list(zip(self._s[:, 0], self._y[:, 0], strict=True))
         return Evidence(step, gain, is_refuted[:, 0], is_proved[:, 0], self._is_whole, pairs)
@@ -159,8 +161,9 @@ class Measurement:
             return  # a convex loss has no saddle, and the run has searched every direction that its matrix knows
         if self._proposal.step is not None:
             yield self._proposal.step[None], self._newtons_curvature
-        for direction in (*self._proposal.suspects, gradient[0]):  # any matrix hides a pole, which the gradient shows
-            yield (direction / direction.abs().max()).nan_to_num_(0)[None], self._guessed_curvature
+        of_poles = [gradient[0]] if self._proposal.may_have_poles else []  # which any matrix would hide
+        for direction in (*self._proposal.suspects, *of_poles):
+            yield (direction[None] / -largest(direction[None])).nan_to_num_(0), self._guessed_curvature
         if not count:
             return
         drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)
@@ -173,7 +176,7 @@ class Measurement:
         if pairs is not None:
             yield pairs.conjugate_direction(gradient[0], preconditioned)[None], self._newtons_curvature
         for _ in range(count):
-            residual = gradient - (self._differences.dot(self._s, gradient) * self._y).sum(0)
+            residual = less(gradient, self._differences.dot(self._s, gradient), self._y)
             yield preconditioned(residual), self._newtons_curvature
         # The gradient has no part in the directions that leave a symmetric saddle, so Lanczos steps look for those.
         y = drawn.y
@@ -182,10 +185,13 @@ class Measurement:
             y = self._y[-1] if len(self._y) else y
 
     def _guessed_curvature(self, direction: Tensor) -> Tensor:
-        if (times := self._proposal.times) is None:
-            return torch.zeros_like(self._least)
+        """Without a matrix, y·y of the last pair stands in for any direction's curvature, as in L-BFGS."""
         differences = self._differences
-        return differences.dot(direction, differences.by_fit(times(differences.joined(direction))))
+        if (times := self._proposal.times) is not None:
+            return differences.dot(direction, differences.by_fit(times(differences.joined(direction))))
+        if self._is_whole or not len(self._y):
+            return torch.zeros_like(self._least)
+        return differences.dot(direction, direction) * differences.dot(self._y[-1], self._y[-1])
 
     def _newtons_curvature(self, direction: Tensor) -> Tensor:
         return self._differences.dot(direction, self._gradient).abs_()
@@ -199,13 +205,16 @@ class Measurement:
         curves_up = curvature > RESOLVED * self._objective.eps * fall.abs()
         newtons = (fall / curvature).nan_to_num_(0, math.inf, -math.inf)
         # Where the line has no minimum, only the move's own gain is known, and the search finds how far to go.
-        downhill = newtons.abs().minimum(differences.longest(s)).clamp_min_(1).nan_to_num_(1, 1).copysign_(fall)
+        length = newtons
+        if not curves_up.all():
+            downhill = newtons.abs().minimum(differences.longest(s)).clamp_min_(1).nan_to_num_(1, 1).copysign_(fall)
+            length = chosen(curves_up, newtons, downhill)
         gain = torch.where(curves_up, fall * newtons, 2 * fall.abs() - curvature.clamp_max(0)) / 2
-        self._gain += gain.masked_fill(is_unfinished & ~s.any(1, keepdim=True), math.inf)
+        self._gain += gain.masked_fill(is_unfinished & (largest(s) == 0), math.inf)
         if self._has_vanished and (self._objective.lowest or self._point).loss >= 0:
             self._gain.clamp_max_(self._point.loss)
         self._is_unproved |= is_unfinished
-        self._step += s * torch.where(curves_up, newtons, downhill).masked_fill_(gain <= NEGLIGIBLE * self._least, 0)
+        self._step.addcmul_(s, length.masked_fill(gain <= NEGLIGIBLE * self._least, 0))
         if curves_up.any():
             scale = curvature.rsqrt().masked_fill_(~curves_up, 0)
             self._keep(scale * s, scale * y)
@@ -218,28 +227,32 @@ class Measurement:
         """
         objective = self._objective
         of_loss = self._least.clamp_min(0 if self._proposal.batch else objective.last_digit(self._point.loss))
-        return (objective.eps * self._differences.dot(s * self._diagonal, s)).sqrt_() * (ROUNDING * of_loss).sqrt_()
+        return (objective.eps * self._by_diagonal(s)).sqrt_() * (ROUNDING * of_loss).sqrt_()
+
+    def _by_diagonal(self, s: Tensor) -> Tensor:
+        return torch.zeros_like(self._least) if self._diagonal is None else self._differences.dot(s * self._diagonal, s)
 
     def _keep(self, s: Tensor, y: Tensor) -> None:
         self._s, self._y = torch.cat([self._s, s[None]]), torch.cat([self._y, y[None]])
-        is_short = VALLEY * self._differences.dot(s * self._diagonal, s) < 1
+        is_short = VALLEY * self._by_diagonal(s) < 1
         self._is_short = torch.cat([self._is_short, is_short[None]])
-        if self._is_whole:
+        if self._is_whole and self._diagonal is not None:
             self._diagonal += y.square()
 
     def _conjugate_pair(self, direction: Tensor, guess: Guess) -> Difference:
         """Negative curvature counts only if a call has shown it. What a subtraction leaves may be of second order."""
         dot = self._differences.dot
-        direction = direction - (self._is_short * dot(self._y, direction) * self._s).sum(0)
+        direction = less(direction, self._is_short * dot(self._y, direction), self._s)
         curvature, pair = guess(direction).nan_to_num_(0, 0), None
         is_open = torch.ones_like(self._is_unproved)
         for _ in range(REFINEMENTS):
             found = self._differences.along(self._objective.ranks.broadcast_(direction), curvature)
             measured = dot(found.s, found.y)
             overlaps = dot(self._s, found.y).mul_(measured > 0)
-            s, y = found.s - (overlaps * self._s).sum(0), found.y - (overlaps * self._y).sum(0)
+            s, y = less(found.s, overlaps, self._s), less(found.y, overlaps, self._y)
             curvature = dot(s, y)
-            new = found._replace(s=s, y=y.masked_fill_((curvature < 0) & (measured > 0), 0))
+            is_second_order = (curvature < 0) & (measured > 0)
+            new = found._replace(s=s, y=chosen(is_second_order, y.new_zeros(()).expand_as(y), y))
             pair = new if pair is None else new.where(is_open, pair)
             is_open &= (curvature < KEPT * measured) & (measured > 0)
             if not is_open.any():
@@ -249,9 +262,18 @@ class Measurement:
         return pair
 
 
+def less(vector: Tensor, coefficients: Tensor, stack: Tensor) -> Tensor:
+    """Return a vector less a combination of a stack of them."""
+    if len(vector) == 1:
+        return vector.addmm(coefficients[:, 0].T, stack[:, 0], alpha=-1) if len(stack) else vector
+    return vector - (coefficients * stack).sum(0)
+
+
 def movable(objective: Objective, point: Point) -> Tensor:
     """Return which coordinates are part of the loss, and are held by no bound or kink."""
     is_movable = ~objective.unused()
+    if objective.constraints is None:  # an unused one has no slope, and no decay
+        return is_movable
     if (constraints := objective.constraints) is not None:
         is_movable &= ~constraints.pinned(point.x, point.gradient, point.subgradient)
         is_movable &= constraints.lower < constraints.upper

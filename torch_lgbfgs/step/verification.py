@@ -79,14 +79,15 @@ class Verification:
     def _measure(self, point: Point, least: float, proposal: Proposal, sign: StopReason) -> Evidence | None:
         """Return None if the step lacks the calls."""
         objective, calls = self._objective, self._totals.calls
-        free = int(movable(objective, point).sum())
+        is_movable = movable(objective, point)
+        free = int(is_movable.count_nonzero())
         affordable = min(calls / CALLS_PER_COORDINATE, MOST_COORDINATES, objective.calls_left / 2)
         is_complete = proposal.is_complete and sign not in FAILURES and self._refuted_gain == math.inf
         is_whole = proposal.batch is not None or (free <= max(FEW, affordable) and not is_complete)
         if is_whole:  # a search for less could succeed only by the luck of rounding
             least = max(least, objective.measured_bound(point.loss))
         tolerances = self._iterate.tolerances()
-        measurement = Measurement(objective, point, least, proposal, tolerances.has_vanished(least))
+        measurement = Measurement(objective, point, least, proposal, is_movable, tolerances.has_vanished(least))
         if not proposal.is_convex and measurement.examine_zero_slopes() and objective.calls_left > 0:
             measurement.leave_out(unread_entries(objective, point.x))
         if is_whole:

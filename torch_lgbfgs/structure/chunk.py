@@ -5,10 +5,9 @@ output axis only the weights do. Along a batch axis both do, and each place on i
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -33,11 +32,11 @@ class Summand(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A chunk's rows of one head."""
+    """A chunk's rows, for all its heads."""
 
-    weights: tuple[View, ...]  # each is (outputs…, width…)
-    outputs: int
-    features: Features
+    weights: tuple[View, ...]  # each is (batch…, outputs…, width…)
+    batch: tuple[int, ...]  # the shape of the heads
+    features: Features  # dense ones have those axes before their rows'
     bias: View | None
     bias_feature: float
 
@@ -143,40 +142,38 @@ class Chunk:
 
     @property
     def identity(self) -> tuple[int | View, ...]:
-        """What chunks of the same heads share: the numbers of heads and of outputs, and the first head's weights."""
-        weights = [self._of_head(weight, {}) for features, weight, _ in self.summands if features is not None]
+        """What chunks of the same heads share: the numbers of heads and of outputs, and their weights."""
+        weights = [self._by_role(weight) for features, weight, _ in self.summands if features is not None]
         return self.sizes[0], self.sizes[2], *dict.fromkeys(weights)
 
-    def _of_head(self, weight: View, places: dict[int, int]) -> View:
-        return weight.select(places).take_axes([*self._axes[2], *range(len(self.shape), len(weight.shape))])
+    def _by_role(self, weight: View) -> View:
+        return weight.take_axes([*self._axes[0], *self._axes[2], *range(len(self.shape), len(weight.shape))])
 
-    def pieces(self) -> Iterator[Piece]:
-        batch = self._axes[0]
-        for place in product(*(range(self.shape[axis]) for axis in batch)):
-            sums: dict[View, list[Term]] = {}
-            bias, bias_feature = None, 0.0
-            for features, weight, factor in self.summands:
-                view = self._of_head(weight, dict(zip(batch, place, strict=True)))
-                if features is None and bias in (None, view):
-                    bias, bias_feature = view, bias_feature + factor
-                else:
-                    sums.setdefault(view, []).append(self._term(features, place, factor))
-            (first, *_), *_ = terms = list(sums.values())
-            is_dense = first.tensor.layout == torch.strided
-            matrix = DenseFeatures(terms) if is_dense else SparseFeatures.of(first.tensor, first.factor)
-            yield Piece(tuple(sums), self.sizes[2], matrix, bias, bias_feature)
+    def piece(self) -> Piece:
+        batch = tuple(self.shape[axis] for axis in self._axes[0])
+        sums: dict[View, list[Term]] = {}
+        bias, bias_feature = None, 0.0
+        for features, weight, factor in self.summands:
+            view = self._by_role(weight)
+            if features is None and bias in (None, view):
+                bias, bias_feature = view, bias_feature + factor
+            else:
+                sums.setdefault(view, []).append(self._term(features, batch, factor))
+        (first, *_), *_ = terms = list(sums.values())
+        is_dense = first.tensor.layout == torch.strided
+        matrix = DenseFeatures(terms) if is_dense else SparseFeatures.of(first.tensor, first.factor)
+        return Piece(tuple(sums), batch, matrix, bias, bias_feature)
 
-    def _term(self, features: Tensor | None, place: tuple[int, ...], factor: float) -> Term:
+    def _term(self, features: Tensor | None, sizes: tuple[int, ...], factor: float) -> Term:
         batch, rows, outputs = self._axes
         if features is None:
-            return Term(self.logits.new_ones(1).expand(self.sizes[1], 1), 1, factor)
+            return Term(self.logits.new_ones(1).expand(*sizes, self.sizes[1], 1), len(batch) + 1, factor)
         if features.layout != torch.strided:
             return Term(features, 1, factor)
-        features = features.permute(*batch, *outputs, *rows, *range(len(self.shape), features.dim()))
-        features = features[
-            (*(min(i, n - 1) for i, n in zip(place, features.shape, strict=False)), *[0] * len(outputs))
-        ]
-        return Term(features if rows else features[None], max(len(rows), 1), factor)
+        features = features.permute(*outputs, *batch, *rows, *range(len(self.shape), features.dim()))
+        features = features[(0,) * len(outputs)]
+        features = features if rows else features.unsqueeze(len(batch))
+        return Term(features.expand(*sizes, *features.shape[len(batch) :]), len(batch) + max(len(rows), 1), factor)
 
 
 def split_contraction(found: Contraction, views: Views) -> Callable[[Tensor], Chunk] | None:

@@ -46,6 +46,12 @@ class DenseFeatures:
         rows = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         return rows if self._origin is None else rows.sub_(self._origin.to(rows))
 
+    def at(self, place: tuple[int, ...]) -> "DenseFeatures":
+        """Return the rows at this place on their leading axes."""
+        return DenseFeatures(
+            [[Term(t.tensor[place], t.row_axes - len(place), t.factor) for t in s] for s in self._sums]
+        )
+
     def _span(self, like: Tensor) -> int:
         return max(64, batch_for(like.device, PIECE) // self.width)
 
@@ -91,6 +97,10 @@ class SparseFeatures:
             rows, columns = matrix.indices()
             starts = torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device))
         return cls(starts, columns, matrix.values() if factor == 1 else factor * matrix.values(), matrix.shape[1])
+
+    def at(self, place: tuple[int, ...]) -> "SparseFeatures":
+        """Heads side by side share sparse features."""
+        return self
 
     def _entries(self, index: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The non-zeros of some rows: their rows' places in `index`, their columns and their values."""

@@ -6,25 +6,27 @@ X and w just before each `backward`, and hands them to a reducer, so that no chu
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..budget import Budget, OverBudget
+from ..objective.flat import FEW
 from ..objective.objective import Objective, Point
 from ..work import Work, cost_of_call, rates_for
 from .calls import Function, NoCurvature, first_line, is_transformed, tensors_in
 from .chunk import NOT_LINEAR, Chunk, Piece
 from .convexity import signs_in
-from .features import Features
+from .features import DenseFeatures
 from .form import NOT_A_SUM, form_of, require_single_fit, require_small_sides
 from .forward import Forward
 from .layout import layouts_of
+from .logistic import logistic_form
 from .meter import work_at
 from .passes import Passes
-from .probes import RowCurvature
 from .second import logit_curvature, other_diagonal
+from .stack import Reducer, Stack
 from .tracer import NO_PASS, NOT_SMOOTH, Tracer
 from .views import Use, View
 
@@ -33,17 +35,14 @@ MOST_SMALL_HEADS, LEAST_HEAD_WORK = 16, 2**18
 MOST_CALLS = 60  # that our passes may cost; more serve losses with more parameters of their own, and may be wasted
 SIZED_ROWS = 1024  # of a chunk, which tell the size of its logits
 
-Key = tuple[int, tuple[View, ...]]  # of a head: its number of outputs, and its weights
+TOO_MANY = "the heads are too many and too small for a block each"
+
+Key = tuple[int, int, tuple[View, ...]]  # of heads side by side: their number, that of their outputs, and their weights
+MayHold = Callable[[int, int, int], bool]  # whether the rows may be held whole, given the heads, rows and features
 
 
 class NotAHead(NoCurvature):
     """The closure is no head, at any point."""
-
-
-class Reducer(Protocol):
-    def add(self, features: Features, bias_feature: float, curvature: RowCurvature) -> None: ...
-
-    def rescale(self, factor: float) -> None: ...
 
 
 class Head(NamedTuple):
@@ -54,22 +53,31 @@ class Head(NamedTuple):
 class Heads(NamedTuple):
     """What all ranks saw, apart from the rows."""
 
-    each: list[Head]
+    stacks: dict[Stack, Tensor]  # with their positions, as (heads, outputs, width)
     penalty: Tensor  # (d,): the Hessian's diagonal without the heads' part, and with weight decay
     logit_size: float  # the mean absolute logit
     has_others: bool  # parameters such as a temperature, which act on the logits
     may_be_convex: bool  # in all parameters together, as far as the graph shows
 
+    def each(self) -> list[Head]:
+        """Return the heads one by one. Their rows are then no longer held whole."""
+        for stack, positions in self.stacks.items():
+            if stack.few and are_too_many(len(positions), stack.few.features.numel() * positions.shape[1]):
+                raise NotAHead(TOO_MANY)
+        return [Head(*both) for stack, some in self.stacks.items() for both in zip(stack.reducers(), some, strict=True)]
+
 
 class HeadTracer(Tracer):
     """An `exact` tracer takes one product for each output, and rules out what it can only estimate."""
 
-    def __init__(self, objective: Objective, make_reducer: Callable[[], Reducer], *, exact: bool) -> None:
+    def __init__(
+        self, objective: Objective, make_reducer: Callable[[], Reducer], may_hold: MayHold | None = None, *, exact: bool
+    ) -> None:
         super().__init__(objective, may_rerun_hooks=exact)
         self.exact = exact
-        self._make_reducer = make_reducer
+        self._make_reducer, self._may_hold = make_reducer, may_hold
         self._not_a_head = "a parameter is complex" if any(p.is_complex() for p in self.flat.params) else ""
-        self._reducers: dict[Key, Reducer] = {}
+        self._stacks: dict[Key, Stack] = {}
         self._biases: dict[Key, View] = {}
         self._penalty, self._has_others, self._is_bent = self.flat.zeros(), False, False
         self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over some rows, of their mean absolute logit
@@ -85,7 +93,7 @@ class HeadTracer(Tracer):
     def let_go(self) -> None:
         self._forward = Forward(self.flat, self.exact)
         if self.untraceable:
-            self._reducers = {}
+            self._stacks = {}
 
     def heads(self, point: Point) -> Heads:
         """Raises on all ranks unless all saw the same heads, and their loss has the gradient at `point`."""
@@ -94,23 +102,23 @@ class HeadTracer(Tracer):
         self.raise_on_all_ranks("the device ran out of memory" * self.lacked_memory)
         missing = NO_PASS if not self.backward_calls else self._not_a_head or ("" if self._rows else NOT_LINEAR)
         self.raise_on_all_ranks(self.untraceable or missing, NotAHead)
-        if not ranks.agree([hash((*self._reducers, *map(self._views_of, self._reducers))) % 2**62]):
+        if not ranks.agree([hash((*self._stacks, *map(self._views_of, self._stacks))) % 2**62]):
             raise NotAHead("the ranks have different heads")
-        heads = [
-            Head(reducer, torch.cat([view.positions(self.flat).reshape(key[0], -1) for view in self._views_of(key)], 1))
-            for key, reducer in self._reducers.items()
-        ]
-        if sum(len(weights) for _, weights in self._reducers) > 1 and overlap([head.positions for head in heads]):
+        stacks = {
+            stack: torch.cat([view.positions(self.flat).reshape(*key[:2], -1) for view in self._views_of(key)], 2)
+            for key, stack in self._stacks.items()
+        }
+        if sum(len(weights) for *_, weights in self._stacks) > 1 and overlap(list(stacks.values())):
             raise NotAHead(NOT_LINEAR)
         if (factor := self.require_gradient_of(point)) != 1:
-            for reducer in self._reducers.values():
-                reducer.rescale(factor)
+            for stack in stacks:
+                stack.rescale(factor)
         penalty, logit_size = ranks.mean_(factor * self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
         has_others, is_bent = map(bool, ranks.maximum([self._has_others, self._is_bent]))
-        return Heads(heads, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent)
+        return Heads(stacks, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent)
 
     def _views_of(self, key: Key) -> tuple[View, ...]:
-        return (*key[1], self._biases[key]) if key in self._biases else key[1]
+        return (*key[2], self._biases[key]) if key in self._biases else key[2]
 
     def stand_in(self, number: int) -> Tensor:
         return self._forward.views.of_parameter(number)
@@ -209,9 +217,9 @@ class HeadTracer(Tracer):
         groups: dict[tuple[Any, ...], dict[Chunk, Tensor]] = {}
         for chunk, gradient in found.items():
             groups.setdefault(chunk.identity, {})[chunk] = gradient
-        if len(groups) == 1 and not self._reducers:
+        if len(groups) == 1 and not self._stacks:
             return list(groups.values())
-        known = {weights[0] for _, weights in self._reducers}
+        known = {weights[0] for *_, weights in self._stacks}
         return [
             group
             for (_, _, first, *_), group in groups.items()
@@ -222,29 +230,41 @@ class HeadTracer(Tracer):
         """Returns the numbers of the other parameters on which these logits' gradient depends."""
         heads, rows, outputs = (first := next(iter(found))).sizes
         self._has_few_rows = rows < heads * outputs
-        if heads > MOST_SMALL_HEADS and sum(chunk.multiplications for chunk in found) < heads * LEAST_HEAD_WORK:
-            raise NoCurvature("the heads are too many and too small for a block each")
+        pieces = [chunk.piece() for chunk in found]
+        is_held = len(found) == 1 and self._may_hold_whole(first, pieces[0])
+        if not is_held and are_too_many(heads, sum(chunk.multiplications for chunk in found)):
+            raise NoCurvature(TOO_MANY)
         curvature, coupled = logit_curvature(self, found, uses, self.exact)
         own = {summand.weight.number for summand in first.summands}
         if any(self.exact or number in own or self.flat.params[number].squeeze().dim() > 1 for number in coupled):
             raise NoCurvature(NOT_LINEAR)
-        pieces = [(piece, chunk.sizes[1]) for chunk in found for piece in chunk.pieces()]
-        reducers = [self._reducer_of(piece) for piece, _ in pieces]
-        parts = curvature.split([rows for _, rows in pieces])
-        for reducer, (piece, _), part in zip(reducers, pieces, parts, strict=True):
-            reducer.add(piece.features, piece.bias_feature, part)
+        stacks = [self._stack_of((heads, outputs, piece.weights), piece.bias) for piece in pieces]
+        parts = curvature.split([heads * chunk.sizes[1] for chunk in found])
+        for stack, piece, part in zip(stacks, pieces, parts, strict=True):
+            if is_held:
+                stack.hold(piece, part, logistic_form(first, part))
+            else:
+                stack.add(piece, part)
         some = first.as_rows(first.logits)[:: heads * first.sizes[1] // SIZED_ROWS + 1]
         self._rows += len(some)
         self._logit_sum += some.to(self._logit_sum).abs().sum() / outputs
         return coupled
 
-    def _reducer_of(self, piece: Piece) -> Reducer:
-        key = (piece.outputs, piece.weights)
-        if piece.bias and self._biases.setdefault(key, piece.bias) != piece.bias:
+    def _may_hold_whole(self, chunk: Chunk, piece: Piece) -> bool:
+        """Heads side by side with few parameters each are left to the solver for many fits."""
+        (heads, rows, outputs), width = chunk.sizes, piece.features.width
+        is_first = (heads, outputs, piece.weights) not in self._stacks
+        is_apt = is_first and isinstance(piece.features, DenseFeatures) and (heads == 1 or outputs * width > FEW)
+        return is_apt and self._may_hold is not None and self._may_hold(heads, rows, width)
+
+    def _stack_of(self, key: Key, bias: View | None) -> Stack:
+        if bias and self._biases.setdefault(key, bias) != bias:
             raise NoCurvature(NOT_LINEAR)
-        if key not in self._reducers:
-            self._reducers[key] = self._make_reducer()
-        return self._reducers[key]
+        return self._stacks.setdefault(key, Stack(self._make_reducer))
+
+
+def are_too_many(heads: int, multiplications: int) -> bool:
+    return heads > MOST_SMALL_HEADS and multiplications < heads * LEAST_HEAD_WORK
 
 
 def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:

@@ -19,6 +19,7 @@ class RowCurvature(NamedTuple):
     weights: Tensor  # (rows, outputs): the Hessian's diagonal
     ignores_shift: bool  # adding a number to all of a row's logits changes nothing
     gradient: Tensor | None = None  # (rows, outputs)
+    softmax_multiples: Tensor | None = None  # (rows, 1), if each row's Hessian is a multiple of diag(p) − p pᵀ
 
     def split(self, counts: Sequence[int]) -> list["RowCurvature"]:
         if len(counts) == 1:
@@ -102,11 +103,12 @@ class Prober:
         weights = softmax_input.softmax(1)
         ones = torch.ones_like(probe)  # a product sums short rows faster than `sum` does
         error = size = probe.new_zeros(())
-        span = max(1, batch_for(probe.device, PIECE) // outputs)
+        span, multiples = max(1, batch_for(probe.device, PIECE) // outputs), []
         for p, product in zip(weights.split(span), products.split(span), strict=True):
             pattern = (probe - (p @ probe)[:, None]).mul_(p)
             # A saturated row's pattern is all rounding error; the small term keeps its multiple bounded.
             multiple = ((product * pattern) @ ones / (pattern.square() @ ones + self.tolerance**4))[:, None]
             error, size = error + pattern.mul_(multiple).sub_(product).abs_().sum(), size + product.abs().sum()
             p.addcmul_(p, p, value=-1).mul_(multiple)
-        return RowCurvature(weights, ignores_shift=True) if error <= self.tolerance * size else None
+            multiples.append(multiple)
+        return RowCurvature(weights, True, None, torch.cat(multiples)) if error <= self.tolerance * size else None

@@ -63,8 +63,9 @@ def logit_curvature(
         else cross_entropy_curvature(z, coefficients, gradient, prober.tolerance)
     )
     curvature = closed or (prober.exact() if exact else prober.estimate(z))
-    weights, gradient = (t if tracer.objective.sign > 0 else -t for t in (curvature.weights, gradient))
-    return RowCurvature(weights, curvature.ignores_shift, gradient), coupled
+    signed = lambda tensor: tensor if tracer.objective.sign > 0 or tensor is None else -tensor
+    weights, multiples = signed(curvature.weights), signed(curvature.softmax_multiples)
+    return RowCurvature(weights, curvature.ignores_shift, signed(gradient), multiples), coupled
 
 
 def other_diagonal(tracer: Tracer, found: Sequence[tuple[Use, Tensor]], coupled: set[int], exact: bool) -> Tensor:

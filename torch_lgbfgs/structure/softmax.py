@@ -33,4 +33,4 @@ def cross_entropy_curvature(z: Tensor, coefficients: Tensor, gradient: Tensor, t
     error = (coefficients[some] + multiple[some] * p[some] - gradient[some]).abs_().sum()
     if not error < tolerance * multiple[some].abs().sum():
         return None
-    return RowCurvature(p.addcmul_(p, p, value=-1).mul_(multiple), ignores_shift=True)
+    return RowCurvature(p.addcmul_(p, p, value=-1).mul_(multiple), ignores_shift=True, softmax_multiples=multiple)

@@ -1,6 +1,6 @@
 """Following views of the parameters through a closure, such as `weight.T` or `v[:5]`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -31,10 +31,6 @@ class View(NamedTuple):
         """These axes in this order, at the first place of all others. None adds one of size 1."""
         shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)
         return self._replace(shape=shape, strides=tuple(0 if axis is None else self.strides[axis] for axis in axes))
-
-    def select(self, places: Mapping[int, int]) -> "View":
-        """Start at these places, by axis."""
-        return self._replace(offset=self.offset + sum(self.strides[axis] * place for axis, place in places.items()))
 
 
 Use = tuple[Tensor, View]  # an alias that one operation alone has read, and the entries that it stands for

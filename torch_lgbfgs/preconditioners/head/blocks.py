@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...memory.greedy import GreedyMemory
 from ...memory.initial import HeadMatrix, InitialMatrix
-from ...memory.ridge import RidgeMemory
+from ...memory.span import SpanMatrix
 from ..factor import jitter, store
 from . import gram
 from .outputs import heavy_rows, mixing, output_scales, sizes_on_the_way
@@ -29,7 +29,7 @@ class Factored(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    matrix: HeadMatrix
+    matrix: HeadMatrix | SpanMatrix
     definite: bool
     resolved: bool
 
@@ -40,7 +40,7 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
     surveyed, penalty = survey.diagonal[:, features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)
-    if plan.cost > LEVERAGE_COST and plan.rows < sums.shape.rows and not sums.is_wide:
+    if plan.cost > LEVERAGE_COST and plan.rows < sums.shape.rows:
         sums.sample_by_leverage(survey.diagonal.mean(0))
     weights, sizes, heaviest = sums.row_weights(plan.blocks), sums.output_weights, None
     if plan.heavy_rows >= sums.ranks.size:
@@ -48,13 +48,9 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
         weights, sizes = sums.without(*heaviest)
     elif is_first and sums.ignores_shift:
         sizes = sizes_on_the_way(sizes, sums.output_gradients)
-    # A wide head's pairs describe the data alone, so that they lie in the span of the rows.
-    own = torch.zeros_like(penalty) if sums.is_wide else penalty
-    memory, definite, resolved = factor_blocks(sums, plan, weights, features, own, surveyed, dtype)
+    memory, definite, resolved = factor_blocks(sums, plan, weights, features, penalty, surveyed, dtype)
     matrix = HeadMatrix(memory, sums.positions[:, features])
-    if sums.is_wide and definite:
-        matrix.greedy = RidgeMemory.from_greedy(memory, penalty.mean(1), sums.all_rows)
-    elif definite and plan.blocks < len(sizes):
+    if definite and plan.blocks < len(sizes):
         matrix.scale = output_scales(memory, penalty, sizes, always=heaviest is not None)
         if heaviest is not None:
             matrix.heavy, definite = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
@@ -69,13 +65,9 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
     return Blocks(matrix, definite, resolved)
 
 
-def assembled(heads: list[HeadMatrix], surveys: dict[RowSums, Survey], penalty: Tensor) -> InitialMatrix:
+def assembled(heads: list[HeadMatrix | SpanMatrix], diagonal: Tensor, typical: Tensor | float) -> InitialMatrix:
     """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
-    outside = penalty.clone()
-    for sums, survey in surveys.items():
-        outside.scatter_(0, sums.positions.flatten(), (survey.penalty + survey.diagonal).flatten())
-    typical = torch.stack([survey.diagonal.mean() for survey in surveys.values()]).max()
-    reciprocal = torch.where(outside > 0, outside, typical).reciprocal_()
+    reciprocal = torch.where(diagonal > 0, diagonal, typical).reciprocal_()
     for head in heads:
         reciprocal.index_fill_(0, head.index.flatten(), 0)
     return InitialMatrix(heads, reciprocal)
@@ -105,6 +97,6 @@ def factor_blocks(
         definite &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
             resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
-    if not sums.is_wide and plan.rows < sums.shape.rows:
+    if plan.rows < sums.shape.rows:
         memory.delta *= REMAINDER
     return Factored(memory, definite, resolved)

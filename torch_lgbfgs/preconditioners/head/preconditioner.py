@@ -5,7 +5,9 @@ of their squared changes is 2 · (the fall of the loss) / Σ w. But it saves at 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -24,7 +26,8 @@ from ...structure.rows import RowSample
 from ..factor import NOT_CONVEX
 from ..preconditioner import Built, Declined, Matrix, Observation, Preconditioner, Progress
 from .blocks import Blocks, assembled, build_blocks
-from .plan import WHOLE_COST, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
+from .plan import WHOLE_COST, WHOLE_SHARE, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
+from .span import Span, entries_in_span, sampled_span
 from .sums import RowSums
 from .survey import Survey, excess_calls, survey_of
 from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
@@ -32,6 +35,9 @@ from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
 LEAST_CALLS = 4  # that a fit takes after any build; fewer build nearer to its end
+EASY_CALLS = (
+    25  # that L-BFGS takes on an easy head with few rows, and that Newton's method may cost; more builds sooner
+)
 VERIFYING = 2  # calls that it takes to verify convergence without blocks, unless each parameter gets one
 SPENT = 0.5  # the share of a build's fixed cost that is spent once its plan is known; more builds for easier heads
 CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
@@ -43,6 +49,8 @@ WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not 
 WELL_CONDITIONED = "the head is so well conditioned, or its calls so cheap, that greedy pairs would not pay"
 SHORT_STEP = "the penalty is too weak to determine the answer of so short a step, which may be on a mini-batch"
 UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
+
+H = TypeVar("H", RowSums, Span)
 
 
 @dataclass
@@ -90,8 +98,14 @@ class HeadPreconditioner(Preconditioner):
             siblings.append(None)
             return RowSample(seed, self.single_chunk, wanted, siblings)
 
+        def may_hold(heads: int, rows: int, width: int) -> bool:
+            return rows < width and entries_in_span(heads, rows, width) <= self.setting.entries
+
         siblings: list[None] = []
-        tracer = HeadTracer(objective, make_sample, exact=False)
+        is_plain = objective.ranks.size == 1 and not (objective.constraints or self.setting.greedy_size)
+        tracer = HeadTracer(
+            objective, make_sample, may_hold if is_plain and not self.has_stalled else None, exact=False
+        )
         return tracer
 
     def build(self, seen: Observation) -> Built | Declined:
@@ -100,10 +114,12 @@ class HeadPreconditioner(Preconditioner):
         try:
             heads, call = tracer.heads(seen.point), self.setting.call(tracer.profile().call)
             if not seen.progress.attempts and (x := unsaturated(heads, seen)) is not None:
-                return Declined("the logits were saturated", wait=0, rescaled_start=x)
-            ranks, rates = seen.objective.ranks, self.setting.rates
-            passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in heads.each]
-            every = [RowSums(h, ranks, rates, call * p / sum(passes)) for h, p in zip(heads.each, passes, strict=True)]
+                return Declined("the logits were saturated", wait=0, trial=x)
+            if outcome := self._build_in_span(heads, seen, call):
+                return outcome
+            ranks, rates, each = seen.objective.ranks, self.setting.rates, heads.each()
+            passes = [pass_over_row(len(head.positions), head.positions.shape[1], rates) for head in each]
+            every = [RowSums(head, ranks, rates, call * p / sum(passes)) for head, p in zip(each, passes, strict=True)]
             self.cost = max(self.cost, WHOLE_COST * sum(sums.shape.observation for sums in every) / call)
             self.single_chunk = all(sums.has_one_chunk for sums in every)
             return self._build(every, heads, seen)
@@ -112,7 +128,36 @@ class HeadPreconditioner(Preconditioner):
             wait = min(seen.progress.run_calls, self.cost / RISK) if may_yet_settle else None
             return Declined(str(error), wait, isinstance(error, NotAHead))
 
-    def _total_weight(self, every: list[RowSums], heads: Heads) -> float:
+    def _build_in_span(self, heads: Heads, seen: Observation, call: float) -> Built | Declined | None:
+        """Return None unless all heads have few rows, and work on all of those rows pays."""
+        held = [(stack.few, positions) for stack, positions in heads.stacks.items() if stack.few is not None]
+        if len(held) < len(heads.stacks) or seen.objective.constraints:
+            return None
+        spans = [Span(few, positions, heads.penalty) for few, positions in held]
+        rates = self.setting.rates
+        cost = sum(span.cost(rates) for span in spans) / call
+        entries = sum(span.entries for span in spans)
+        if any(span.survey.penalties_differ for span in spans) or entries > self.setting.entries:
+            return None
+        total = self._total_weight(spans, heads)
+        self.cost = max(self.cost, WHOLE_COST * sum(span.shape(rates, call).observation for span in spans) / call)
+        if isinstance(outcome := self._verdict({span: span.survey for span in spans}, seen, total), Declined):
+            return outcome
+        if cost > EASY_CALLS + seen.progress.run_calls + max(span.excess_calls() for span in spans):
+            return None
+        seen.make_room(entries)
+        matrices, steps = zip(*(span.build(seen.point) for span in spans), strict=True)
+        trial = None
+        for span, step in zip(spans, steps, strict=True):
+            if step is not None:
+                trial = (seen.point.x if trial is None else trial).index_add(0, span.positions.view(-1), step.view(-1))
+        self._note_build(total)
+        self.cost, self.share = cost, WHOLE_SHARE
+        return Built(
+            assembled(list(matrices), heads.penalty, max(span.typical_curvature for span in spans)), trial=trial
+        )
+
+    def _total_weight(self, every: Sequence[RowSums | Span], heads: Heads) -> float:
         """Σ |w|, if the loss is convex enough for blocks."""
         total, signed = sum(sums.total_row_weight for sums in every), sum(sums.signed_row_weight for sums in every)
         if heads.has_others and not self.builds and not signed > CONVEX_SHARE * total:
@@ -136,13 +181,8 @@ class HeadPreconditioner(Preconditioner):
         curved = {sums: survey for sums, survey in surveys.items() if len(survey.features)}
         if not curved or not math.isfinite(sum(survey.diagonal.sum().item() for survey in surveys.values())):
             return Declined("the features add no finite curvature to the penalty's")
-        unpenalised = self._ask(curved, seen, total, max(USUAL_BUDGET, seen.progress.run_calls))
-        self.is_undetermined = unpenalised is None
-        if unpenalised is None:
-            raise NoCurvature(UNDETERMINED)
-        horizon = seen.progress.horizon
-        if horizon < LONG_STEP and self._ask(curved, seen, total, horizon) is None:
-            return Declined(SHORT_STEP, wait=horizon)
+        if isinstance(unpenalised := self._verdict(curved, seen, total), Declined):
+            return unpenalised
         unseen = self._unseen({sums: curved[sums] for sums in unpenalised})
         plans = self._plans(curved, seen.progress.calls)
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
@@ -153,7 +193,11 @@ class HeadPreconditioner(Preconditioner):
             return Declined(WELL_CONDITIONED, wait=0)
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
         built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
-        matrix = assembled([blocks.matrix for blocks in built], surveys, heads.penalty)
+        diagonal = heads.penalty.clone()
+        for sums, survey in surveys.items():
+            diagonal.scatter_(0, sums.positions.flatten(), (survey.penalty + survey.diagonal).flatten())
+        typical = torch.stack([survey.diagonal.mean() for survey in surveys.values()]).max()
+        matrix = assembled([blocks.matrix for blocks in built], diagonal, typical)
         matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
         self._note_build(total)
         self._expect(self._plans(curved, None))
@@ -173,15 +217,25 @@ class HeadPreconditioner(Preconditioner):
         is_slow = seen.progress.calls > 0 and seen.progress.recent_fall < SETTLED * abs(seen.point.loss)
         return is_slow or self.builds > 0
 
-    def _ask(
-        self, heads: dict[RowSums, Survey], seen: Observation, total_row_weight: float, calls: float
-    ) -> list[RowSums] | None:
-        """Return the heads that their rows alone determine, or None if the answer of so many calls is undetermined."""
+    def _verdict(self, heads: dict[H, Survey], seen: Observation, total_row_weight: float) -> list[H] | Declined:
+        """Return the heads that their rows alone determine. Raises if the answer is undetermined."""
+        unpenalised = self._ask(heads, seen, total_row_weight, max(USUAL_BUDGET, seen.progress.run_calls))
+        self.is_undetermined = unpenalised is None
+        if unpenalised is None:
+            raise NoCurvature(UNDETERMINED)
+        horizon = seen.progress.horizon
+        if horizon < LONG_STEP and self._ask(heads, seen, total_row_weight, horizon) is None:
+            return Declined(SHORT_STEP, wait=horizon)
+        return unpenalised
+
+    def _ask(self, heads: dict[H, Survey], seen: Observation, total_row_weight: float, calls: float) -> list[H] | None:
+        """Return None if the answer of so many calls is undetermined. Fewer rows than features determine none."""
         # Rows lose their curvature as they are separated. While it grows, the last verdict stands.
         stands = self.matrix is not None and total_row_weight > self.total_row_weight
         is_forced = stands or self.setting.greedy_size or self.has_stalled
-        unpenalised = [sums for sums, survey in heads.items() if not sums.ranks.any(penalty_determines(survey, calls))]
-        if is_forced or all(rows_determine(sums, heads[sums], self._has_settled(seen)) for sums in unpenalised):
+        ranks, has_settled = seen.objective.ranks, self._has_settled(seen)
+        unpenalised = [head for head, survey in heads.items() if not ranks.any(penalty_determines(survey, calls))]
+        if is_forced or all(isinstance(h, RowSums) and rows_determine(h, heads[h], has_settled) for h in unpenalised):
             return unpenalised
         return None
 
@@ -210,12 +264,15 @@ class HeadPreconditioner(Preconditioner):
             # The first blocks last too short a time to differ, and outputs that start alike may yet part.
             spread = survey.spread if self.builds else 0.0
             spread = 1.0 if survey.penalties_differ or (calls is None and self.builds == 1) else spread
+            spread = float(survey.penalties_differ) if sums.is_wide else spread
             may_be_heavy = not (sums.is_wide or survey.penalties_differ)
             plans[sums] = plan_head(sums.shape, width, spread, allowance, may_be_heavy=may_be_heavy)
         return plans
 
     def _blocks(self, sums: RowSums, survey: Survey, plan: Plan) -> Blocks:
         """float32 halves the cost of the products in a float64 problem, where it resolves them."""
+        if sums.is_wide:
+            return Blocks(sampled_span(sums, survey, plan), True, True)
         dtype, in_range = survey.penalty.dtype, 1e-20 < sums.total_row_weight < 1e20
         cheap = self.float32_products and dtype == torch.float64 and plan.rows < sums.shape.rows and in_range
         blocks = build_blocks(sums, survey, plan, torch.float32 if cheap else dtype, not self.builds)
@@ -255,7 +312,7 @@ def unsaturated(heads: Heads, seen: Observation) -> Tensor | None:
     """
     if not SATURATED_LOGIT < heads.logit_size < math.inf:
         return None
-    index, (x, loss, gradient, *_) = torch.cat([head.positions.flatten() for head in heads.each]), seen.point
+    index, (x, loss, gradient, *_) = torch.cat([some.flatten() for some in heads.stacks.values()]), seen.point
     weights = x[index]
     products = torch.stack([gradient[index], heads.penalty[index] * weights]) @ weights
     slope, of_penalty = seen.objective.ranks.broadcast_(products).tolist()

@@ -192,6 +192,16 @@ class RowSums:
             diagonal.addcmul_(one_row, has_rare_feature, value=1 / self.ranks.size)
         return self.ranks.mean_(out).to(weights), self.ranks.mean_(diagonal).to(weights)
 
+    def weighted_rows(self, features: Tensor, blocks: int, count: int) -> Tensor:
+        """Return `count` rows of all ranks for each block, times the roots of the weights that they stand for."""
+        weights = self.row_weights(blocks)
+        index, factor = draw(weights, max(count // self.ranks.size, 1), self._generator)
+        rows = self.reader(features, weights.dtype, 0)(index).mul_(
+            (weights.gather(1, index) * factor).sqrt_()[..., None]
+        )
+        self.gathered(rows, out := rows.new_empty(blocks, max(count, self.ranks.size), len(features)))
+        return out
+
     def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
         """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
         weights = self._rows.weights

@@ -37,8 +37,13 @@ def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
     if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
         chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
     features = sums.agreed(chosen)
-    least, most = penalty.mean(1).aminmax()
-    return Survey(diagonal, spread, penalty, features, bool(most > EQUAL_PENALTIES * least))
+    return Survey(diagonal, spread, penalty, features, penalties_differ(penalty))
+
+
+def penalties_differ(penalty: Tensor) -> bool:
+    """`penalty` is (any…, outputs, width)."""
+    least, most = penalty.mean(-1).aminmax(dim=-1)
+    return bool((most > EQUAL_PENALTIES * least).any())
 
 
 def negligible(ratios: Tensor) -> Tensor:
@@ -60,7 +65,8 @@ def excess_calls(sums: RowSums, survey: Survey) -> float:
     least = penalty + max(mean - 2 * math.sqrt(variance), 0)
     if sums.means is not None:  # a bias that has no penalty may curve far less than the weights
         least = min(least, sums.total_row_weight / sums.shape.outputs + bias_penalty)
-    condition = largest / least if least > 0 else math.inf
-    return (CALLS_OF_ONE if sums.shape.outputs == 1 else CALLS_OF_SEVERAL) * max(
-        condition**0.25 - BEST_CONDITION**0.25, 0
-    )
+    return calls_lost(largest / least if least > 0 else math.inf, sums.shape.outputs)
+
+
+def calls_lost(condition: float, outputs: int) -> float:
+    return (CALLS_OF_ONE if outputs == 1 else CALLS_OF_SEVERAL) * max(condition**0.25 - BEST_CONDITION**0.25, 0)

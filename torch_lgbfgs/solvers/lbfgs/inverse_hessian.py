@@ -34,18 +34,18 @@ class InverseHessian:
         self.is_warm_start = False  # some of it was learned on an earlier objective
 
     def rebuild(self, objective: Objective, point: Point, tracer: Tracer | None) -> Tensor | None:
-        """Build the preconditioner that is due. Returns a point at which it would rather be built, if any."""
+        """Build the preconditioner that is due. Returns a point that it asks to try first, if any."""
         outcome = self.schedule.build(objective, point, self.pairs, tracer)
         if not isinstance(outcome, Built):
-            return outcome.rescaled_start
+            return outcome.trial
         if outcome.needs_pairs:
             capacity = self.room.pairs_beside(outcome.matrix.entries)
             self.pairs = self.pairs.keep(capacity, capacity)
-        else:  # an earlier objective's pairs would contradict fresh greedy ones
-            kept = 0 if self.is_warm_start else PAIRS_AFTER_BUILD
+        else:  # pairs of an earlier objective, or of a far point, would contradict fresh greedy ones
+            kept = 0 if self.is_warm_start or outcome.trial is not None else PAIRS_AFTER_BUILD
             self.pairs = self.pairs.keep(kept, self.room.pairs_beside_greedy)
         self.is_warm_start = False
-        return None
+        return outcome.trial
 
     def line(self, objective: Objective, point: Point, factor: float = 1.0) -> Line | None:
         """Return the line along −H g, if any curvature is known. With no preconditioner, γ gets this factor."""

@@ -40,8 +40,9 @@ class PreconditionedLBFGS:
         self.inverse = InverseHessian(flat, options, is_constrained, why_plain(options))
         self.schedule = self.inverse.schedule
         self.batches = Batches()
-        self._rescaled_start: Tensor | None = None  # that the last build has asked to try
-        self._is_rescaling = False  # this iteration
+        self._trial: Tensor | None = None  # that the last build has asked to try
+        self._has_jumped = False  # this iteration, to such a point
+        self._unsearched: Line | None = None  # the last iteration's, if it promised too little
 
     # One iteration.
 
@@ -50,7 +51,7 @@ class PreconditionedLBFGS:
         if (due := self.schedule.due) is not None:
             tracer = objective.last_trace.take(point, due.tracer_kind) if due.tracer_kind else None
             if tracer is not None or due.tracer_kind is None:
-                self._rescaled_start = self.inverse.rebuild(objective, point, tracer)
+                self._trial = self.inverse.rebuild(objective, point, tracer)
 
     def _rebuild_here(self, objective: Objective, point: Point) -> None:
         objective.trace(point.x, self.schedule.tracer(objective), known=point)
@@ -61,10 +62,12 @@ class PreconditionedLBFGS:
         return objective.evaluate if is_last else lambda x: objective.trace(x, self.schedule.tracer(objective))
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
-        self._is_rescaling = False
+        is_after_jump, self._has_jumped = self._has_jumped, False
         if self.options.line_search_fn is None:
             return self._fixed_step(objective, point)
-        return self._try_rescaled_start(objective, point, is_last) or self._search(objective, point, is_last)
+        return self._try_builds_point(objective, point, is_last) or self._search(
+            objective, point, is_last, is_after_jump
+        )
 
     def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
         """Take torch.optim.LBFGS's own step."""
@@ -75,15 +78,15 @@ class PreconditionedLBFGS:
             direction = first_direction(point)
         return step_along(objective, objective.evaluate, point, direction)
 
-    def _try_rescaled_start(self, objective: Objective, point: Point, is_last: bool) -> Point | None:
-        if (x := self._rescaled_start) is None:
+    def _try_builds_point(self, objective: Objective, point: Point, is_last: bool) -> Point | None:
+        if (x := self._trial) is None:
             return None
-        self._rescaled_start = None
+        self._trial = None
         trial = self._evaluator(objective, is_last)(x)
-        self._is_rescaling = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
-        return trial if self._is_rescaling else None
+        self._has_jumped = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
+        return trial if self._has_jumped else None
 
-    def _search(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+    def _search(self, objective: Objective, point: Point, is_last: bool, is_after_jump: bool) -> Point | StopReason:
         schedule, batches = self.schedule, self.batches
         follows_path = batches.seen or (schedule.in_use is None and schedule.head.follows_path)
         is_fixed = follows_path and wants_fixed_steps(self.options, objective)
@@ -95,6 +98,9 @@ class PreconditionedLBFGS:
             # With no tolerance, float64 goes on by slopes, which resolve twice as many digits of the loss.
             goes_by_slopes = tolerance <= 0 and objective.is_double
             least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
+            if is_after_jump and newton and 0 <= -newton.slope / 2 < least_gain:  # verifying takes this direction too
+                self._unsearched = newton
+                return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
         if is_fixed:
@@ -118,9 +124,9 @@ class PreconditionedLBFGS:
         return line.search(evaluate, self.options.tolerance_change)
 
     def learn(self, objective: Objective, old: Point, new: Point, calls: int, fall: float) -> None:
-        """A rescaled start tells nothing of the curvature."""
-        self.batches.last_curvature = 0.0 if self._is_rescaling else self.inverse.add_pair(objective, old, new)
-        self.schedule.count(calls, 0.0 if self._is_rescaling else fall)
+        """A jump to a build's own point tells nothing of the curvature there."""
+        self.batches.last_curvature = 0.0 if self._has_jumped else self.inverse.add_pair(objective, old, new)
+        self.schedule.count(calls, 0.0 if self._has_jumped else fall)
         if self.schedule.in_use is not None:
             self.schedule.in_use.iterated(calls)
 
@@ -135,7 +141,10 @@ class PreconditionedLBFGS:
             with_room(partial(self._rebuild_here, objective, point), schedule.free_memory)
         if leaves_path and schedule.in_use is not None:
             inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
-        line = None if inverse.is_warm_start else inverse.line(objective, point)
+        line, self._unsearched = self._unsearched, None
+        is_as_predicted = line is not None and line.start is point  # the minimiser of a logistic loss
+        if not is_as_predicted:
+            line = None if inverse.is_warm_start else inverse.line(objective, point)
         expects_gain = line is None or not 0 <= -line.slope / 2 <= least
         if leaves_path and expects_gain:
             return None
@@ -144,14 +153,15 @@ class PreconditionedLBFGS:
         return Proposal(
             step=None if line is None else line.direction,
             suspects=schedule.head.lost_directions(point.subgradient) if has_blocks else (),
-            times=None if pairs is None else pairs.diagonal().mul,
+            times=None if pairs is None or has_blocks else pairs.diagonal().mul,
             pairs=pairs,
             is_convex=schedule.is_convex_head,
             is_complete=has_blocks and not expects_gain,
+            may_have_poles=not is_as_predicted,
         )
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
-        self._is_rescaling = False
+        self._has_jumped = False
         inverse = self.inverse
         inverse.drop_warm_start()
         if has_failed or evidence.is_whole:
@@ -168,7 +178,7 @@ class PreconditionedLBFGS:
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
-        self._rescaled_start = None
+        self._trial = None
         self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:

@@ -184,7 +184,7 @@ class Paper:
 def head_diagonal(tracer: HeadTracer, point: Point) -> Tensor:
     heads = tracer.heads(point)
     diagonal = heads.penalty.clone()
-    for head in heads.each:
+    for head in heads.each():
         assert isinstance(head.reducer, DiagonalSum) and head.reducer.total is not None
         data = tracer.objective.ranks.mean_(head.reducer.total)[:, : head.positions.shape[1]]
         diagonal.index_add_(0, head.positions.flatten(), data.flatten())

@@ -1,0 +1,69 @@
+"""The initial matrix of heads with fewer rows than features: B = Λ + Xᵀ diag(w) X, for each output of each head.
+
+By Woodbury's identity, a solve needs only the rows' Gram matrix K = X Λ⁻¹ Xᵀ:
+
+    B⁻¹ = Λ⁻¹ − Λ⁻¹ Xᵀ (K + diag(1 / w))⁻¹ X Λ⁻¹.
+
+Outside the span of the rows, that is the penalty Λ alone. Rows may repeat, or be 0. The two terms cancel to within
+the condition number, so the matrix is in float64.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .greedy import solve_rows
+from .linalg import in_float64
+from .state import State, copies, placed
+
+
+class SpanMatrix(NamedTuple):
+    """A block serves all outputs of a head, or one output. Every tensor but `index` has the blocks as its first axis."""
+
+    index: Tensor  # (heads, outputs, width): where the coordinates lie in the flat vector
+    rows: Tensor  # (blocks, rows, width): X Λ^(−1/2)
+    scale: Tensor  # (blocks, 1, width): Λ^(−1/2)
+    lower: Tensor  # (blocks, rows, rows): the Cholesky factor of K + diag(1 / w)
+    # A loss such as softmax ignores a shift of all outputs, so that direction has its own curvature.
+    shift_reciprocal: Tensor | None = None  # (heads, 1, width)
+
+    @property
+    def entries(self) -> int:
+        """Each number counts as two of float32."""
+        return 2 * (self.rows.numel() + self.lower.numel())
+
+    def state(self) -> State:
+        return copies(**self._asdict())
+
+    @classmethod
+    def load(cls, state: State, like: Tensor) -> "SpanMatrix":
+        wide = in_float64(like)
+        return cls(**{key: placed(tensor, like if key == "index" else wide) for key, tensor in state.items()})
+
+    def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """As `InitialMatrix.solve`, but the solution is shaped like `index`."""
+        scaled, shift = self.split(vectors[-1])
+        white = solve_rows(self.lower, scaled @ self.rows.mT, upper=False)
+        square = torch.dot(scaled.view(-1), scaled.view(-1)) - white.square().sum()
+        if shift is not None:
+            square += self.index.shape[1] * (shift.square() * self.shift_reciprocal).sum()
+        if len(vectors) > 1:
+            scaled, shift = self.split(vectors[0])
+            white = solve_rows(self.lower, scaled @ self.rows.mT, upper=False)
+        solved = self.joined(scaled, shift, solve_rows(self.lower.mT, white, upper=True))
+        return solved.to(vectors.dtype).to(vectors.device), square.to(vectors.dtype).to(vectors.device)
+
+    def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return Λ^(−1/2) v for each block, without the common shift of the outputs; and that shift."""
+        inside = in_float64(vector.index_select(0, self.index.view(-1))).view(self.index.shape)
+        shift = None if self.shift_reciprocal is None else inside.mean(1, keepdim=True)
+        inside = inside if shift is None else inside.sub_(shift)
+        return inside.view(len(self.rows), -1, inside.shape[2]).mul_(self.scale), shift
+
+    def joined(self, scaled: Tensor, shift: Tensor | None, coefficients: Tensor) -> Tensor:
+        """Return Λ⁻¹ (v − Xᵀ coefficients), from the parts of v that `split` gave. It overwrites `scaled`."""
+        solved = scaled.baddbmm_(coefficients, self.rows, alpha=-1).mul_(self.scale).view(self.index.shape)
+        if shift is None:
+            return solved
+        return solved.add_(shift * self.shift_reciprocal - solved.mean(1, keepdim=True))

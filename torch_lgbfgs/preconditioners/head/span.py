@@ -1,0 +1,122 @@
+"""Heads with fewer rows than features, in the span of those rows: their initial matrix, and what it costs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...memory.linalg import in_float64
+from ...memory.span import SpanMatrix
+from ...objective.objective import Point
+from ...structure.stack import FewRows
+from ...work import Rates, Work
+from ..factor import jitter
+from .logistic import LEAST_PENALTY, Logistic, SharedBlock, minimise, shared
+from .plan import HeadShape, Plan
+from .sums import RowSums
+from .survey import Survey, calls_lost, penalties_differ
+
+# Of the loss: the gain at which Newton's method ends. More leaves L-BFGS an iteration or two, and less takes one here.
+PRECISION = {torch.float32: 1e-6, torch.float64: 1e-10}
+FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave easier heads to L-BFGS
+WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
+
+
+def entries_in_span(heads: int, rows: int, width: int) -> int:
+    """Return the numbers of float32 that take as much memory as the rows and their Gram matrices do in float64."""
+    return 2 * heads * rows * (width + WORKING_MATRICES * rows)
+
+
+def cost_in_span(rates: Rates, heads: int, rows: int, width: int, outputs: int, is_logistic: bool) -> float:
+    square = heads * rows * rows
+    gram = Work(60, 10 * heads * rows * width, 2 * square * width)
+    factor = Work(5, 4 * square, decompositions=square * rows / 3)
+    solve = Work(25, square + 20 * heads * rows * outputs, 4 * square * outputs)
+    return rates.of(gram + (factor * FACTORS + solve * SOLVES if is_logistic else factor), in_float64=True)
+
+
+class Span:
+    """Heads side by side, of which all rows are at hand."""
+
+    def __init__(self, few: FewRows, positions: Tensor, penalty: Tensor) -> None:
+        self._few, self.positions = few, positions
+        self._rows, weights = few.features, self._by_head(few.curvature.weights)
+        self.total_row_weight, self.signed_row_weight = weights.abs().sum().item(), weights.sum().item()
+        self._weights = shared(weights.abs(), few.curvature.ignores_shift)
+        own = penalty.index_select(0, positions.view(-1)).view(positions.shape)
+        self._penalty = in_float64(own.mean(1, keepdim=True))
+        self._diagonal = in_float64(self._weights.to(self._rows) @ self._rows.square())
+        self.survey = self._weakest_survey(penalties_differ(own))
+
+    def _by_head(self, table: Tensor) -> Tensor:
+        """From (heads · rows, outputs) to (heads, outputs, rows), in float64."""
+        return in_float64(table.view(len(self.positions), -1, table.shape[1]).mT.contiguous())
+
+    def _weakest_survey(self, differ: bool) -> Survey:
+        """Survey the head whose penalty is weakest. A bias makes up for the features' means."""
+        head = int((self._penalty.sum(2) / self._diagonal.sum(2)).nan_to_num_(math.inf).argmin())
+        rows, weights = self._rows[head], self._weights[head].to(self._rows)
+        rows = rows - weights @ rows / weights.sum() if self._few.has_bias else rows
+        return Survey(weights @ rows.square(), 0.0, self._penalty[head].to(rows), self.positions[0, 0, :0], differ)
+
+    def shape(self, rates: Rates, call: float) -> HeadShape:
+        heads, rows, width = self._rows.shape
+        return HeadShape(heads * rows, width, self.positions.shape[1], rates, call)
+
+    @property
+    def entries(self) -> int:
+        return entries_in_span(*self._rows.shape)
+
+    def cost(self, rates: Rates) -> float:
+        return cost_in_span(rates, *self._rows.shape, self.positions.shape[1], self._few.logistic is not None)
+
+    def excess_calls(self) -> float:
+        """Predict the calls that L-BFGS loses, with the trace over the penalty as the condition number."""
+        trace = (self.survey.diagonal.sum() / self.survey.penalty.mean()).item()
+        return calls_lost(1 + trace, self.positions.shape[1])
+
+    @property
+    def typical_curvature(self) -> float:
+        return self._diagonal.mean().item()
+
+    def build(self, point: Point) -> tuple[SpanMatrix, Tensor | None]:
+        """Return the matrix, and for a logistic loss the step to its minimiser. The matrix is then the one there.
+
+        The rows are used up.
+        """
+        penalty, diagonal = self._penalty, self._diagonal
+        diagonal = torch.where(diagonal > 0, diagonal, self.typical_curvature)
+        scale = torch.where(penalty > 0, penalty, LEAST_PENALTY * diagonal).rsqrt_()
+        rows = in_float64(self._rows).mul_(scale)
+        gram = rows @ rows.mT
+        # With no penalty, the gradient along a shift is rounding error, which must not be magnified.
+        shift = torch.where(penalty > 0, penalty, diagonal).reciprocal_()
+        matrix = SpanMatrix(self.positions, rows, scale, gram, shift if self._few.curvature.ignores_shift else None)
+        if (form := self._few.logistic) is None:
+            return matrix._replace(lower=SharedBlock.of(gram, self._weights).lower), None
+        loss, slope = Logistic(self._by_head(form.multiples), form.is_softmax), form.slope
+        scaled, of_shift = matrix.split(point.gradient)
+        inputs, drift = self._by_head(form.inputs), slope * (scaled @ rows.mT)
+        solution = minimise(loss, gram.mul_(slope**2), inputs, drift, PRECISION[point.x.dtype])
+        step = matrix.joined(scaled, of_shift, slope * solution.coefficients).neg_()
+        return matrix._replace(lower=solution.block.lower / abs(slope)), step.to(point.x.dtype).to(point.x.device)
+
+
+def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
+    """Return the matrix of `plan.pairs` rows for each block, whose Λ is a multiple of the identity.
+
+    A diagonal that varies would lead the iterates out of the span of the rows, and they would return very slowly.
+    The curvature that the sample leaves out is added to Λ. The last pivot of its Gram matrix measures that.
+    """
+    rows = in_float64(sums.weighted_rows(survey.features, plan.blocks, plan.pairs))
+    gram, penalty = rows @ rows.mT, in_float64(survey.penalty[:, survey.features])
+    trace = gram.diagonal(dim1=1, dim2=2).sum(1)
+    ridge = penalty.view(plan.blocks, -1).mean(1) + jitter(survey.penalty.dtype) * trace.mean()
+    if plan.pairs < sums.all_rows:
+        pivots = SharedBlock.of(gram, 1 / ridge.view(-1, 1, 1)).lower.diagonal(dim1=1, dim2=2).square()
+        ridge = pivots[:, -plan.pairs // 4 :].mean(1)
+    ridge = ridge.view(-1, 1, 1)
+    lower = SharedBlock.of(gram.div_(ridge), torch.ones_like(ridge)).lower
+    shift = penalty.mean(0)
+    shift = torch.where(shift > 0, shift, ridge.mean()).reciprocal_()[None, None] if sums.ignores_shift else None
+    return SpanMatrix(sums.positions[None, :, survey.features], rows.mul_(ridge.rsqrt()), ridge.rsqrt(), lower, shift)

@@ -282,11 +282,11 @@ def test_a_loss_that_passes_through_zero_is_minimised(above_zero):
     assert problem.gap() < 1e-10
 
 
-def test_wide_white_noise_is_left_to_secant_pairs():
+def test_a_wide_ridge_regression_takes_one_step():
     x, y = randn(30, 3000), randn(30, seed=1)
     w = torch.zeros(3000, dtype=torch.float64, requires_grad=True)
     result = fit([w], lambda: (x @ w - y).square().sum() + 5000 * w.dot(w), **TIGHT).result
-    assert result.route == "secant" and "well conditioned" in result.route_reason
+    assert result.route == "head" and result.iterations <= 2
     assert_close(w.detach(), x.T @ torch.linalg.solve(x @ x.T + 5000 * torch.eye(30), y))
 
 

@@ -169,14 +169,6 @@ def test_float32_stops_about_where_the_loss_does(greedy_size):
     assert extra <= 5 * 6
 
 
-def test_white_noise_gets_no_blocks():
-    x, head = randn(4000, 200, dtype=torch.float32), linear(200, 4)
-    y = (x[:, :4] + randn(4000, 4, seed=1)).argmax(1)
-    result = fit(head.parameters(), lambda: F.cross_entropy(head(x), y), max_iter=100, weight_decay=1e-2).result
-    assert result.route == "secant" and "well conditioned" in result.route_reason
-    assert result.hessian_products <= 1
-
-
 def test_a_network_does_not_pay_for_a_hessian_that_is_indefinite():
     x, net = randn(200, 2), torch.nn.Sequential(linear(2, 60), torch.nn.Tanh(), linear(60, 1)).double()
     y = (3 * x.prod(1)).sin()

@@ -29,24 +29,18 @@ from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, WHOLE_SHARE, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .span import Span, entries_in_span, sampled_span
 from .sums import RowSums
-from .survey import Survey, excess_calls, survey_of
+from .survey import Survey, survey_of
 from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
 
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
 LEAST_CALLS = 4  # that a fit takes after any build; fewer build nearer to its end
-EASY_CALLS = (
-    25  # that L-BFGS takes on an easy head with few rows, and that Newton's method may cost; more builds sooner
-)
-VERIFYING = 2  # calls that it takes to verify convergence without blocks, unless each parameter gets one
-SPENT = 0.5  # the share of a build's fixed cost that is spent once its plan is known; more builds for easier heads
 CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
 SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
 PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
 SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
 LONG_STEP = 20  # iterations, in which the path overfits a mini-batch as blocks do; more delays the blocks of full fits
 WIDEST_UNSEEN = 2048  # features; finding the directions that the loss does not see takes their number cubed
-WELL_CONDITIONED = "the head is so well conditioned, or its calls so cheap, that greedy pairs would not pay"
 SHORT_STEP = "the penalty is too weak to determine the answer of so short a step, which may be on a mini-batch"
 UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
 
@@ -143,7 +137,7 @@ class HeadPreconditioner(Preconditioner):
         self.cost = max(self.cost, WHOLE_COST * sum(span.shape(rates, call).observation for span in spans) / call)
         if isinstance(outcome := self._verdict({span: span.survey for span in spans}, seen, total), Declined):
             return outcome
-        if cost > EASY_CALLS + seen.progress.run_calls + max(span.excess_calls() for span in spans):
+        if cost > seen.progress.run_calls + max(span.expected_calls() for span in spans):
             return None
         seen.make_room(entries)
         matrices, steps = zip(*(span.build(seen.point) for span in spans), strict=True)
@@ -188,9 +182,6 @@ class HeadPreconditioner(Preconditioner):
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")
-        if not (self.builds or seen.progress.run_calls) and not self._pays_at_once(curved, plans):
-            self._expect(plans)
-            return Declined(WELL_CONDITIONED, wait=0)
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
         built = [self._blocks(sums, curved[sums], plan) for sums, plan in plans.items()]
         diagonal = heads.penalty.clone()
@@ -202,15 +193,6 @@ class HeadPreconditioner(Preconditioner):
         self._note_build(total)
         self._expect(self._plans(curved, None))
         return Built(matrix)
-
-    def _pays_at_once(self, heads: dict[RowSums, Survey], plans: dict[RowSums, Plan]) -> bool:
-        """Judge the first build, before any progress shows how many calls are left."""
-        size = self.setting.flat.size
-        verifying = size if size <= FEW else VERIFYING
-        cost = cost_of(plans) - SPENT * self.cost - verifying
-        if self.setting.greedy_size or cost < 0:
-            return True
-        return share_of(plans) * max(excess_calls(sums, survey) for sums, survey in heads.items()) > cost
 
     def _has_settled(self, seen: Observation) -> bool:
         """Whether the loss has settled on the path. The fall that follows a build does not undo that."""

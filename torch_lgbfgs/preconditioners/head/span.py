@@ -14,11 +14,13 @@ from ..factor import jitter
 from .logistic import LEAST_PENALTY, Logistic, SharedBlock, minimise, shared
 from .plan import HeadShape, Plan
 from .sums import RowSums
-from .survey import Survey, calls_lost, penalties_differ
+from .survey import Survey, penalties_differ
 
 # Of the loss: the gain at which Newton's method ends. More leaves L-BFGS an iteration or two, and less takes one here.
 PRECISION = {torch.float32: 1e-6, torch.float64: 1e-10}
 FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave easier heads to L-BFGS
+# L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
+CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 25
 WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
 
 
@@ -70,10 +72,10 @@ class Span:
     def cost(self, rates: Rates) -> float:
         return cost_in_span(rates, *self._rows.shape, self.positions.shape[1], self._few.logistic is not None)
 
-    def excess_calls(self) -> float:
-        """Predict the calls that L-BFGS loses, with the trace over the penalty as the condition number."""
+    def expected_calls(self) -> float:
+        """Predict those of L-BFGS, with the trace over the penalty as the condition number."""
         trace = (self.survey.diagonal.sum() / self.survey.penalty.mean()).item()
-        return calls_lost(1 + trace, self.positions.shape[1])
+        return (CALLS_OF_ONE if self.positions.shape[1] == 1 else CALLS_OF_SEVERAL) * (1 + trace) ** 0.25
 
     @property
     def typical_curvature(self) -> float:

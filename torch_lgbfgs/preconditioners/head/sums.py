@@ -1,7 +1,6 @@
 """Sums over the sampled rows of all ranks. The blocks' mathematics sees the rows through these alone."""
 
 import math
-from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -22,7 +21,7 @@ RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the 
 # So many rows must vary in length by this share of their mean, or sampling by it would not repay its pass.
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
 RARE_ROWS = 3  # a feature that rests on fewer is rare; more takes categories with a few rows each for unknown
-FEW_ROWS = 128  # that give the features' means and conditioning; fewer take more white noise for correlated
+FEW_ROWS = 128  # that give the features' means; fewer leave more of the means in the blocks
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
 
@@ -79,16 +78,6 @@ class RowSums:
         surveyed = total.square() / squares * self.ranks.size
         return 1 + (surveyed - 1) * self.shape.rows / len(drawn)  # a feature that was seen once may be in no other row
 
-    @cached_property
-    def _few_rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """A small sample of dense rows as they were given, their weights, and the rows that each stands for."""
-        features = self._rows.features
-        assert isinstance(features, DenseFeatures) and self.means is None
-        count = max(min(FEW_ROWS, gram.batch(self._shared_weights) // features.width), 2)
-        (index,), (factor,) = draw(self._shared_weights, count, self._own_generator())
-        weights = self._shared_weights[0, index] * factor
-        return features.take(index, weights), weights, factor
-
     def centre(self, penalty: Tensor) -> Centre | None:
         """From now on, read dense features less their means, if a bias makes up for that.
 
@@ -99,7 +88,10 @@ class RowSums:
         if self.ranks.any(not (is_apt and self.total_row_weight > 0 and bool((bias == 1).all()))):
             return None
         assert isinstance(features, DenseFeatures)
-        rows, weights, _ = self._few_rows
+        count = max(min(FEW_ROWS, gram.batch(self._shared_weights) // features.width), 2)
+        (index,), (factor,) = draw(self._shared_weights, count, self._own_generator())
+        weights = self._shared_weights[0, index] * factor
+        rows = features.take(index, weights)
         first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
         means = self.ranks.mean_(weights @ (rows - first)).div_(total).add_(first)  # a constant comes out exactly
         if self.ranks.any(bool((of_bias := penalty[self.positions[:, -1]].mean()) > 0)):
@@ -150,17 +142,6 @@ class RowSums:
         (index,), (factor,) = draw(self._shared_weights, count, generator)
         weights = self._shared_weights[0, index] * factor
         return gram.row_reader(self._rows, features, weights.dtype)(index).mul_(weights.sqrt()[:, None]), weights
-
-    def eigenvalue_moments(self) -> tuple[float, float]:
-        """Estimate the mean and the variance of the eigenvalues of Xᵀ diag(w) X on the span of its rows, uncentred."""
-        rows, weights, factor = self._few_rows
-        rows = rows * weights.sqrt()[:, None]
-        lengths = rows.square().sum(1)
-        # A quarter of the pairs of rows stand for all. A row stands for `factor` rows, each that much shorter.
-        square = 4 * (rows[::2] @ rows[1::2].T).square().sum() + torch.dot(lengths, lengths / factor.clamp_min(1))
-        rank = min(self.feature_count, self.all_rows)
-        mean, mean_square = self.ranks.mean_(torch.stack([lengths.sum(), square]) / rank).tolist()
-        return mean, max(mean_square - mean * mean, 0)
 
     def pivoted(self, features: Tensor, plan: Plan) -> Tensor:
         """The features, led by the `plan.pairs` that explain the most. The largest alone would repeat each other."""

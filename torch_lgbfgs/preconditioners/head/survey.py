@@ -1,6 +1,5 @@
 """What the diagonal of a head's Hessian says about the blocks to build."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -15,9 +14,6 @@ NEGLIGIBLE = 0.2  # a feature with less curvature than this share of its penalty
 ALL_NEGLIGIBLE = 3.0  # unless the shares of all such features add up to more than this
 MOST_SPARSE = 1024  # of sparse features, the commonest go into the blocks; more cost more, and the rest seldom meet
 EQUAL_PENALTIES = 4.0  # outputs whose penalties are within this factor may share a block
-# L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
-CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 28
-BEST_CONDITION = 4.0  # that blocks from a sample reach; a lower one builds for easier heads
 
 
 class Survey(NamedTuple):
@@ -51,22 +47,3 @@ def negligible(ratios: Tensor) -> Tensor:
     ordered, order = ratios.sort(stable=True)
     mask = (ordered < NEGLIGIBLE) & (ordered.cumsum(0) < ALL_NEGLIGIBLE)
     return torch.empty_like(mask).scatter_(0, order, mask)
-
-
-def excess_calls(sums: RowSums, survey: Survey) -> float:
-    """Predict the calls that L-BFGS loses to the features' conditioning. That of the bulk of the eigenvalues counts."""
-    if sums.shape.nonzeros:
-        return math.inf
-    mean, variance = sums.eigenvalue_moments()
-    penalties = survey.penalty.mean(0)
-    both = torch.stack([penalties[: sums.feature_count].mean(), penalties[-1]])
-    penalty, bias_penalty = sums.ranks.broadcast_(both).tolist()
-    largest = penalty + mean + 2 * math.sqrt(variance)
-    least = penalty + max(mean - 2 * math.sqrt(variance), 0)
-    if sums.means is not None:  # a bias that has no penalty may curve far less than the weights
-        least = min(least, sums.total_row_weight / sums.shape.outputs + bias_penalty)
-    return calls_lost(largest / least if least > 0 else math.inf, sums.shape.outputs)
-
-
-def calls_lost(condition: float, outputs: int) -> float:
-    return (CALLS_OF_ONE if outputs == 1 else CALLS_OF_SEVERAL) * max(condition**0.25 - BEST_CONDITION**0.25, 0)

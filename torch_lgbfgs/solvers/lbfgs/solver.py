@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -34,6 +35,13 @@ PATH_FACTOR = 2.0
 VANISHED = 1e4
 
 
+class Unsearched(NamedTuple):
+    """The last iteration's line, which promised too little for a call."""
+
+    line: Line
+    is_after_jump: bool  # the closure has then borne out the minimiser of a logistic loss, which has no poles
+
+
 class PreconditionedLBFGS:
     def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool) -> None:
         self.options = options
@@ -42,7 +50,11 @@ class PreconditionedLBFGS:
         self.batches = Batches()
         self._trial: Tensor | None = None  # that the last build has asked to try
         self._has_jumped = False  # this iteration, to such a point
-        self._unsearched: Line | None = None  # the last iteration's, if it promised too little
+        self._unsearched: Unsearched | None = None
+
+    @property
+    def _has_blocks(self) -> bool:
+        return self.schedule.is_convex_head and self.schedule.in_use is self.schedule.head
 
     # One iteration.
 
@@ -98,8 +110,13 @@ class PreconditionedLBFGS:
             # With no tolerance, float64 goes on by slopes, which resolve twice as many digits of the loss.
             goes_by_slopes = tolerance <= 0 and objective.is_double
             least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
-            if is_after_jump and newton and 0 <= -newton.slope / 2 < least_gain:  # verifying takes this direction too
-                self._unsearched = newton
+            may_end = is_after_jump or (tolerance > 0 and self._has_blocks and not self.inverse.is_warm_start)
+            if (
+                may_end
+                and newton
+                and 0 <= -newton.slope / 2 < min(least_gain, max(tolerance * abs(point.loss), last_digit))
+            ):
+                self._unsearched = Unsearched(newton, is_after_jump)  # verifying measures this direction
                 return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
@@ -141,15 +158,14 @@ class PreconditionedLBFGS:
             with_room(partial(self._rebuild_here, objective, point), schedule.free_memory)
         if leaves_path and schedule.in_use is not None:
             inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
-        line, self._unsearched = self._unsearched, None
-        is_as_predicted = line is not None and line.start is point  # the minimiser of a logistic loss
-        if not is_as_predicted:
-            line = None if inverse.is_warm_start else inverse.line(objective, point)
+        last, self._unsearched = self._unsearched, None
+        last = last if last is not None and last.line.start is point else None
+        line = last.line if last else None if inverse.is_warm_start else inverse.line(objective, point)
         expects_gain = line is None or not 0 <= -line.slope / 2 <= least
         if leaves_path and expects_gain:
             return None
         pairs = inverse.pairs if inverse.pairs.count else None
-        has_blocks = schedule.is_convex_head and schedule.in_use is schedule.head
+        has_blocks = self._has_blocks
         return Proposal(
             step=None if line is None else line.direction,
             suspects=schedule.head.lost_directions(point.subgradient) if has_blocks else (),
@@ -157,7 +173,7 @@ class PreconditionedLBFGS:
             pairs=pairs,
             is_convex=schedule.is_convex_head,
             is_complete=has_blocks and not expects_gain,
-            may_have_poles=not is_as_predicted,
+            may_have_poles=not (last and last.is_after_jump),
         )
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:

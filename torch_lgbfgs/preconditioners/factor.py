@@ -22,14 +22,14 @@ def null_space(matrix: Tensor, slack: float = 1) -> Tensor:
 
     Each has length 1 in the metric of the diagonal, so that units do not matter.
     """
-    scale, least = matrix.diagonal().rsqrt().nan_to_num_(0, 0, 0), jitter(matrix.dtype)
-    unit = (matrix * scale * scale[:, None]).fill_diagonal_(1 + least)
-    lower, failed = cholesky(unit)
-    if not failed and lower.diagonal().min() ** 2 > 4 * len(unit) * least:
+    scale, share = matrix.diagonal().rsqrt().nan_to_num_(0, 0, 0), slack * 4 * torch.finfo(matrix.dtype).eps
+    unit = (matrix * scale * scale[:, None]).fill_diagonal_(1)
+    # No eigenvalue exceeds the norm, so a factor of this shows cheaply that none is small.
+    _, failed = cholesky(unit - torch.diag(share * unit.norm().expand(len(unit))))
+    if not failed:
         return matrix[:0]
     values, vectors = decomposed(torch.linalg.eigh, unit)
-    is_null = values - least < slack * 4 * torch.finfo(matrix.dtype).eps * values[-1]
-    return vectors[:, is_null].T.to(matrix) * scale
+    return vectors[:, values < share * values[-1]].T.to(matrix) * scale
 
 
 def choose_order(

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from .softmax import edges_of
 from .views import View, Views
 
 NOT_LINEAR = "the model is not made of linear heads on constant features"
+UNREAD = 1e-3  # of a gradient, that counts as the rounding of a sum; more overlooks a weak penalty on the logits
 
 
 class Summand(NamedTuple):
@@ -29,6 +30,7 @@ class Summand(NamedTuple):
     features: Tensor | None  # None for a bias; sparse ones are (rows, width)
     weight: View
     factor: float
+    picks: Tensor | None = None  # the rows of `features` that the logits' rows stand for, if they were indexed
 
 
 class Piece(NamedTuple):
@@ -54,6 +56,7 @@ class Chunk:
     cross_entropy: list[GradientEdge] = field(default_factory=list)  # and its log-softmax, of these logits alone
     coefficients: Tensor | None = None  # the loss's gradient in the log-softmax, if that is constant
     node: Any = None  # of the graph, which made `logits`
+    source: "Chunk | None" = None  # from whose logits these were picked
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -86,6 +89,23 @@ class Chunk:
         if not is_alike or any(s.features is not None and s.features.layout != torch.strided for s in summands):
             return None
         return Chunk(summands, result, get_gradient_edge(result), [(self, 1), (other, sign)], node=result.grad_fn)
+
+    def picked(self, index: Tensor, rows: int, result: Tensor) -> "Chunk | None":
+        """Return the chunk of `result`, which holds the logits at `index`, if their first axis of so many is the rows."""
+        is_table = self._kinds in (["row"], ["row", "output"]) and self.shape[0] == rows
+        is_dense = all(s.features is None or s.features.layout == torch.strided for s in self.summands)
+        has_all_outputs = result.numel() == index.numel() * math.prod(self.shape[1:])
+        is_list = index.dtype in (torch.int32, torch.int64) and index.numel() > 1
+        if self.parts or self.source or not (is_table and is_dense and has_all_outputs and is_list):
+            return None
+        more, picks = len(long_axes(index)) - 1, index.flatten().long() % rows
+        summands = [
+            Summand(
+                x if x is None else x[(None,) * more], w.take_axes([*[None] * more, *range(len(w.shape))]), f, picks
+            )
+            for x, w, f, _ in self.summands
+        ]
+        return Chunk(summands, result, get_gradient_edge(result), node=result.grad_fn, source=self)
 
     def note_softmax(self, input: Tensor, dim: int, cross_entropy: Tensor | None) -> None:
         """This is a guess, which the probes check."""
@@ -143,7 +163,7 @@ class Chunk:
     @property
     def identity(self) -> tuple[int | View, ...]:
         """What chunks of the same heads share: the numbers of heads and of outputs, and their weights."""
-        weights = [self._by_role(weight) for features, weight, _ in self.summands if features is not None]
+        weights = [self._by_role(weight) for features, weight, *_ in self.summands if features is not None]
         return self.sizes[0], self.sizes[2], *dict.fromkeys(weights)
 
     def _by_role(self, weight: View) -> View:
@@ -153,18 +173,18 @@ class Chunk:
         batch = tuple(self.shape[axis] for axis in self._axes[0])
         sums: dict[View, list[Term]] = {}
         bias, bias_feature = None, 0.0
-        for features, weight, factor in self.summands:
+        for features, weight, factor, picks in self.summands:
             view = self._by_role(weight)
             if features is None and bias in (None, view):
                 bias, bias_feature = view, bias_feature + factor
             else:
-                sums.setdefault(view, []).append(self._term(features, batch, factor))
+                sums.setdefault(view, []).append(self._term(features, batch, factor, picks))
         (first, *_), *_ = terms = list(sums.values())
         is_dense = first.tensor.layout == torch.strided
         matrix = DenseFeatures(terms) if is_dense else SparseFeatures.of(first.tensor, first.factor)
         return Piece(tuple(sums), batch, matrix, bias, bias_feature)
 
-    def _term(self, features: Tensor | None, sizes: tuple[int, ...], factor: float) -> Term:
+    def _term(self, features: Tensor | None, sizes: tuple[int, ...], factor: float, picks: Tensor | None) -> Term:
         batch, rows, outputs = self._axes
         if features is None:
             return Term(self.logits.new_ones(1).expand(*sizes, self.sizes[1], 1), len(batch) + 1, factor)
@@ -173,7 +193,35 @@ class Chunk:
         features = features.permute(*outputs, *batch, *rows, *range(len(self.shape), features.dim()))
         features = features[(0,) * len(outputs)]
         features = features if rows else features.unsqueeze(len(batch))
-        return Term(features.expand(*sizes, *features.shape[len(batch) :]), len(batch) + max(len(rows), 1), factor)
+        return Term(
+            features.expand(*sizes, *features.shape[len(batch) :]), len(batch) + max(len(rows), 1), factor, picks
+        )
+
+
+def picked_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
+    """Picked rows stand for their source where the loss reads it through them alone. Otherwise it stands for them."""
+    rests: dict[Chunk, Tensor] = {}  # of each source's gradient
+    for chunk, gradient in found.items():
+        if (source := chunk.source) is not None and source in found:
+            rest = rests.get(source, found[source].reshape(source.shape[0], -1))
+            picks = cast(Tensor, chunk.summands[0].picks)
+            rests[source] = rest.index_add(0, picks, gradient.reshape(len(picks), -1), alpha=-1)
+    replaced = {source for source, rest in rests.items() if rest.abs().sum() <= UNREAD * found[source].abs().sum()}
+    is_kept = lambda chunk: chunk not in replaced if chunk.source is None else chunk.source in replaced
+    return {chunk: gradient for chunk, gradient in found.items() if is_kept(chunk)}
+
+
+def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
+    """A sum of chunks stands for its parts where the loss reads them through it alone. Otherwise they stand for it."""
+    sound: dict[Chunk, Tensor] = {}
+    for chunk, gradient in found.items():
+        flat = gradient.flatten()
+        if all(
+            part in sound and torch.equal(sign * sound[part].flatten().to(flat), flat) for part, sign in chunk.parts
+        ):
+            sound[chunk] = gradient
+    parts = {part for chunk in sound for part, _ in chunk.parts}
+    return {chunk: gradient for chunk, gradient in sound.items() if chunk not in parts}
 
 
 def split_contraction(found: Contraction, views: Views) -> Callable[[Tensor], Chunk] | None:

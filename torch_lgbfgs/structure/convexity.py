@@ -1,10 +1,11 @@
 """Signs in a loss's graph that it is not convex, however it curves at the point where it is seen."""
 
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .calls import nodes_under
+from .calls import nodes_from
 
 SQUASHES = ("SigmoidBackward", "SoftmaxBackward", "TanhBackward")
 LOGS = ("Log", "Xlog", "SpecialXlog", "SpecialEntr", "BinaryCrossEntropy")
@@ -16,9 +17,12 @@ class Signs(NamedTuple):
     multiplies: bool  # two different variables, such as logits and a temperature
 
 
-def signs_in(loss: Tensor) -> Signs:
+def signs_in(loss: Tensor, logits: Collection[Any]) -> Signs:
+    """What lies under the nodes of the `logits` makes the features, and does not count."""
     names, binary = set(), set()
-    for node in nodes_under([loss]):
+    for node in nodes_from([loss.grad_fn], lambda node: node not in logits):
+        if node in logits:
+            continue
         names.add(name := node.name())
         if len({edge for edge in node.next_functions if edge[0] is not None}) > 1:
             binary.add(name)

@@ -16,9 +16,11 @@ class Term(NamedTuple):
     tensor: Tensor  # (rows…, width…)
     row_axes: int
     factor: float = 1
+    picks: Tensor | None = None  # the row of `tensor` that each row stands for, unless they are the same
 
     def take(self, index: Tensor, like: Tensor) -> Tensor:
         tensor, index = self.tensor, index.to(self.tensor.device)
+        index = index if self.picks is None else self.picks.index_select(0, index)
         if self.row_axes == 1:
             rows = tensor.index_select(0, index)
         else:
@@ -48,9 +50,8 @@ class DenseFeatures:
 
     def at(self, place: tuple[int, ...]) -> "DenseFeatures":
         """Return the rows at this place on their leading axes."""
-        return DenseFeatures(
-            [[Term(t.tensor[place], t.row_axes - len(place), t.factor) for t in s] for s in self._sums]
-        )
+        at = lambda term: term._replace(tensor=term.tensor[place], row_axes=term.row_axes - len(place))
+        return DenseFeatures([[at(term) for term in terms] for terms in self._sums])
 
     def _span(self, like: Tensor) -> int:
         return max(64, batch_for(like.device, PIECE) // self.width)
@@ -64,9 +65,13 @@ class DenseFeatures:
     def read(self, index: Tensor, columns: Tensor, like: Tensor) -> Tensor:
         """A dense copy of some rows and columns. A column past the last is left for the caller to fill."""
         out, span = like.new_empty(len(index), len(columns)), self._span(like)
+        are_all = torch.equal(columns[: self.width], torch.arange(self.width, device=columns.device))
         columns = columns.clamp_max(self.width - 1)
         for some, part in zip(index.split(span), out.split(span), strict=True):
-            torch.gather(self.take(some, like), 1, columns.expand(len(some), -1), out=part)
+            if are_all:  # a copy is several times faster
+                part[:, : self.width] = self.take(some, like)
+            else:
+                torch.gather(self.take(some, like), 1, columns.expand(len(some), -1), out=part)
         return out
 
     def weighted_squares(self, index: Tensor, weights: Tensor, times: int = 1) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
@@ -44,6 +45,8 @@ class Forward:
                 return result
         elif name == "sum" and self._scaled and inputs[0] is self._scaled[0]:
             return self._sum_scaled(func, args, kwargs)
+        elif name in ("__getitem__", "index_select") and self.chunks and not (views or kwargs or self.exact):
+            return self._index(func, name, args)
         if not views:
             return func(*args, **kwargs)
         found = match(CONTRACTIONS[name], args, kwargs) if name in CONTRACTIONS else None
@@ -62,11 +65,11 @@ class Forward:
             return None
         logits: Tensor = run()
         features = found.right if found.left in self.views else found.left
-        if features.requires_grad:
+        if self.views.varies(features):
             self._object(logits, NOT_LINEAR)
         elif logits.numel():
             chunk, bias = make_chunk(logits), found.addend
-            if bias is None or not bias.requires_grad or self._take_addend(chunk, bias, views):
+            if bias is None or not self.views.varies(bias) or self._take_addend(chunk, bias, views):
                 self.chunks.append(chunk)
             else:
                 self._object(logits, NOT_LINEAR)
@@ -84,7 +87,7 @@ class Forward:
         found = match(
             summed_product, (*factors, *args[1:]), {"dim" if k == "axis" else k: v for k, v in kwargs.items()}
         )
-        is_constant = not any(factor.requires_grad and factor not in self.views for factor in factors)
+        is_constant = not any(factor not in self.views and self.views.varies(factor) for factor in factors)
         if found and is_constant and result.dim() and self._contract(found, lambda: result, []) is not None:
             self.uses = [other for other in self.uses if other is not use]
         return result
@@ -107,6 +110,18 @@ class Forward:
         is_alike = long_axes(result) == long_axes(seen) and (first or sign > 0)
         if is_alike and (logits := in_layout_of(result.detach(), chunk.logits)) is not None:
             chunk.logits, chunk.node = logits, result.grad_fn
+        return result
+
+    def _index(self, func: Function, name: str, args: Sequence[Any]) -> Tensor:
+        """Rows that are picked from logits, as a reward model picks its items' scores, are a chunk of their own."""
+        result: Tensor = func(*args)
+        index, *rest = args[-1] if isinstance(args[-1], tuple) and args[-1] else args[-1:]
+        picks_rows = all(isinstance(each, int | slice) for each in rest) and (name == "__getitem__" or args[1] == 0)
+        is_array = hasattr(index, "__array__") and picks_rows
+        if is_array and (chunk := self._chunk_seen_in(args[0])) and long_axes(args[0]) == long_axes(chunk.logits):
+            index = torch.as_tensor(index, device=result.device)
+            if picked := chunk.picked(index, len(args[0]), result):
+                self.chunks.append(picked)
         return result
 
     def _chunk_seen_in(self, tensor: Tensor) -> Chunk | None:

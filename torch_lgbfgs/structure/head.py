@@ -16,7 +16,7 @@ from ..objective.flat import FEW
 from ..objective.objective import Objective, Point
 from ..work import Work, cost_of_call, rates_for
 from .calls import Function, NoCurvature, first_line, is_transformed, tensors_in
-from .chunk import NOT_LINEAR, Chunk, Piece
+from .chunk import NOT_LINEAR, Chunk, Piece, picked_chunks, whole_chunks
 from .convexity import signs_in
 from .features import DenseFeatures
 from .form import NOT_A_SUM, form_of, require_single_fit, require_small_sides
@@ -202,10 +202,10 @@ class HeadTracer(Tracer):
         uses, forward.uses = split_reached(forward.uses, gradients[count:])
         with torch.no_grad(), torch.autocast(self.flat.device.type, enabled=False):
             coupled: set[int] = set()
-            for group in self._by_weights(whole_chunks(dict(chunks))):
+            for group in self._by_weights(whole_chunks(picked_chunks(dict(chunks)))):
                 coupled |= self._reduce(group, [use for use, _ in uses])
             self._has_others |= bool(coupled)
-            signs = signs_in(loss)
+            signs = signs_in(loss, {chunk.edge.node for chunk, _ in chunks})
             self._is_bent |= bool(chunks) and (
                 signs.saturates or signs.takes_least or (signs.multiplies and bool(coupled))
             )
@@ -265,19 +265,6 @@ class HeadTracer(Tracer):
 
 def are_too_many(heads: int, multiplications: int) -> bool:
     return heads > MOST_SMALL_HEADS and multiplications < heads * LEAST_HEAD_WORK
-
-
-def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
-    """A sum of chunks stands for its parts where the loss reads them through it alone. Otherwise they stand for it."""
-    sound: dict[Chunk, Tensor] = {}
-    for chunk, gradient in found.items():
-        flat = gradient.flatten()
-        if all(
-            part in sound and torch.equal(sign * sound[part].flatten().to(flat), flat) for part, sign in chunk.parts
-        ):
-            sound[chunk] = gradient
-    parts = {part for chunk in sound for part, _ in chunk.parts}
-    return {chunk: gradient for chunk, gradient in sound.items() if chunk not in parts}
 
 
 def overlap(positions: Sequence[Tensor]) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..objective.flat import FlatParameters
-from .calls import Function, run_with, shares_storage, tensors_in
+from .calls import Function, has_node, run_with, shares_storage, tensors_in
 
 
 class View(NamedTuple):
@@ -43,6 +43,11 @@ class Views:
 
     def __contains__(self, tensor: Tensor) -> bool:
         return id(tensor) in self._known
+
+    def varies(self, tensor: Tensor) -> bool:
+        """Return whether a tensor depends on the parameters. Others may need a gradient too, such as a body's."""
+        params = set(map(id, self._flat.params))
+        return tensor.requires_grad and has_node(tensor, lambda node: id(getattr(node, "variable", None)) in params)
 
     def of_parameter(self, number: int) -> Tensor:
         alias = self._flat.params[number][...]

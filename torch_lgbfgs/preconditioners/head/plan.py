@@ -12,7 +12,7 @@ CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less co
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
-LEAST_ROWS = 2048  # for all blocks together, for the same reason
+LEAST_ROWS = 1024  # for all blocks together, for the same reason
 # Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
 # saves more calls. Beyond the most, they hold little curvature.
 ENOUGH_HEAVY, MOST_HEAVY = 2, 3
@@ -83,9 +83,9 @@ class Allowance(NamedTuple):
     greedy_size: int | None
 
     def most(self, shape: HeadShape) -> float:
-        """The evaluations that a build may cost: more each time, and more if the last one saved little."""
-        later = max(LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.builds, 16), self.evaluations / 4)
-        return max(later if self.builds else FIRST_ALLOWANCE, 2 * shape.observation / shape.evaluation)
+        """The evaluations that a build may cost: more each time, and more after many calls without one."""
+        planned = LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.builds, 16) if self.builds else FIRST_ALLOWANCE
+        return max(planned, self.evaluations / 4, 2 * shape.observation / shape.evaluation)
 
 
 def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance, *, may_be_heavy: bool) -> Plan:

@@ -178,7 +178,7 @@ class HeadPreconditioner(Preconditioner):
         if isinstance(unpenalised := self._verdict(curved, seen, total), Declined):
             return unpenalised
         unseen = self._unseen({sums: curved[sums] for sums in unpenalised})
-        plans = self._plans(curved, seen.progress.calls)
+        plans = self._plans(curved, seen.progress.calls if self.builds else seen.progress.run_calls)
         held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")

@@ -102,20 +102,27 @@ class RowSums:
     def unseen(self, diagonal: Tensor) -> Unseen | None:
         """The combinations of features that are 0 in every row. A sample proposes them, and all rows confirm them."""
         every = torch.arange(self.shape.width, device=diagonal.device)
+        every_row = torch.arange(len(self._rows.bias), device=every.device)
         a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
-        proposed = null_space(self.ranks.mean_(a.T @ a), slack=4)
+        proposed = null_space(self.ranks.mean_(a.T @ a), slack=100)
         if self.means is not None:  # a constant feature is one with the bias
             constant = self.agreed((diagonal[:-1] == 0) & (self.means != 0))
             proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
+        is_missed = self.ranks.mean_(a.square().sum(0))[: self.feature_count] == 0
+        if self.ranks.any(bool(is_missed.any())):  # a rare dummy column belongs to a combination all the same
+            sizes = self._rows.features.weighted_squares(every_row, self._shared_weights.T)[0]
+            sizes = self.ranks.mean_(sizes)
+            rare = self.agreed(is_missed & (sizes > 0))
+            proposed = torch.cat([proposed, (rare[:, None] == every) * sizes[rare, None].rsqrt()])
         if not self.ranks.agree([len(proposed)]) or not len(proposed):
             return None
         proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
-        rows = torch.arange(len(self._rows.bias), device=every.device).split(gram.batch(a) // len(every))
+        rows = every_row.split(gram.batch(a) // len(every))
         root = self._shared_weights.mean().sqrt()  # a row with no curvature still sees a direction, by its slope
         images = (read(some) @ proposed.T * root for some in rows)
         square = sum((image.T @ image for image in images), a.new_zeros(()))
         values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
-        null = vectors[:, values < 4 * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
+        null = vectors[:, values < 4 * len(values) * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
         if self.means is not None:
             null[:, -1] -= null[:, :-1] @ self.means.cpu()
         basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)

@@ -68,7 +68,9 @@ def gram_matrices(sums: RowSums, features: Tensor, rows: int, least: Tensor) -> 
 
 def inverted(matrices: Tensor) -> tuple[Tensor, bool]:
     """The inverses, and whether any matrix is not positive definite."""
-    upper, failed = cholesky(matrices, upper=True)
+    lower, failed = cholesky(matrices)
     if failed.any() or not matrices.numel():
         return matrices, bool(failed.any())
-    return torch.cholesky_inverse(upper, upper=True).mT.contiguous(), False
+    identity = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
+    root = torch.linalg.solve_triangular(lower, identity, upper=False)  # MPS has no `cholesky_inverse`
+    return root.mT @ root, False

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
@@ -12,42 +13,65 @@ from .head import Coefficients
 from .regression import Regression
 from .rows import Labelled
 from .setup import Setup
+from .span import SpanRegression, suits_span
 
 
 class Paths:
     def __init__(self, setup: Setup, l1_ratio: float, promised: float, bar: tqdm) -> None:  # type: ignore[type-arg]
         """A fit within the `promised` tolerance has converged. A bar counts fits if it has a total, else iterations."""
         self._setup, self._l1_ratio, self._promised, self.bar = setup, l1_ratio, promised, bar
-        self._failed: dict[float, StopReason | None] = {}
+        self._failed: dict[float, StopReason] = {}
         self.iterations = 0  # of the last fit
 
     def follow(
         self, rows: Labelled, values: Sequence[float], starts: dict[float, Coefficients], is_rough: bool = False
     ) -> Iterator[Coefficients]:
         """The head at each value. A fit that has no start of its own goes on from the last ones."""
-        regression = Regression(rows, self._setup, None, self._report)
+        span = SpanRegression(rows, self._setup) if not self._l1_ratio and suits_span(rows, self._setup) else None
+        regression = cache(lambda: Regression(rows, self._setup, None, self._report))
         known: list[tuple[float, Coefficients]] = []
         for C in values:
-            if (start := starts.get(C) or predicted(known, C, self._l1_ratio > 0)) is not None:
-                regression.place(start)
-            strength = 1 / (C * regression.total_weight)
-            fit = regression.fit(strength * (1 - self._l1_ratio), strength * self._l1_ratio, is_rough)
-            if not (fit.converged or regression.is_within(self._promised)):
-                self._failed[C] = fit.stop_reason
-            self.iterations, known = fit.iterations, [*known[-1:], (C, regression.head())]
+            start = starts.get(C) or predicted(known, C, self._l1_ratio > 0)
+            strength = 1 / (C * float(rows.weights.sum()))
+            if span is not None and known:
+                start = start or known[-1][1]
+            if span is not None and strength and (found := span.fit(strength, start, is_rough)):
+                head, self.iterations, failure = (
+                    found.head,
+                    found.iterations,
+                    None if found.converged else StopReason.MAX_ITER,
+                )
+                self._show(found.loss, found.iterations)
+            else:
+                head, self.iterations, failure = self._fit(regression(), strength, start, is_rough)
+            if failure is not None:
+                self._failed[C] = failure
+            known = [*known[-1:], (C, head)]
             self.bar.update(1 if self.bar.total else 0)
             yield known[-1][1]
+
+    def _fit(
+        self, regression: Regression, strength: float, start: Coefficients | None, is_rough: bool
+    ) -> tuple[Coefficients, int, StopReason | None]:
+        """Return the head, its iterations, and why it has not converged, if it has not."""
+        if start is not None:
+            regression.place(start)
+        fit = regression.fit(strength * (1 - self._l1_ratio), strength * self._l1_ratio, is_rough)
+        has_converged = fit.converged or regression.is_within(self._promised)
+        return regression.head(), fit.iterations, None if has_converged else fit.stop_reason
 
     def expect(self, more_fits: int) -> None:
         self.bar.total = (self.bar.total or 0) + more_fits
 
     def _report(self, result: Result) -> None:
-        self.bar.set_postfix_str(f"loss {result.loss:.7g}", refresh=False)
-        self.bar.update(0 if self.bar.total else 1)
+        self._show(result.loss, 1)
+
+    def _show(self, loss: float, iterations: int) -> None:
+        self.bar.set_postfix_str(f"loss {loss:.7g}", refresh=False)
+        self.bar.update(0 if self.bar.total else iterations)
 
     def warn_of_failures(self) -> None:
         for reason in set(self._failed.values()):
-            assert reason is not None
             values = ", ".join(f"{C:g}" for C, found in self._failed.items() if found is reason)
             cure = (
                 f"Raise max_iter (now {self._setup.max_iter}), or lower" if reason is StopReason.MAX_ITER else "Lower"

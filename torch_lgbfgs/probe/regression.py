@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -20,10 +19,10 @@ from ..result import Result, StopReason
 from ..structure.modes import IS_TRACED
 from .convergence import Convergence
 from .head import Coefficients, logits_of
+from .outputs import Outputs
 from .rows import Chunks, Labelled
 from .setup import Setup
 
-ABSENT = -1e4  # the intercept of a class with no rows, under the others' mean; its probability is then 0
 # A rough fit ends once two iterations lower the loss by less than this share. Ten times more saves a fifth of a fine
 # grid's calls, and lets its accuracies stray by half a point.
 ROUGH = 1e-4
@@ -52,12 +51,8 @@ class Regression:
         start: Coefficients | None = None,
         report: Callable[[Result], None] | None = None,
     ) -> None:
-        # With an intercept, an output that no row is for, or none against, has no minimiser. So it is left out.
-        sides = rows.sides()
-        fitted = (sides[0] & sides[1]) | (not setup.fit_intercept)
-        self._outputs = torch.from_numpy(np.flatnonzero(fitted))
-        self._certain = torch.from_numpy(np.where(sides[1], -ABSENT, ABSENT))
-        self._rows = rows.for_outputs(fitted)
+        self._outputs = Outputs(rows, setup.fit_intercept)
+        self._rows = self._outputs.rows
         self._report, self.total_weight = report, float(rows.weights.sum())
         self._sampled, self._centre = self._rows.sample(), None
         if setup.fit_intercept and not (features := self._sampled.features).is_sparse:
@@ -90,9 +85,8 @@ class Regression:
 
     def place(self, head: Coefficients) -> None:
         """Start the next fit here."""
-        weight, bias = (part[self._outputs] for part in head)
-        bias = (bias + self._shift(weight)).where((bias.abs() != -ABSENT) & self.setup.fit_intercept, 0)
-        for p, value in ((self.weight, weight), (self.bias, bias)):
+        weight, bias = self._outputs.taken_from(head)
+        for p, value in ((self.weight, weight), (self.bias, bias + self._shift(weight))):
             p.detach().copy_(value.to(p.dtype))
 
     def fit(self, l2: float, l1: float = 0.0, is_rough: bool = False) -> Fit:
@@ -189,14 +183,6 @@ class Regression:
         return 0.0 if self._centre is None else weight @ self._centre
 
     def head(self) -> Coefficients:
-        """A softmax's intercepts sum to 0, as in scikit-learn. So do its weights, where an L2 penalty is least."""
         weight, bias = (p.detach().cpu().double() for p in (self.weight, self.bias))
-        has_softmax = not self._rows.is_multilabel
-        if has_softmax and self._penalties[0] and not self._penalties[1]:
-            weight = weight - weight.mean(0)
-        bias = bias - self._shift(weight)
-        bias = bias - bias.mean() if has_softmax else bias
-        return Coefficients(
-            weight.new_zeros(len(self._certain), weight.shape[1]).index_copy_(0, self._outputs, weight),
-            self._certain.index_copy(0, self._outputs, bias),
-        )
+        l2, l1 = self._penalties
+        return self._outputs.whole(weight, bias - self._shift(weight), is_ridge=l2 > 0 and not l1)

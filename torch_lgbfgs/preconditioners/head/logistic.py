@@ -14,6 +14,7 @@ where p is the softmax or the sigmoid, and m is each row's multiple of the loss.
 Every tensor is in float64, and is shaped (heads, outputs, rows) or broadcasts to that.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -31,7 +32,8 @@ STALE = 10.0  # the factor by which rows may change their weights unevenly; more
 FORCING = 0.05  # of the gain, that conjugate gradients leave; less takes more of them, and fewer Newton steps
 MOST_STEPS = 50  # of either method; more spend longer on a head that L-BFGS can finish
 MOST_CHANGE = 10.0  # of a logit, in a whole step; more overshoots where rows are saturated
-MULTIPLES = (0.0, 0.1, 0.5, 1.0, 1.7)  # of a step; more save Newton steps, at a softmax each
+QUADRATIC = 0.1  # a step that changes no logit by more is taken whole; less searches where rounding hides the loss
+MULTIPLES = (0.1, 0.5, 1.0, 1.7)  # of a step; more save Newton steps, at a softmax each
 
 
 class Logistic(NamedTuple):
@@ -86,7 +88,7 @@ def minimise(
     # The first step assumes more curvature than any point has, so it cannot overshoot.
     block = SharedBlock.of(gram, shared(loss.multiples / 2, False))
     coefficients = block.solve(drift)
-    multiples = logits.new_tensor(MULTIPLES).view(-1, 1, 1, 1)
+    multiples, last_gain = logits.new_tensor(MULTIPLES).view(-1, 1, 1, 1), logits.new_tensor(math.inf)
     for iteration in range(2, most + 1):
         logits = origin.baddbmm(coefficients, gram)
         probabilities, pull = loss.probabilities(logits), coefficients - targets
@@ -96,15 +98,16 @@ def minimise(
         if iteration == 2 or most_ratio.clamp_min(1) > STALE * least_ratio.clamp_max(1):
             block = SharedBlock.of(gram, weights)
         step, change, gain = newtons_step(loss, block, probabilities, pull, least_gain)
-        if not (gain > least_gain).any():
-            return Solution(coefficients + step, block, iteration, bool(gain.isfinite().all()))
-        lengths = multiples * (MOST_CHANGE / change.abs().amax((1, 2), keepdim=True)).clamp_max_(1)
-        losses = total(loss.partition(logits.addcmul(lengths, change)))
-        losses += lengths * (total(change * pull) + lengths * total(change * step) / 2)
-        length = lengths.gather(0, losses.argmin(0, keepdim=True))[0]
-        if not (gain * length.sign() > least_gain).any():
-            return Solution(coefficients, block, iteration, False)
-        coefficients = coefficients.addcmul(step, length)
+        reach = change.abs().amax((1, 2), keepdim=True)
+        is_solved, is_stalled = gain <= least_gain, (reach < QUADRATIC) & (gain >= last_gain)
+        if (is_solved | is_stalled | gain.isnan()).all():
+            return Solution(coefficients + step, block, iteration, bool(is_solved.all()))
+        if not (reach < QUADRATIC).all():
+            lengths = multiples * (MOST_CHANGE / reach).clamp_max_(1)
+            losses = total(loss.partition(logits.addcmul(lengths, change)))
+            losses += lengths * (total(change * pull) + lengths * total(change * step) / 2)
+            step *= lengths.gather(0, losses.argmin(0, keepdim=True))[0].masked_fill_(reach < QUADRATIC, 1)
+        coefficients, last_gain = coefficients + step, gain
     return Solution(coefficients, block, most, False)
 
 

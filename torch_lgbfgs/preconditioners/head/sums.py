@@ -122,7 +122,10 @@ class RowSums:
         images = (read(some) @ proposed.T * root for some in rows)
         square = sum((image.T @ image for image in images), a.new_zeros(()))
         values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
-        null = vectors[:, values < 4 * len(values) * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T @ proposed.cpu()
+        null = (
+            vectors[:, values < 4 * len(values) * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T
+            @ proposed.cpu()
+        )
         if self.means is not None:
             null[:, -1] -= null[:, :-1] @ self.means.cpu()
         basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)

@@ -24,7 +24,7 @@ def from_format_4(run: State) -> State:
 
 
 def from_ridge(head: State) -> State:
-    """Up to format 4, a head with few rows whitens by scale · (I − WᵀW). Heavy rows over no greedy pairs do the same."""
+    """Up to format 4, a head with few rows whitens by scale · (I − WᵀW). So do heavy rows with no greedy pairs."""
     w, scale = head["greedy"]["w"], head["greedy"]["scale"]
     _, count, width = w.shape
     identity = {"capacity": 0, "order": torch.arange(width), "delta": w.new_ones(1, width)}

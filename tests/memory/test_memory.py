@@ -7,9 +7,10 @@ from torch_lgbfgs.memory import growing
 from torch_lgbfgs.memory.greedy import GreedyMemory
 from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.memory.initial import HeadMatrix, InitialMatrix
-from torch_lgbfgs.memory.ridge import RidgeMemory
 from torch_lgbfgs.memory.rule import FLOOR_BYTES, divide_memory
 from torch_lgbfgs.memory.secant import SecantMemory
+from torch_lgbfgs.memory.span import SpanMatrix
+from torch_lgbfgs.migrations import from_ridge
 
 F64, CPU = torch.float64, torch.device("cpu")
 seeds = pytest.mark.parametrize("seed", range(8))
@@ -76,15 +77,28 @@ def test_a_block_holds_its_columns_and_the_diagonal_and_takes_further_updates(pa
     assert_close(dense(memory)[1], bfgs(before[1], torch.eye(6, dtype=F64)[pairs - 1], y))
 
 
-def test_ridge_memory_inverts_the_factor_plus_a_multiple_of_the_identity():
-    h = random_spd(7, torch.Generator().manual_seed(0))[None]
-    greedy = GreedyMemory(h.diagonal(dim1=1, dim2=2), 3)
-    greedy.set_block(slice(None), h[:, :3], h.diagonal(dim1=1, dim2=2))
-    explained = h[0, :, :3] @ torch.linalg.solve(h[0, :3, :3], h[0, :3])
-    ridge = 0.5 + (h[0] - explained).trace() / 4
-    memory = RidgeMemory.from_greedy(greedy, torch.tensor([0.5]).double(), rank=7)
-    identity = torch.eye(7, dtype=F64)
-    assert_close(memory.unwhiten(memory.whiten(identity[None]))[0], (explained + ridge * identity).inverse())
+@pytest.mark.parametrize("blocks", [2, 6])
+def test_a_span_matrix_inverts_the_penalty_plus_the_rows_of_each_block(blocks):
+    generator = torch.Generator().manual_seed(0)
+    draw = lambda *shape: torch.rand(shape, generator=generator, dtype=F64) + 0.1
+    x, weights, penalty, vectors = draw(blocks, 4, 7), draw(blocks, 4), draw(blocks, 1, 7), draw(2, 42)
+    rows = x * penalty.rsqrt()
+    lower = torch.linalg.cholesky(rows @ rows.mT + torch.diag_embed(1 / weights))
+    solved, square = SpanMatrix(torch.arange(42).view(2, 3, 7), rows, penalty.rsqrt(), lower).solve(vectors)
+    each = torch.diag_embed(penalty[:, 0]) + x.mT @ (weights[..., None] * x)
+    inverse = torch.block_diag(*each.repeat_interleave(6 // blocks, 0)).inverse()
+    assert_close(solved.flatten(), inverse @ vectors[0])
+    assert_close(square, vectors[1] @ inverse @ vectors[1])
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_the_ridge_of_format_4_becomes_the_same_matrix(blocks):
+    generator = torch.Generator().manual_seed(0)
+    w, scale, vector = (torch.rand(s, generator=generator, dtype=F64) for s in ((blocks, 2, 5), (blocks, 1, 1), 15))
+    old = {"index": torch.arange(15).view(3, 5), "greedy": {"w": w, "scale": scale}}
+    root = (scale * (torch.eye(5) - w.mT @ w)).expand(3, 5, 5)
+    solved, _ = HeadMatrix.load(from_ridge(old), vector).solve(vector[None])
+    assert_close(solved.flatten(), torch.block_diag(*(root @ root)) @ vector)
 
 
 def test_an_indefinite_block_is_reported():

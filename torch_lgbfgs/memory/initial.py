@@ -93,9 +93,11 @@ class InitialMatrix:
     @cached_property
     def _only_block(self) -> GreedyMemory | None:
         """One block that spans the flat vector in its order, so that nothing need be gathered."""
-        first, whole = self.heads[0], torch.arange(len(self.reciprocal), device=self.reciprocal.device)
-        is_plain = isinstance(first, HeadMatrix) and first.heavy is None and torch.equal(first.index, whole[None])
-        return first.greedy if is_plain else None
+        first = self.heads[0]
+        if not isinstance(first, HeadMatrix) or first.heavy is not None or len(first.index) > 1:
+            return None
+        whole = torch.arange(len(self.reciprocal), device=self.reciprocal.device)
+        return first.greedy if torch.equal(first.index[0], whole) else None
 
     @property
     def entries(self) -> int:

@@ -8,7 +8,7 @@ Outside the span of the rows, that is the penalty Λ alone. Rows may repeat, or 
 the condition number, so the matrix is in float64.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,8 +18,9 @@ from .linalg import in_float64
 from .state import State, copies, placed
 
 
-class SpanMatrix(NamedTuple):
-    """A block serves all outputs of a head, or one output. Every tensor but `index` has the blocks as its first axis."""
+@dataclass(frozen=True)
+class SpanMatrix:
+    """A block serves all outputs of a head, or one output."""
 
     index: Tensor  # (heads, outputs, width): where the coordinates lie in the flat vector
     rows: Tensor  # (blocks, rows, width): X Λ^(−1/2)
@@ -34,7 +35,7 @@ class SpanMatrix(NamedTuple):
         return 2 * (self.rows.numel() + self.lower.numel())
 
     def state(self) -> State:
-        return copies(**self._asdict())
+        return copies(**vars(self))
 
     @classmethod
     def load(cls, state: State, like: Tensor) -> "SpanMatrix":
@@ -46,7 +47,7 @@ class SpanMatrix(NamedTuple):
         scaled, shift = self.split(vectors[-1])
         white = solve_rows(self.lower, scaled @ self.rows.mT, upper=False)
         square = torch.dot(scaled.view(-1), scaled.view(-1)) - white.square().sum()
-        if shift is not None:
+        if shift is not None and self.shift_reciprocal is not None:
             square += self.index.shape[1] * (shift.square() * self.shift_reciprocal).sum()
         if len(vectors) > 1:
             scaled, shift = self.split(vectors[0])
@@ -64,6 +65,8 @@ class SpanMatrix(NamedTuple):
     def joined(self, scaled: Tensor, shift: Tensor | None, coefficients: Tensor) -> Tensor:
         """Return Λ⁻¹ (v − Xᵀ coefficients), from the parts of v that `split` gave. It overwrites `scaled`."""
         solved = scaled.baddbmm_(coefficients, self.rows, alpha=-1).mul_(self.scale).view(self.index.shape)
-        if shift is None:
+        if shift is None or self.shift_reciprocal is None:
             return solved
-        return solved.add_(shift * self.shift_reciprocal - solved.mean(1, keepdim=True))
+        if len(self.rows) > len(self.index):  # blocks that differ give the outputs a shift again
+            solved -= solved.mean(1, keepdim=True)
+        return solved.addcmul_(shift, self.shift_reciprocal)

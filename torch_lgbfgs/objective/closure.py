@@ -113,7 +113,8 @@ class Closure:
         self._lacks_backward = True
 
     def left_gradient(self) -> bool:
-        return any(p.grad is not None and bool(p.grad.to_dense().any()) for p in self.params)
+        smallest_first = sorted(self.params, key=Tensor.numel)
+        return any(p.grad is not None and bool(p.grad.to_dense().any()) for p in smallest_first)
 
 
 def outside_inference_mode(params: Sequence[Tensor]) -> AbstractContextManager[Any]:

@@ -217,7 +217,7 @@ class Measurement:
         self._step.addcmul_(s, length.masked_fill(gain <= NEGLIGIBLE * self._least, 0))
         if curves_up.any():
             scale = curvature.rsqrt().masked_fill_(~curves_up, 0)
-            self._keep(scale * s, scale * y)
+            self._keep(s.mul_(scale), y.mul_(scale))
 
     def _slope_rounding(self, s: Tensor) -> Tensor:
         """Return the error of a slope along s, which is all that a move along a symmetry of the loss shows.
@@ -233,9 +233,10 @@ class Measurement:
         return torch.zeros_like(self._least) if self._diagonal is None else self._differences.dot(s * self._diagonal, s)
 
     def _keep(self, s: Tensor, y: Tensor) -> None:
-        self._s, self._y = torch.cat([self._s, s[None]]), torch.cat([self._y, y[None]])
+        appended = lambda stack, new: torch.cat([stack, new[None]]) if len(stack) else new[None]
+        self._s, self._y = appended(self._s, s), appended(self._y, y)
         is_short = VALLEY * self._by_diagonal(s) < 1
-        self._is_short = torch.cat([self._is_short, is_short[None]])
+        self._is_short = appended(self._is_short, is_short)
         if self._is_whole and self._diagonal is not None:
             self._diagonal += y.square()
 

@@ -91,7 +91,7 @@ class Chunk:
         return Chunk(summands, result, get_gradient_edge(result), [(self, 1), (other, sign)], node=result.grad_fn)
 
     def picked(self, index: Tensor, rows: int, result: Tensor) -> "Chunk | None":
-        """Return the chunk of `result`, which holds the logits at `index`, if their first axis of so many is the rows."""
+        """Return the chunk of `result`, which holds the logits at `index`, if so many rows are their first axis."""
         is_table = self._kinds in (["row"], ["row", "output"]) and self.shape[0] == rows
         is_dense = all(s.features is None or s.features.layout == torch.strided for s in self.summands)
         has_all_outputs = result.numel() == index.numel() * math.prod(self.shape[1:])

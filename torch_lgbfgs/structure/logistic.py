@@ -1,4 +1,4 @@
-"""Recognising a logistic loss, Σ m · log-sum-exp(u) plus terms that are linear, of inputs u = slope · logits + constants.
+"""Recognising a logistic loss: Σ m · log-sum-exp(u) plus linear terms, of inputs u = slope · logits + constants.
 
 The loss's gradient G and curvature w at one point suggest this form. It proposes a point, and the closure judges that.
 """

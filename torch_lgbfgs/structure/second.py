@@ -77,10 +77,11 @@ def other_diagonal(tracer: Tracer, found: Sequence[tuple[Use, Tensor]], coupled:
     penalties = [(use, gradient) for use, gradient in found if use[1].number not in coupled]
     total = flat.zeros()
     if penalties:
-        positions, multiply = product_over(tracer, penalties)
+        multiply = product_over(tracer, penalties)
         prober = Prober(lambda column: multiply(column[:, 0])[:, None], total[:, None], flat.eps)
         total = (prober.exact().weights if exact else prober.sign_probe())[:, 0]
         if not exact and total.min() < 0:  # the penalty is not diagonal. Its mean is still known.
+            positions = torch.cat([view.positions(flat).flatten() for (_, view), _ in penalties])
             total = flat.zeros().index_fill_(0, positions, total[positions].mean().clamp_min(0))
     for number in sorted(coupled & {view.number for (_, view), _ in found}):
         uses = [(use, gradient) for use, gradient in found if use[1].number == number]
@@ -90,28 +91,31 @@ def other_diagonal(tracer: Tracer, found: Sequence[tuple[Use, Tensor]], coupled:
 
 def own_diagonal(tracer: Tracer, number: int, found: Sequence[tuple[Use, Tensor]]) -> Tensor:
     """One parameter's. Where the probes leave it unclear, all entries get its mean size."""
-    flat, (_, multiply) = tracer.flat, product_over(tracer, found)
+    flat, multiply = tracer.flat, product_over(tracer, found)
     start, stop = flat.offsets[number : number + 2]
     padded = lambda row: multiply(torch.nn.functional.pad(row[0], (start, flat.size - stop)))[None, start:stop]
     diagonal = Prober(padded, flat.zeros(stop - start)[None], flat.eps).estimate(None).weights[0]
     return diagonal if diagonal.min() > 0 else diagonal.abs().mean()
 
 
-def product_over(tracer: Tracer, found: Sequence[tuple[Use, Tensor]]) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The positions of some uses, and the product of their part of the objective's Hessian with a flat vector."""
+def product_over(tracer: Tracer, found: Sequence[tuple[Use, Tensor]]) -> Callable[[Tensor], Tensor]:
+    """Return the product of some uses' part of the objective's Hessian with a flat vector."""
     flat, (uses, gradients) = tracer.flat, zip(*found, strict=True)
     aliases, views = zip(*uses, strict=True)
-    positions = torch.cat([view.positions(flat).flatten() for view in views])
+    places = [view.span(flat) or view.positions(flat).flatten() for view in views]
 
     def multiply(vector: Tensor) -> Tensor:
-        parts = vector.index_select(0, positions).split([alias.numel() for alias in aliases])
-        vectors = [part.view_as(alias).to(alias) for part, alias in zip(parts, aliases, strict=True)]
-        products = differentiate_again(tracer, gradients, list(aliases), vectors)
-        # A norm has no second derivative at 0, even times zero. That must not hide the other terms.
-        pieces = [
-            torch.zeros_like(part) if product is None else product.flatten().to(part).nan_to_num(0, 0, 0)
-            for part, product in zip(parts, products, strict=True)
-        ]
-        return flat.zeros().index_add_(0, positions, torch.cat(pieces), alpha=tracer.objective.sign)
+        vectors = [vector[place].view_as(alias).to(alias) for place, alias in zip(places, aliases, strict=True)]
+        total, sign = flat.zeros(), tracer.objective.sign
+        for place, product in zip(places, differentiate_again(tracer, gradients, list(aliases), vectors), strict=True):
+            if product is None:
+                continue
+            # A norm has no second derivative at 0, even times zero. That must not hide the other terms.
+            part = product.flatten().to(total).nan_to_num(0, 0, 0)
+            if isinstance(place, slice):
+                total[place].add_(part, alpha=sign)
+            else:
+                total.index_add_(0, place, part, alpha=sign)
+        return total
 
-    return positions, multiply
+    return multiply

@@ -1,4 +1,4 @@
-"""The rows of heads side by side, as they pass. Few rows are held whole, and any others go to a reducer for each head."""
+"""The rows of heads side by side, as they pass. Few rows are held whole, and others go to each head's reducer."""
 
 import math
 from collections.abc import Callable

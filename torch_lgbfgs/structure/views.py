@@ -27,6 +27,13 @@ class View(NamedTuple):
             positions = laid_out.copy_(positions.view(p.shape))
         return positions.as_strided(self.shape, self.strides, self.offset)
 
+    def span(self, flat: FlatParameters) -> slice | None:
+        """Return the part of the flat vector that it is, if it is a whole parameter in its order."""
+        p = flat.params[self.number]
+        strides = tuple(stride * (size > 1) for size, stride in zip(p.shape, p.stride(), strict=True))
+        is_whole = p.is_contiguous() and (self.shape, self.strides) == (p.shape, strides)
+        return slice(*flat.offsets[self.number : self.number + 2]) if is_whole else None
+
     def take_axes(self, axes: Sequence[int | None]) -> "View":
         """These axes in this order, at the first place of all others. None adds one of size 1."""
         shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)

@@ -67,6 +67,8 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
 
 def assembled(heads: list[HeadMatrix | SpanMatrix], diagonal: Tensor, typical: Tensor | float) -> InitialMatrix:
     """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
+    if sum(head.index.numel() for head in heads) == len(diagonal):
+        return InitialMatrix(heads, torch.zeros_like(diagonal))
     reciprocal = torch.where(diagonal > 0, diagonal, typical).reciprocal_()
     for head in heads:
         reciprocal.index_fill_(0, head.index.flatten(), 0)

@@ -51,15 +51,22 @@ class Logistic(NamedTuple):
 class SharedBlock(NamedTuple):
     weights: Tensor  # (heads, 1, rows): w
     lower: Tensor  # the Cholesky factor of K + diag(1 / w)
+    inverse: Tensor | None  # of the factor, for several heads: a batch of products is far faster than one of solves
 
     @classmethod
     def of(cls, gram: Tensor, weights: Tensor) -> "SharedBlock":
         """Raises if rounding has left no factor."""
         matrix = gram.clone()
         matrix.diagonal(dim1=1, dim2=2).add_(weights[:, 0].reciprocal())
-        return cls(weights, decomposed(torch.linalg.cholesky, matrix.mT))
+        lower = decomposed(torch.linalg.cholesky, matrix.mT)
+        if len(gram) == 1:
+            return cls(weights, lower, None)
+        identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+        return cls(weights, lower, torch.linalg.solve_triangular(lower, identity, upper=False))
 
     def solve(self, vectors: Tensor) -> Tensor:
+        if self.inverse is not None:
+            return vectors @ self.inverse.mT @ self.inverse
         return solve_rows(self.lower.mT, solve_rows(self.lower, vectors, upper=False), upper=True)
 
 

@@ -1,5 +1,6 @@
 """What a head's evaluations and builds cost, and how large a build is worth making."""
 
+import math
 from typing import NamedTuple
 
 from ...work import Rates
@@ -7,6 +8,7 @@ from ...work import Rates
 # A build may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
 FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.0, 1.5
+CALLS_SHARE = 0.25  # of the calls that a build is expected to serve, that it may cost; more saves calls, and not time
 WHOLE_OVERRUN = 2.0  # times its allowance, a single block may cost if it is then whole, which saves far more calls
 CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
@@ -81,11 +83,14 @@ class Allowance(NamedTuple):
     evaluations: float  # since the last
     entries: int  # numbers that the blocks may hold
     greedy_size: int | None
+    horizon: float = math.inf  # iterations that the objective may last
+    rank: float = math.inf  # of the data's part of a block
 
     def most(self, shape: HeadShape) -> float:
         """The evaluations that a build may cost: more each time, and more after many calls without one."""
         planned = LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.builds, 16) if self.builds else FIRST_ALLOWANCE
-        return max(planned, self.evaluations / 4, 2 * shape.observation / shape.evaluation)
+        planned = min(planned, self.horizon * CALLS_SHARE)
+        return max(planned, self.evaluations * CALLS_SHARE, 2 * shape.observation / shape.evaluation)
 
 
 def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance, *, may_be_heavy: bool) -> Plan:
@@ -110,11 +115,11 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
     """τ is as large as the allowance lets it be."""
     builds, most = allowance.builds, allowance.most(shape)
     if allowance.greedy_size is not None:
-        return plan_blocks(shape, features, blocks, min(allowance.greedy_size, features), builds)
+        return plan_blocks(shape, features, blocks, int(min(allowance.greedy_size, features, allowance.rank)), builds)
     solvable = (
         SOLVE_ALLOWANCE * shape.evaluation / (2 * shape.rates.entry * blocks * features + 4 * shape.outputs * features)
     )
-    pairs = max(1, int(min(features, allowance.entries / (blocks * features), solvable)))
+    pairs = max(1, int(min(features, allowance.rank, allowance.entries / (blocks * features), solvable)))
     whole, overrun = plan_blocks(shape, features, blocks, features, builds), WHOLE_OVERRUN if blocks == 1 else 1
     if pairs == features and whole.cost <= overrun * most:
         return whole

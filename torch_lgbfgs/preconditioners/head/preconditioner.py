@@ -27,7 +27,7 @@ from ..factor import NOT_CONVEX
 from ..preconditioner import Built, Declined, Matrix, Observation, Preconditioner, Progress
 from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, WHOLE_SHARE, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
-from .span import Span, entries_in_span, sampled_span
+from .span import SPAN_COPIES, Span, entries_in_span, sampled_span
 from .sums import RowSums
 from .survey import Survey, survey_of
 from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
@@ -35,6 +35,7 @@ from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
 LEAST_GAIN, GAIN_PER_DRIFT, MOST_GAIN = 0.2, 1.2, 1.8
 LEAST_CALLS = 4  # that a fit takes after any build; fewer build nearer to its end
+TORCH_ITERATION = 2.0  # calls that one takes, with its loop over the pairs; more lets a short step take longer
 CONVEX_SHARE = 0.98  # the least Σ w / Σ |w|; the rest allows for rounding and for the noise of probes
 SATURATED_LOGIT = 5.0  # a sigmoid's curvature is 3% of its peak here; a lower value risks a call more often
 PROPORTIONAL = 0.6  # the least g·x / loss; a convex loss cannot fall by more than g·x on the way to 0
@@ -137,7 +138,8 @@ class HeadPreconditioner(Preconditioner):
         self.cost = max(self.cost, WHOLE_COST * sum(span.shape(rates, call).observation for span in spans) / call)
         if isinstance(outcome := self._verdict({span: span.survey for span in spans}, seen, total), Declined):
             return outcome
-        if cost > seen.progress.run_calls + max(span.expected_calls() for span in spans):
+        expected = min(max(span.expected_calls() for span in spans), TORCH_ITERATION * seen.progress.horizon)
+        if cost > seen.progress.run_calls + expected:
             return None
         seen.make_room(entries)
         matrices, steps = zip(*(span.build(seen.point) for span in spans), strict=True)
@@ -178,8 +180,11 @@ class HeadPreconditioner(Preconditioner):
         if isinstance(unpenalised := self._verdict(curved, seen, total), Declined):
             return unpenalised
         unseen = self._unseen({sums: curved[sums] for sums in unpenalised})
-        plans = self._plans(curved, seen.progress.calls if self.builds else seen.progress.run_calls)
-        held = sum(plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items())
+        plans = self._plans(
+            curved, seen.progress.calls if self.builds else seen.progress.run_calls, seen.progress.horizon
+        )
+        sizes = {sums: plan.blocks * plan.pairs * len(curved[sums].features) for sums, plan in plans.items()}
+        held = sum(size * (SPAN_COPIES if sums.is_wide else 1) for sums, size in sizes.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")
         seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
@@ -237,12 +242,16 @@ class HeadPreconditioner(Preconditioner):
         self.total_row_weight = total
         self.builds += 1
 
-    def _plans(self, heads: dict[RowSums, Survey], calls: float | None) -> dict[RowSums, Plan]:
+    def _plans(
+        self, heads: dict[RowSums, Survey], calls: float | None, horizon: float = math.inf
+    ) -> dict[RowSums, Plan]:
         """Of this build, after so many calls; or of the next one, for None."""
         plans, size = {}, sum(sums.positions.numel() for sums in heads)
         for sums, survey in heads.items():
             entries, width = self.setting.entries * sums.positions.numel() // size, len(survey.features)
-            allowance = Allowance(self.builds, calls or 0, entries, self.setting.greedy_size)
+            allowance = Allowance(self.builds, calls or 0, entries, self.setting.greedy_size, horizon)
+            if sums.is_wide:
+                allowance = allowance._replace(entries=entries // SPAN_COPIES, rank=sums.all_rows)
             # The first blocks last too short a time to differ, and outputs that start alike may yet part.
             spread = survey.spread if self.builds else 0.0
             spread = 1.0 if survey.penalties_differ or (calls is None and self.builds == 1) else spread

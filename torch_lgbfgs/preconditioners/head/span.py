@@ -1,6 +1,7 @@
 """Heads with fewer rows than features, in the span of those rows: their initial matrix, and what it costs."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ PRECISION = {torch.float32: 1e-6, torch.float64: 1e-10}
 FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave easier heads to L-BFGS
 # L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
 CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 25
+SPAN_COPIES = 3  # numbers of float32 that a sampled entry takes, in float64 and with its share of the Gram matrix
 WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
 
 
@@ -46,7 +48,7 @@ class Span:
         self.total_row_weight, self.signed_row_weight = weights.abs().sum().item(), weights.sum().item()
         self._weights = shared(weights.abs(), few.curvature.ignores_shift)
         own = penalty.index_select(0, positions.view(-1)).view(positions.shape)
-        self._penalty = in_float64(own.mean(1, keepdim=True))
+        self._penalty = in_float64(own.mean(1, keepdim=True).clamp_min_(0))
         self._diagonal = in_float64(self._weights.to(self._rows) @ self._rows.square())
         self.survey = self._weakest_survey(penalties_differ(own))
 
@@ -70,7 +72,8 @@ class Span:
         return entries_in_span(*self._rows.shape)
 
     def cost(self, rates: Rates) -> float:
-        return cost_in_span(rates, *self._rows.shape, self.positions.shape[1], self._few.logistic is not None)
+        heads, outputs, width = self.positions.shape
+        return cost_in_span(rates, heads, self._rows.shape[1], width, outputs, self._few.logistic is not None)
 
     def expected_calls(self) -> float:
         """Predict those of L-BFGS, with the trace over the penalty as the condition number."""
@@ -87,21 +90,21 @@ class Span:
         The rows are used up.
         """
         penalty, diagonal = self._penalty, self._diagonal
-        diagonal = torch.where(diagonal > 0, diagonal, self.typical_curvature)
-        scale = torch.where(penalty > 0, penalty, LEAST_PENALTY * diagonal).rsqrt_()
+        unpenalised = diagonal.add(diagonal == 0, alpha=self.typical_curvature).mul_(penalty == 0)
+        scale = penalty.add(unpenalised, alpha=LEAST_PENALTY).rsqrt_()
         rows = in_float64(self._rows).mul_(scale)
         gram = rows @ rows.mT
         # With no penalty, the gradient along a shift is rounding error, which must not be magnified.
-        shift = torch.where(penalty > 0, penalty, diagonal).reciprocal_()
+        shift = (penalty + unpenalised).reciprocal_()
         matrix = SpanMatrix(self.positions, rows, scale, gram, shift if self._few.curvature.ignores_shift else None)
         if (form := self._few.logistic) is None:
-            return matrix._replace(lower=SharedBlock.of(gram, self._weights).lower), None
+            return replace(matrix, lower=SharedBlock.of(gram, self._weights).lower), None
         loss, slope = Logistic(self._by_head(form.multiples), form.is_softmax), form.slope
         scaled, of_shift = matrix.split(point.gradient)
         inputs, drift = self._by_head(form.inputs), slope * (scaled @ rows.mT)
         solution = minimise(loss, gram.mul_(slope**2), inputs, drift, PRECISION[point.x.dtype])
         step = matrix.joined(scaled, of_shift, slope * solution.coefficients).neg_()
-        return matrix._replace(lower=solution.block.lower / abs(slope)), step.to(point.x.dtype).to(point.x.device)
+        return replace(matrix, lower=solution.block.lower / abs(slope)), step.to(point.x.dtype).to(point.x.device)
 
 
 def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
@@ -119,6 +122,6 @@ def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
         ridge = pivots[:, -plan.pairs // 4 :].mean(1)
     ridge = ridge.view(-1, 1, 1)
     lower = SharedBlock.of(gram.div_(ridge), torch.ones_like(ridge)).lower
-    shift = penalty.mean(0)
-    shift = torch.where(shift > 0, shift, ridge.mean()).reciprocal_()[None, None] if sums.ignores_shift else None
+    of_shift = penalty.mean(0)[None, None]
+    shift = torch.where(of_shift > 0, of_shift, ridge.mean()).reciprocal_() if sums.ignores_shift else None
     return SpanMatrix(sums.positions[None, :, survey.features], rows.mul_(ridge.rsqrt()), ridge.rsqrt(), lower, shift)

@@ -78,6 +78,9 @@ def assert_same(a, b):
 def assert_holds(whole, part):
     """Later formats lose no value."""
     if isinstance(part, dict):
+        if "w" in (part.get("greedy") or ()):  # a ridge, up to format 4
+            ridge, part = part["greedy"], {key: value for key, value in part.items() if key != "greedy"}
+            part |= {"heavy": {"rows": ridge["w"]}, "scale": ridge["scale"][:, 0]}
         for key in part:
             assert_holds(whole[key], part[key])
     elif isinstance(part, list):

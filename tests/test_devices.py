@@ -106,7 +106,7 @@ def test_float32_parameters_need_no_float64(name):
 
 @pytest.mark.parametrize(
     ("word", "name"),
-    [("eigh", "wide"), ("cholesky", "head"), ("solve_triangular", "head"), ("sort", "head"), ("topk", "partial")],
+    [("cholesky", "wide"), ("cholesky", "head"), ("solve_triangular", "head"), ("sort", "head"), ("topk", "partial")],
 )
 def test_an_operation_that_is_lacking_costs_the_route_and_not_the_step(word, name):
     data, options = CASES[name]

@@ -101,7 +101,7 @@ def test_far_more_features_than_rows_take_no_more_calls_than_secant_pairs_alone(
         results.append(fit(problem.params, problem.loss, greedy_size=greedy_size, max_iter=500).result)
     assert results[0].loss == pytest.approx(results[1].loss, abs=1e-6)
     assert results[0].closure_calls <= results[1].closure_calls
-    assert results[0].route == ("head" if decay else "secant")
+    assert results[0].route == "head"
 
 
 def test_collinear_float64_features_get_float64_products():

@@ -13,7 +13,7 @@ FEW = 24
 
 
 def max_abs(vector: Tensor) -> float:
-    least, most = vector.aminmax()
+    least, most = (vector.abs() if vector.is_complex() else vector).aminmax()
     return torch.maximum(most, -least).item()
 
 

@@ -129,12 +129,15 @@ class Measurement:
             direction[:, coordinate] = free[:, coordinate]
             self._add(direction, self._guessed_curvature)
 
-    def on_directions(self, count: int) -> None:
-        """Measure along the solver's directions and so many others, until the claim is refuted."""
+    def on_directions(self, count: int, has_failed: bool) -> None:
+        """Measure along the solver's directions and so many others, until the claim is refuted.
+
+        If a search has failed, as at a kink, the first directions alone would fail again. So all are measured.
+        """
         free = int(self._free.count_nonzero())
         for direction, guess in self._directions(count):
             self._add(direction if free == direction.numel() else direction.masked_fill(~self._free, 0), guess)
-            if self._gain > self._least or len(self._s) >= free:
+            if (self._gain > self._least and not has_failed) or len(self._s) >= free:
                 break
 
     def evidence(self, negligible: float) -> Evidence:

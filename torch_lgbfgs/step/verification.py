@@ -93,7 +93,8 @@ class Verification:
         if is_whole:
             measurement.on_coordinates()
         else:
-            measurement.on_directions(0 if is_complete else min(1 + calls // CALLS_PER_DIRECTION, MOST_DIRECTIONS))
+            count = 0 if is_complete else min(1 + calls // CALLS_PER_DIRECTION, MOST_DIRECTIONS)
+            measurement.on_directions(count, has_failed=sign in FAILURES)
         evidence = measurement.evidence(tolerances.negligible)
         return evidence if objective.calls_left > 0 or evidence.is_proved.all() else None
 

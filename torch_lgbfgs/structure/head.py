@@ -62,7 +62,7 @@ class Heads(NamedTuple):
     def each(self) -> list[Head]:
         """Return the heads one by one. Their rows are then no longer held whole."""
         for stack, positions in self.stacks.items():
-            if stack.few and are_too_many(len(positions), stack.few.features.numel() * positions.shape[1]):
+            if stack.is_whole and are_too_many(len(positions), stack.rows * positions.numel()):
                 raise NotAHead(TOO_MANY)
         return [Head(*both) for stack, some in self.stacks.items() for both in zip(stack.reducers(), some, strict=True)]
 
@@ -231,7 +231,7 @@ class HeadTracer(Tracer):
         heads, rows, outputs = (first := next(iter(found))).sizes
         self._has_few_rows = rows < heads * outputs
         pieces = [chunk.piece() for chunk in found]
-        is_held = len(found) == 1 and self._may_hold_whole(first, pieces[0])
+        is_held = self._may_hold_whole(first, pieces, sum(chunk.sizes[1] for chunk in found))
         if not is_held and are_too_many(heads, sum(chunk.multiplications for chunk in found)):
             raise NoCurvature(TOO_MANY)
         curvature, coupled = logit_curvature(self, found, uses, self.exact)
@@ -240,9 +240,9 @@ class HeadTracer(Tracer):
             raise NoCurvature(NOT_LINEAR)
         stacks = [self._stack_of((heads, outputs, piece.weights), piece.bias) for piece in pieces]
         parts = curvature.split([heads * chunk.sizes[1] for chunk in found])
-        for stack, piece, part in zip(stacks, pieces, parts, strict=True):
+        for chunk, stack, piece, part in zip(found, stacks, pieces, parts, strict=True):
             if is_held:
-                stack.hold(piece, part, logistic_form(first, part))
+                stack.hold(piece, part, logistic_form(chunk, part))
             else:
                 stack.add(piece, part)
         some = first.as_rows(first.logits)[:: heads * first.sizes[1] // SIZED_ROWS + 1]
@@ -250,12 +250,13 @@ class HeadTracer(Tracer):
         self._logit_sum += some.to(self._logit_sum).abs().sum() / outputs
         return coupled
 
-    def _may_hold_whole(self, chunk: Chunk, piece: Piece) -> bool:
+    def _may_hold_whole(self, first: Chunk, pieces: list[Piece], rows: int) -> bool:
         """Heads side by side with few parameters each are left to the solver for many fits."""
-        (heads, rows, outputs), width = chunk.sizes, piece.features.width
-        is_first = (heads, outputs, piece.weights) not in self._stacks
-        is_apt = is_first and isinstance(piece.features, DenseFeatures) and (heads == 1 or outputs * width > FEW)
-        return is_apt and self._may_hold is not None and self._may_hold(heads, rows, width)
+        (heads, _, outputs), width = first.sizes, pieces[0].features.width
+        stack = self._stacks.get((heads, outputs, pieces[0].weights)) or Stack(self._make_reducer)
+        are_alike = all(isinstance(p.features, DenseFeatures) and p.weights == pieces[0].weights for p in pieces)
+        is_apt = are_alike and stack.is_whole and (heads == 1 or outputs * width > FEW)
+        return is_apt and self._may_hold is not None and self._may_hold(heads, stack.rows + rows, width)
 
     def _stack_of(self, key: Key, bias: View | None) -> Stack:
         if bias and self._biases.setdefault(key, bias) != bias:

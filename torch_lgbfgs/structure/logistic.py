@@ -3,6 +3,7 @@
 The loss's gradient G and curvature w at one point suggest this form. It proposes a point, and the closure judges that.
 """
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -20,6 +21,9 @@ class LogisticForm(NamedTuple):
     multiples: Tensor  # m, for each row of a softmax and for each entry of sigmoids
     slope: float
     is_softmax: bool
+
+    def is_like(self, other: "LogisticForm") -> bool:
+        return self.is_softmax == other.is_softmax and math.isclose(self.slope, other.slope, rel_tol=MISMATCH)
 
 
 def logistic_form(chunk: Chunk, curvature: RowCurvature) -> LogisticForm | None:

@@ -24,9 +24,9 @@ class RowCurvature(NamedTuple):
     def split(self, counts: Sequence[int]) -> list["RowCurvature"]:
         if len(counts) == 1:
             return [self]
-        gradients = [None] * len(counts) if self.gradient is None else self.gradient.split(counts)
-        parts = zip(self.weights.split(counts), gradients, strict=True)
-        return [RowCurvature(weights, self.ignores_shift, gradient) for weights, gradient in parts]
+        split = lambda table: [None] * len(counts) if table is None else table.split(counts)
+        parts = zip(*map(split, (self.weights, self.gradient, self.softmax_multiples)), strict=True)
+        return [RowCurvature(weights, self.ignores_shift, *others) for weights, *others in parts]
 
 
 @cache

@@ -15,6 +15,7 @@ from torch import Tensor
 from ...budget import RISK
 from ...memory.coordinates import Unseen
 from ...memory.initial import InitialMatrix
+from ...memory.linalg import has_float64
 from ...memory.state import State
 from ...objective.flat import FEW
 from ...objective.objective import Objective, Point
@@ -94,13 +95,12 @@ class HeadPreconditioner(Preconditioner):
             return RowSample(seed, self.single_chunk, wanted, siblings)
 
         def may_hold(heads: int, rows: int, width: int) -> bool:
-            return rows < width and entries_in_span(heads, rows, width) <= self.setting.entries
+            fits = rows < width and entries_in_span(heads, rows, width) <= self.setting.entries
+            is_plain = objective.ranks.size == 1 and not (objective.constraints or self.setting.greedy_size)
+            return fits and is_plain and not self.has_stalled and has_float64(objective.flat.device)
 
         siblings: list[None] = []
-        is_plain = objective.ranks.size == 1 and not (objective.constraints or self.setting.greedy_size)
-        tracer = HeadTracer(
-            objective, make_sample, may_hold if is_plain and not self.has_stalled else None, exact=False
-        )
+        tracer = HeadTracer(objective, make_sample, may_hold, exact=False)
         return tracer
 
     def build(self, seen: Observation) -> Built | Declined:
@@ -125,10 +125,9 @@ class HeadPreconditioner(Preconditioner):
 
     def _build_in_span(self, heads: Heads, seen: Observation, call: float) -> Built | Declined | None:
         """Return None unless all heads have few rows, and work on all of those rows pays."""
-        held = [(stack.few, positions) for stack, positions in heads.stacks.items() if stack.few is not None]
-        if len(held) < len(heads.stacks) or seen.objective.constraints:
+        if not all(stack.is_whole for stack in heads.stacks):
             return None
-        spans = [Span(few, positions, heads.penalty) for few, positions in held]
+        spans = [Span(stack.few_rows(index.shape[2]), index, heads.penalty) for stack, index in heads.stacks.items()]
         rates = self.setting.rates
         cost = sum(span.cost(rates) for span in spans) / call
         entries = sum(span.entries for span in spans)
@@ -141,8 +140,9 @@ class HeadPreconditioner(Preconditioner):
         expected = min(max(span.expected_calls() for span in spans), TORCH_ITERATION * seen.progress.horizon)
         if cost > seen.progress.run_calls + expected:
             return None
-        seen.make_room(entries)
-        matrices, steps = zip(*(span.build(seen.point) for span in spans), strict=True)
+        room = (self.setting.entries - entries) // len(spans)
+        seen.make_room(entries + room)
+        matrices, steps = zip(*(span.build(seen.point, room) for span in spans), strict=True)
         trial = None
         for span, step in zip(spans, steps, strict=True):
             if step is not None:
@@ -255,7 +255,6 @@ class HeadPreconditioner(Preconditioner):
             # The first blocks last too short a time to differ, and outputs that start alike may yet part.
             spread = survey.spread if self.builds else 0.0
             spread = 1.0 if survey.penalties_differ or (calls is None and self.builds == 1) else spread
-            spread = float(survey.penalties_differ) if sums.is_wide else spread
             may_be_heavy = not (sums.is_wide or survey.penalties_differ)
             plans[sums] = plan_head(sums.shape, width, spread, allowance, may_be_heavy=may_be_heavy)
         return plans

@@ -6,14 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...memory.linalg import in_float64
 from ...memory.span import SpanMatrix
 from ...objective.objective import Point
 from ...structure.stack import FewRows
 from ...work import Rates, Work
 from ..factor import jitter
 from .logistic import LEAST_PENALTY, Logistic, SharedBlock, minimise, shared
-from .plan import HeadShape, Plan
+from .plan import MAX_SPREAD, HeadShape, Plan
 from .sums import RowSums
 from .survey import Survey, penalties_differ
 
@@ -22,7 +21,10 @@ PRECISION = {torch.float32: 1e-6, torch.float64: 1e-10}
 FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave easier heads to L-BFGS
 # L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
 CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 25
-SPAN_COPIES = 3  # numbers of float32 that a sampled entry takes, in float64 and with its share of the Gram matrix
+SPAN_COPIES = 2  # numbers that a sampled entry may take, with its share of the Gram matrices
+# Of an output's heaviest row, that the others get at least. A row may have no curvature only here, as behind a hinge.
+# More shortens the steps, and less overshoots.
+LEAST_ROW = 0.03
 WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
 
 
@@ -36,7 +38,9 @@ def cost_in_span(rates: Rates, heads: int, rows: int, width: int, outputs: int, 
     gram = Work(60, 10 * heads * rows * width, 2 * square * width)
     factor = Work(5, 4 * square, decompositions=square * rows / 3)
     solve = Work(25, square + 20 * heads * rows * outputs, 4 * square * outputs)
-    return rates.of(gram + (factor * FACTORS + solve * SOLVES if is_logistic else factor), in_float64=True)
+    return rates.of(
+        gram + (factor * FACTORS + solve * SOLVES if is_logistic else factor * min(outputs, FACTORS)), in_float64=True
+    )
 
 
 class Span:
@@ -44,17 +48,13 @@ class Span:
 
     def __init__(self, few: FewRows, positions: Tensor, penalty: Tensor) -> None:
         self._few, self.positions = few, positions
-        self._rows, weights = few.features, self._by_head(few.curvature.weights)
+        self._rows, weights = few.features, by_output(few.weights)
         self.total_row_weight, self.signed_row_weight = weights.abs().sum().item(), weights.sum().item()
-        self._weights = shared(weights.abs(), few.curvature.ignores_shift)
+        self._weights = shared(weights.abs(), few.ignores_shift)
         own = penalty.index_select(0, positions.view(-1)).view(positions.shape)
-        self._penalty = in_float64(own.mean(1, keepdim=True).clamp_min_(0))
-        self._diagonal = in_float64(self._weights.to(self._rows) @ self._rows.square())
+        self._penalty = own.mean(1, keepdim=True).clamp_min_(0).double()
+        self._diagonal = (self._weights.to(self._rows) @ self._rows.square()).double()
         self.survey = self._weakest_survey(penalties_differ(own))
-
-    def _by_head(self, table: Tensor) -> Tensor:
-        """From (heads · rows, outputs) to (heads, outputs, rows), in float64."""
-        return in_float64(table.view(len(self.positions), -1, table.shape[1]).mT.contiguous())
 
     def _weakest_survey(self, differ: bool) -> Survey:
         """Survey the head whose penalty is weakest. A bias makes up for the features' means."""
@@ -84,27 +84,42 @@ class Span:
     def typical_curvature(self) -> float:
         return self._diagonal.mean().item()
 
-    def build(self, point: Point) -> tuple[SpanMatrix, Tensor | None]:
+    def build(self, point: Point, room: int) -> tuple[SpanMatrix, Tensor | None]:
         """Return the matrix, and for a logistic loss the step to its minimiser. The matrix is then the one there.
 
-        The rows are used up.
+        `room` is the numbers of float32 that are free beyond `entries`. The rows are used up.
         """
         penalty, diagonal = self._penalty, self._diagonal
         unpenalised = diagonal.add(diagonal == 0, alpha=self.typical_curvature).mul_(penalty == 0)
         scale = penalty.add(unpenalised, alpha=LEAST_PENALTY).rsqrt_()
-        rows = in_float64(self._rows).mul_(scale)
+        rows = self._rows.double().mul_(scale)
         gram = rows @ rows.mT
         # With no penalty, the gradient along a shift is rounding error, which must not be magnified.
         shift = (penalty + unpenalised).reciprocal_()
-        matrix = SpanMatrix(self.positions, rows, scale, gram, shift if self._few.curvature.ignores_shift else None)
+        matrix = SpanMatrix(self.positions, rows, scale, gram, shift if self._few.ignores_shift else None)
         if (form := self._few.logistic) is None:
-            return replace(matrix, lower=SharedBlock.of(gram, self._weights).lower), None
-        loss, slope = Logistic(self._by_head(form.multiples), form.is_softmax), form.slope
+            return replace(matrix, lower=self._factors(gram, room)), None
+        loss, slope = Logistic(by_output(form.multiples), form.is_softmax), form.slope
         scaled, of_shift = matrix.split(point.gradient)
-        inputs, drift = self._by_head(form.inputs), slope * (scaled @ rows.mT)
+        inputs, drift = by_output(form.inputs), slope * (scaled @ rows.mT)
         solution = minimise(loss, gram.mul_(slope**2), inputs, drift, PRECISION[point.x.dtype])
         step = matrix.joined(scaled, of_shift, slope * solution.coefficients).neg_()
-        return replace(matrix, lower=solution.block.lower / abs(slope)), step.to(point.x.dtype).to(point.x.device)
+        return replace(matrix, lower=solution.block.lower / abs(slope)), step.to(point.x)
+
+    def _factors(self, gram: Tensor, room: int) -> Tensor:
+        """Outputs that no softmax joins, and that weigh the rows differently, get a factor each if there is room."""
+        outputs, weights = self.positions.shape[1], self._weights
+        if not self._few.ignores_shift and 2 * WORKING_MATRICES * outputs * gram.numel() <= room:
+            own = by_output(self._few.weights).abs()
+            if (own - weights).abs().sum() > 2 * MAX_SPREAD * own.sum():
+                weights = own.maximum(LEAST_ROW * weights).flatten(0, 1)[:, None]
+                gram = gram.repeat_interleave(outputs, 0)
+        return SharedBlock.of(gram, weights.maximum(LEAST_ROW * weights.amax(2, keepdim=True))).lower
+
+
+def by_output(table: Tensor) -> Tensor:
+    """From (heads, rows, outputs) to (heads, outputs, rows), in float64."""
+    return table.mT.contiguous().double()
 
 
 def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
@@ -113,8 +128,8 @@ def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
     A diagonal that varies would lead the iterates out of the span of the rows, and they would return very slowly.
     The curvature that the sample leaves out is added to Λ. The last pivot of its Gram matrix measures that.
     """
-    rows = in_float64(sums.weighted_rows(survey.features, plan.blocks, plan.pairs))
-    gram, penalty = rows @ rows.mT, in_float64(survey.penalty[:, survey.features])
+    rows = sums.weighted_rows(survey.features, plan.blocks, plan.pairs)
+    gram, penalty = rows @ rows.mT, survey.penalty[:, survey.features]
     trace = gram.diagonal(dim1=1, dim2=2).sum(1)
     ridge = penalty.view(plan.blocks, -1).mean(1) + jitter(survey.penalty.dtype) * trace.mean()
     if plan.pairs < sums.all_rows:

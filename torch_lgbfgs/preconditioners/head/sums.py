@@ -186,10 +186,10 @@ class RowSums:
     def weighted_rows(self, features: Tensor, blocks: int, count: int) -> Tensor:
         """Return `count` rows of all ranks for each block, times the roots of the weights that they stand for."""
         weights = self.row_weights(blocks)
-        index, factor = draw(weights, max(count // self.ranks.size, 1), self._generator)
-        rows = self.reader(features, weights.dtype, 0)(index).mul_(
-            (weights.gather(1, index) * factor).sqrt_()[..., None]
-        )
+        own = min(max(count // self.ranks.size, 1), weights.shape[1])
+        index, factor = draw(weights, own, self._generator)
+        raised, kept = (weights.gather(1, index) * factor).topk(own)  # without the padding
+        rows = self.reader(features, weights.dtype, 0)(index.gather(1, kept)).mul_(raised.sqrt_()[..., None])
         self.gathered(rows, out := rows.new_empty(blocks, max(count, self.ranks.size), len(features)))
         return out
 

@@ -25,6 +25,7 @@ from ...result import Route, StopReason
 from ...search.arcs import line_through
 from ...search.evidence import Evidence, Proposal
 from ...search.line import Line, steepest
+from ...search.tolerances import REMAINING
 from .inverse_hessian import InverseHessian
 
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
@@ -110,12 +111,9 @@ class PreconditionedLBFGS:
             # With no tolerance, float64 goes on by slopes, which resolve twice as many digits of the loss.
             goes_by_slopes = tolerance <= 0 and objective.is_double
             least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
-            may_end = is_after_jump or (tolerance > 0 and self._has_blocks and not self.inverse.is_warm_start)
-            if (
-                may_end
-                and newton
-                and 0 <= -newton.slope / 2 < min(least_gain, max(tolerance * abs(point.loss), last_digit))
-            ):
+            unseen_gain = least_gain if is_after_jump else min(last_digit, REMAINING * tolerance)
+            is_trusted = self._has_blocks and not self.inverse.is_warm_start
+            if is_trusted and newton and 0 <= -newton.slope / 2 < unseen_gain:
                 self._unsearched = Unsearched(newton, is_after_jump)  # verifying measures this direction
                 return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import drawn_closures
+import few_shot
 import heads
 import kinds
 import labelled
@@ -56,6 +57,13 @@ def test_each_whole_script_learns_its_rows(name):
     head = heads.generated(1800, 6, 3)
     outcome = scripts.run(scripts.SCRIPTS[name]._replace(rows=800), LGBFGS, head.x, head.y, seed=0)
     assert outcome.loss < math.log(3) and outcome.accuracy > 0.45 and outcome.calls > 1
+
+
+def test_all_few_shot_solvers_minimise_one_objective():
+    head = heads.generated(200, 40, 4)
+    x, y = few_shot.episodes(head.x, head.y, few_shot.Task(ways=3, shots=4, episodes=2))
+    objectives = [few_shot.objective(x, y, *solve(x, y)) for solve in few_shot.SOLVERS.values()]
+    assert objectives == pytest.approx([min(objectives)] * len(objectives), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", networks.PROBLEMS)

@@ -119,10 +119,11 @@ def test_an_operation_that_is_lacking_costs_the_route_and_not_the_step(word, nam
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_no_route_needs_index_copy(name):
+@pytest.mark.parametrize("word", ["index_copy", "cholesky_inverse"])
+def test_no_route_needs_an_operation_that_mps_lacks(word, name):
     data, options = CASES[name]
     problem = Softmax(dtype=torch.float32, **data)
-    with Lacking("index_copy") as device:
+    with Lacking(word) as device:
         fit(problem.params, problem.loss, max_iter=10, **options)
     assert not device.refused
 

@@ -26,6 +26,7 @@ def blocks(page, language):
         "README.md",
         "docs/constraints.md",
         "docs/linear-probe.md",
+        "docs/few-shot.md",
         "docs/fitting.md",
         "docs/many-fits.md",
         "docs/standard-errors.md",

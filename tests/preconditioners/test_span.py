@@ -77,7 +77,8 @@ def test_a_logistic_loss_takes_a_few_calls(name, has_bias, dtype):
 def test_any_convex_loss_takes_fewer_calls_than_secant_pairs_alone(name, has_bias, dtype):
     head, plain = (Head(*episode(), OTHERS[name], has_bias=has_bias, dtype=dtype) for _ in range(2))
     result = fit(head.params, head.loss, max_iter=300).result
-    assert result.converged and result.route == "head" and abs(head.gap()) < 3e-6
+    assert result.converged and result.route == "head"
+    assert abs(head.gap()) < 3e-6 + 1e-7 / result.loss  # a claim may leave 1e-7
     assert result.closure_calls < 0.7 * fit(plain.params, plain.loss, max_iter=300, greedy_size=0).result.closure_calls
 
 

@@ -29,7 +29,7 @@ from ...memory.linalg import decomposed
 LEAST_PENALTY = 1e-9
 LEAST_WEIGHT = 1e-6  # of the heaviest row's, in the shared block; less loses more digits where it is divided by
 STALE = 10.0  # the factor by which rows may change their weights unevenly; more saves factors, and takes more solves
-FORCING = 0.05  # of the gain, that conjugate gradients leave; less takes more of them, and fewer Newton steps
+FORCING = 0.1  # of the gain, that conjugate gradients leave; less takes more of them, and fewer Newton steps
 MOST_STEPS = 50  # of either method; more spend longer on a head that L-BFGS can finish
 MOST_CHANGE = 10.0  # of a logit, in a whole step; more overshoots where rows are saturated
 QUADRATIC = 0.1  # a step that changes no logit by more is taken whole; less searches where rounding hides the loss
@@ -104,7 +104,7 @@ def minimise(
         least_ratio, most_ratio = (weights / block.weights).aminmax()
         if iteration == 2 or most_ratio.clamp_min(1) > STALE * least_ratio.clamp_max(1):
             block = SharedBlock.of(gram, weights)
-        step, change, gain = newtons_step(loss, block, probabilities, pull, least_gain)
+        step, change, gain = newtons_step(loss, block, probabilities, pull)
         reach = change.abs().amax((1, 2), keepdim=True)
         is_solved, is_stalled = gain <= least_gain, (reach < QUADRATIC) & (gain >= last_gain)
         if (is_solved | is_stalled | gain.isnan()).all():
@@ -118,9 +118,7 @@ def minimise(
     return Solution(coefficients, block, most, False)
 
 
-def newtons_step(
-    loss: Logistic, block: SharedBlock, probabilities: Tensor, pull: Tensor, least_gain: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def newtons_step(loss: Logistic, block: SharedBlock, probabilities: Tensor, pull: Tensor) -> tuple[Tensor, ...]:
     """Return the step in the coefficients, the change of the logits that it makes, and each head's predicted gain.
 
     A direction is kept as both. The preconditioner gives both from one solve, so nothing is multiplied by K.
@@ -128,21 +126,24 @@ def newtons_step(
     masses = loss.multiples * probabilities
     downhill = residual = -(masses + pull)
     found = direction = residual.new_zeros(2, *residual.shape)
-    size, enough = residual.new_ones(()), None
+    size, enough, gain = residual.new_ones(()), None, residual.new_zeros(())
     for _ in range(MOST_STEPS):
         solved = block.solve(downhill / block.weights)
         preconditioned = torch.stack([solved, (downhill - solved).div_(block.weights)])
         size, last_size = total(downhill * preconditioned[1]), size
-        enough = FORCING * size.maximum(least_gain) if enough is None else enough
-        if not (size > enough).any():
-            break
+        enough = FORCING * size if enough is None else enough
         direction = preconditioned.addcmul_(direction, (size / last_size).nan_to_num_(0, 0, 0))
         step, change = direction
         mean = (probabilities * change).sum(1, keepdim=True) if loss.is_softmax else probabilities * change
         curved = step.addcmul(masses, change - mean)
         length = (size / total(change * curved)).nan_to_num_(0, 0, 0)
         found, downhill = found.addcmul(direction, length), downhill.addcmul(curved, length, value=-1)
-    return found[0], found[1], total(found[1] * residual) / 2
+        # Where the block is far too steep, a small residual may hide much gain. So the last step must gain little too.
+        last_gain = length * size / 2
+        gain = gain + last_gain
+        if not ((size > enough) | (last_gain > FORCING * gain)).any():
+            break
+    return found[0], found[1], gain
 
 
 def total(tensor: Tensor) -> Tensor:

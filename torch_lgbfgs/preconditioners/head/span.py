@@ -11,7 +11,7 @@ from ...objective.objective import Point
 from ...structure.stack import FewRows
 from ...work import Rates, Work
 from ..factor import jitter
-from .logistic import LEAST_PENALTY, Logistic, SharedBlock, minimise, shared
+from .logistic import LEAST_PENALTY, LEAST_WEIGHT, Logistic, SharedBlock, minimise, shared
 from .plan import MAX_SPREAD, HeadShape, Plan
 from .sums import RowSums
 from .survey import Survey, penalties_differ
@@ -22,9 +22,6 @@ FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave 
 # L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
 CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 25
 SPAN_COPIES = 2  # numbers that a sampled entry may take, with its share of the Gram matrices
-# Of an output's heaviest row, that the others get at least. A row may have no curvature only here, as behind a hinge.
-# More shortens the steps, and less overshoots.
-LEAST_ROW = 0.03
 WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
 
 
@@ -112,9 +109,9 @@ class Span:
         if not self._few.ignores_shift and 2 * WORKING_MATRICES * outputs * gram.numel() <= room:
             own = by_output(self._few.weights).abs()
             if (own - weights).abs().sum() > 2 * MAX_SPREAD * own.sum():
-                weights = own.maximum(LEAST_ROW * weights).flatten(0, 1)[:, None]
+                weights = own.maximum(LEAST_WEIGHT * weights.amax(2, keepdim=True)).flatten(0, 1)[:, None]
                 gram = gram.repeat_interleave(outputs, 0)
-        return SharedBlock.of(gram, weights.maximum(LEAST_ROW * weights.amax(2, keepdim=True))).lower
+        return SharedBlock.of(gram, weights).lower
 
 
 def by_output(table: Tensor) -> Tensor:

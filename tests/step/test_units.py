@@ -38,7 +38,7 @@ def test_a_tolerance_that_is_given_is_absolute_even_at_its_default_value(given):
         result = fit([p], lambda p=p: 1e-20 * (decay(p) - decay([2, 3])).square().sum(), max_iter=100, **options).result
         assert result.stop_reason in CONVERGED
         ends.append(result)
-    assert ends[0].loss < 1e-28 and ends[1].closure_calls < ends[0].closure_calls
+    assert ends[0].loss < 1e-28 < ends[1].loss and ends[1].iterations < ends[0].iterations
 
 
 def test_a_line_through_timestamps_is_that_of_centred_ones():

@@ -51,7 +51,7 @@ class Differences:
     def __init__(self, objective: Objective, point: Point, least: Tensor, index: Tensor | None = None) -> None:
         self._objective, self._point, self._index = objective, point, index
         self.x, self.gradient = self.by_fit(point.x), self.by_fit(point.subgradient)
-        grain = objective.flat.eps * (self.gradient * self.x).abs_().sum(1, keepdim=True)
+        grain = (objective.flat.eps * self.x).mul_(self.gradient).abs_().sum(1, keepdim=True)
         self._least = least.maximum(
             objective.ranks.broadcast_(grain)
         )  # a shorter move would show only its own rounding

@@ -33,7 +33,8 @@ def test_the_default_tolerances_serve_any_loss_and_a_parameter_of_1e15(factor, o
 @pytest.mark.parametrize("given", [{"tolerance_grad": 1e-7}, {"tolerance_change": 1e-9}])
 def test_a_tolerance_that_is_given_is_absolute_even_at_its_default_value(given):
     ends = []
-    for options in ({}, given):
+    common = {} if "tolerance_grad" in given else {"tolerance_grad": 0}  # or its default would ask for more
+    for options in (common, common | given):
         p = leaf(1, 1)
         result = fit([p], lambda p=p: 1e-20 * (decay(p) - decay([2, 3])).square().sum(), max_iter=100, **options).result
         assert result.stop_reason in CONVERGED

@@ -129,15 +129,15 @@ class Measurement:
             direction[:, coordinate] = free[:, coordinate]
             self._add(direction, self._guessed_curvature)
 
-    def on_directions(self, count: int, has_failed: bool) -> None:
+    def on_directions(self, count: int, is_at_kink: bool) -> None:
         """Measure along the solver's directions and so many others, until the claim is refuted.
 
-        If a search has failed, as at a kink, the first directions alone would fail again. So all are measured.
+        At a kink, a search along the first directions alone would fail. So all are measured there.
         """
         free = int(self._free.count_nonzero())
         for direction, guess in self._directions(count):
             self._add(direction if free == direction.numel() else direction.masked_fill(~self._free, 0), guess)
-            if (self._gain > self._least and not has_failed) or len(self._s) >= free:
+            if (self._gain > self._least and not is_at_kink) or len(self._s) >= free:
                 break
 
     def evidence(self, negligible: float) -> Evidence:

@@ -94,7 +94,7 @@ class Verification:
             measurement.on_coordinates()
         else:
             count = 0 if is_complete else min(1 + calls // CALLS_PER_DIRECTION, MOST_DIRECTIONS)
-            measurement.on_directions(count, has_failed=sign in FAILURES)
+            measurement.on_directions(count, is_at_kink=sign in FAILURES and not proposal.is_convex)
         evidence = measurement.evidence(tolerances.negligible)
         return evidence if objective.calls_left > 0 or evidence.is_proved.all() else None
 

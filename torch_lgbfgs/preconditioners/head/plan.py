@@ -14,7 +14,7 @@ CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less co
 SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
 MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
-LEAST_ROWS = 1024  # for all blocks together, for the same reason
+LEAST_ROWS = 2048  # for all blocks together, for the same reason
 # Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
 # saves more calls. Beyond the most, they hold little curvature.
 ENOUGH_HEAVY, MOST_HEAVY = 2, 3
@@ -36,6 +36,7 @@ class HeadShape(NamedTuple):
     evaluation: float  # the cost of this head's share of a call
     chunks: int = 1
     nonzeros: int = 0  # in a row of sparse features; 0 if they are dense
+    data_share: float = 1.0  # of a typical feature's curvature; the penalty's share needs no rows
 
     @property
     def observation(self) -> float:
@@ -72,7 +73,7 @@ def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, builds
     )
     cheap = CHEAP_ROWS * min(builds + 1, 3) * shape.evaluation / (blocks * per_row)
     needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * builds) if blocks > 1 else pairs * (2 + builds)
-    rows = max(1, int(min(shape.rows, max(cheap, needed, LEAST_ROWS / blocks))))
+    rows = max(1, int(min(shape.rows, max(cheap, needed, shape.data_share * LEAST_ROWS / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * shape.rates.entry * pairs * features
     share = WHOLE_SHARE if pairs == features else SEVERAL_SHARE if shape.outputs > 1 else SINGLE_SHARE
     return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation, share)

@@ -256,7 +256,8 @@ class HeadPreconditioner(Preconditioner):
             spread = survey.spread if self.builds else 0.0
             spread = 1.0 if survey.penalties_differ or (calls is None and self.builds == 1) else spread
             may_be_heavy = not (sums.is_wide or survey.penalties_differ)
-            plans[sums] = plan_head(sums.shape, width, spread, allowance, may_be_heavy=may_be_heavy)
+            shape = sums.shape._replace(data_share=sums.ranks.broadcast_(survey.data_share()).item())
+            plans[sums] = plan_head(shape, width, spread, allowance, may_be_heavy=may_be_heavy)
         return plans
 
     def _blocks(self, sums: RowSums, survey: Survey, plan: Plan) -> Blocks:

@@ -23,6 +23,9 @@ class Survey(NamedTuple):
     features: Tensor  # those that go into the blocks
     penalties_differ: bool  # between the outputs, so that they cannot share a block
 
+    def data_share(self) -> Tensor:
+        return (self.diagonal / (self.diagonal + self.penalty)).nanmean()
+
 
 def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
     diagonal, spread = sums.diagonal_and_spread(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))

@@ -164,7 +164,7 @@ class Measurement:
             return  # a convex loss has no saddle, and the run has searched every direction that its matrix knows
         if self._proposal.step is not None:
             yield self._proposal.step[None], self._newtons_curvature
-        of_poles = [gradient[0]] if self._proposal.may_have_poles else []  # which any matrix would hide
+        of_poles = [gradient[0]] if self._proposal.may_have_poles or count else []  # which any matrix would hide
         for direction in (*self._proposal.suspects, *of_poles):
             yield (direction[None] / -largest(direction[None])).nan_to_num_(0), self._guessed_curvature
         if not count:

@@ -58,6 +58,7 @@ class Heads(NamedTuple):
     logit_size: float  # the mean absolute logit
     has_others: bool  # parameters such as a temperature, which act on the logits
     may_be_convex: bool  # in all parameters together, as far as the graph shows
+    may_have_poles: bool
 
     def each(self) -> list[Head]:
         """Return the heads one by one. Their rows are then no longer held whole."""
@@ -80,6 +81,7 @@ class HeadTracer(Tracer):
         self._stacks: dict[Key, Stack] = {}
         self._biases: dict[Key, View] = {}
         self._penalty, self._has_others, self._is_bent = self.flat.zeros(), False, False
+        self._may_have_poles = False
         self._rows, self._logit_sum = 0, self.flat.zeros(1)  # over some rows, of their mean absolute logit
         self._has_few_rows = False  # fewer than outputs, as many small fits have
         self._forward = Forward(self.flat, exact)
@@ -114,8 +116,8 @@ class HeadTracer(Tracer):
             for stack in stacks:
                 stack.rescale(factor)
         penalty, logit_size = ranks.mean_(factor * self._penalty), ranks.mean_(self._logit_sum / self._rows).item()
-        has_others, is_bent = map(bool, ranks.maximum([self._has_others, self._is_bent]))
-        return Heads(stacks, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent)
+        has_others, is_bent, poles = map(bool, ranks.maximum([self._has_others, self._is_bent, self._may_have_poles]))
+        return Heads(stacks, penalty if decay is None else penalty + decay, logit_size, has_others, not is_bent, poles)
 
     def _views_of(self, key: Key) -> tuple[View, ...]:
         return (*key[2], self._biases[key]) if key in self._biases else key[2]
@@ -206,6 +208,7 @@ class HeadTracer(Tracer):
                 coupled |= self._reduce(group, [use for use, _ in uses])
             self._has_others |= bool(coupled)
             signs = signs_in(loss, {chunk.edge.node for chunk, _ in chunks})
+            self._may_have_poles |= signs.may_have_poles
             self._is_bent |= bool(chunks) and (
                 signs.saturates or signs.takes_least or (signs.multiplies and bool(coupled))
             )

@@ -60,6 +60,7 @@ class HeadPreconditioner(Preconditioner):
     has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
     is_convex: bool = True  # as far as any look showed
     has_shown_convexity: bool = False  # the last look found curvature, and heads that hold all parameters
+    may_have_poles: bool = True  # as far as the last look showed
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
     single_chunk: bool = False
 
@@ -165,6 +166,7 @@ class HeadPreconditioner(Preconditioner):
         if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
         holds_all = sum(sums.positions.numel() for sums in every) == self.setting.flat.size
+        self.may_have_poles = heads.may_have_poles
         self.has_shown_convexity = holds_all and heads.may_be_convex and signed >= CONVEX_SHARE * total
         return total
 
@@ -280,7 +282,7 @@ class HeadPreconditioner(Preconditioner):
 
     def objective_changed(self) -> None:
         self.builds = min(self.builds, 2)
-        self.is_convex = True
+        self.is_convex = self.may_have_poles = True
         self.has_stalled = False
 
     def load_matrix(self, state: State) -> Matrix:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -36,13 +35,6 @@ PATH_FACTOR = 2.0
 VANISHED = 1e4
 
 
-class Unsearched(NamedTuple):
-    """The last iteration's line, which promised too little for a call."""
-
-    line: Line
-    is_after_jump: bool  # the closure has then borne out the minimiser of a logistic loss, which has no poles
-
-
 class PreconditionedLBFGS:
     def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool) -> None:
         self.options = options
@@ -51,7 +43,7 @@ class PreconditionedLBFGS:
         self.batches = Batches()
         self._trial: Tensor | None = None  # that the last build has asked to try
         self._has_jumped = False  # this iteration, to such a point
-        self._unsearched: Unsearched | None = None
+        self._unsearched: Line | None = None  # the last iteration's, if it promised too little for a call
 
     @property
     def _has_blocks(self) -> bool:
@@ -114,7 +106,7 @@ class PreconditionedLBFGS:
             unseen_gain = least_gain if is_after_jump else min(last_digit, REMAINING * tolerance)
             is_trusted = self._has_blocks and not self.inverse.is_warm_start
             if is_trusted and newton and 0 <= -newton.slope / 2 < unseen_gain:
-                self._unsearched = Unsearched(newton, is_after_jump)  # verifying measures this direction
+                self._unsearched = newton  # verifying measures this direction
                 return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
             schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
@@ -156,9 +148,9 @@ class PreconditionedLBFGS:
             with_room(partial(self._rebuild_here, objective, point), schedule.free_memory)
         if leaves_path and schedule.in_use is not None:
             inverse.keep_pairs(0)  # they have stalled, and would scale the matrix down
-        last, self._unsearched = self._unsearched, None
-        last = last if last is not None and last.line.start is point else None
-        line = last.line if last else None if inverse.is_warm_start else inverse.line(objective, point)
+        line, self._unsearched = self._unsearched, None
+        if line is None or line.start is not point:
+            line = None if inverse.is_warm_start else inverse.line(objective, point)
         expects_gain = line is None or not 0 <= -line.slope / 2 <= least
         if leaves_path and expects_gain:
             return None
@@ -171,7 +163,7 @@ class PreconditionedLBFGS:
             pairs=pairs,
             is_convex=schedule.is_convex_head,
             is_complete=has_blocks and not expects_gain,
-            may_have_poles=not (last and last.is_after_jump),
+            may_have_poles=not has_blocks or schedule.head.may_have_poles,
         )
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:

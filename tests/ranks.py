@@ -23,6 +23,7 @@ LOOPBACK = os.environ | {
 }
 PROBLEM = {"rows": 6000, "width": 40, "classes": 6, "l2": 1e-4}
 CONSTRAINTS = {"bounds": (-0.3, 0.5), "l1_penalty": 3e-3, "tolerance_change": 0}
+FEW_ROWS = {"rows": 40, "width": 300, "classes": 6, "l2": 1e-1}
 SMALL = {"rows": 300, "width": 4, "classes": 3, "l2": 1e-2}
 
 
@@ -59,6 +60,7 @@ class Shard:
 def scenarios():
     last = dist.get_rank() == dist.get_world_size() - 1
     yield "plain", Shard().step()
+    yield "few rows", Shard(FEW_ROWS).step()
     yield "ddp", Shard(ddp=True).step()
     yield "ddp alone", Shard(ddp=True, process_group=None).step()
     shard = Shard(ddp=True, process_group=None)

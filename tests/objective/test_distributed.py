@@ -85,6 +85,13 @@ def test_ranks_find_the_zeros_of_one_process(outcomes, name, route):
     assert "different parameters or options" in agreed(outcomes, "different bounds")["error"]
 
 
+def test_ranks_pool_their_few_rows(outcomes):
+    result, problem = agreed(outcomes, "few rows")["result"], Softmax(**ranks.FEW_ROWS)
+    plain = fit(problem.params, problem.loss, max_iter=300, greedy_size=0).result
+    assert result["route"] == "head" and result["loss"] == pytest.approx(plain.loss, abs=1e-6)
+    assert result["closure_calls"] < plain.closure_calls
+
+
 def test_ranks_pool_their_heavy_rows(outcomes):
     outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes(300)
     alone = fit(problem.params, problem.loss, max_iter=300).result

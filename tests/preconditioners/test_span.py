@@ -204,8 +204,9 @@ def test_a_maximised_and_scaled_loss_takes_as_few_calls():
 
 @dtypes
 @pytest.mark.parametrize("loss", [ce, OTHERS["poisson"]], ids=["softmax", "poisson"])
-def test_a_resumed_run_equals_an_uninterrupted_one(loss, dtype):
+@pytest.mark.parametrize(("steps", "max_iter"), [(3, 10), (30, 1)])
+def test_a_resumed_run_equals_an_uninterrupted_one(steps, max_iter, loss, dtype):
     unbroken, resumed = (Head(*episode(), loss, l2=0.1, dtype=dtype) for _ in range(2))
-    fit(unbroken.params, unbroken.loss, steps=3, max_iter=10)
-    fit_through_checkpoints(resumed.params, resumed.loss, 3, max_iter=10)
+    fit(unbroken.params, unbroken.loss, steps=steps, max_iter=max_iter)
+    fit_through_checkpoints(resumed.params, resumed.loss, steps, max_iter=max_iter)
     assert torch.equal(flat(resumed.params), flat(unbroken.params))

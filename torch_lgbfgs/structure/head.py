@@ -64,7 +64,7 @@ class Heads(NamedTuple):
         """Return the heads one by one. Their rows are then no longer held whole."""
         for stack, positions in self.stacks.items():
             if stack.is_whole and are_too_many(len(positions), stack.rows * positions.numel()):
-                raise NotAHead(TOO_MANY)
+                raise NoCurvature(TOO_MANY)
         return [Head(*both) for stack, some in self.stacks.items() for both in zip(stack.reducers(), some, strict=True)]
 
 

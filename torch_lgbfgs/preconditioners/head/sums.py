@@ -22,8 +22,8 @@ RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the 
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
 RARE_ROWS = 3  # a feature that rests on fewer is rare; more takes categories with a few rows each for unknown
 FEW_ROWS = 128  # that give the features' means; fewer leave more of the means in the blocks
-# Centring turns a bias's penalty into a term that couples all features. It pays only where the curvature along the means
-# is so many times the penalty. More leaves float32 fewer digits, and less takes more calls under a strong penalty.
+# Centring turns a bias's penalty into a term that couples all features. It pays only where the curvature along the
+# means is so many times the penalty. More leaves float32 fewer digits, and less takes more calls under a strong one.
 FAR_ORIGIN = 1e3
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 

@@ -184,7 +184,7 @@ class PreconditionedLBFGS:
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
-        self._trial = None
+        self._trial, self._has_jumped = None, False
         self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:

@@ -155,3 +155,17 @@ def test_float32_with_no_tolerance_ends_soon_after_its_loss_stops_falling(l2):
     result = fit(head.parameters(), loss, max_iter=5000, tolerance_grad=0, tolerance_change=0).result
     tail = sum(value < result.loss * (1 + 3e-7) for value in seen)
     assert result.converged and tail <= 8 and math.isclose(result.loss, min(seen).item(), rel_tol=3e-7)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("l2", [0, 1e-2])
+@pytest.mark.parametrize("rows", [12, 300])
+@pytest.mark.parametrize("unit", [1e-6, 1e6, 1e13])
+def test_a_heads_free_bias_is_fitted_beside_features_in_any_unit(unit, rows, l2, dtype):
+    x = randn(rows, 30, dtype=dtype) + 1
+    y, ends = x[:, 0] + 30 + randn(rows, seed=1, dtype=dtype), []
+    for scale in (1, unit):
+        w, b = x.new_zeros(30, requires_grad=True), x.new_zeros(1, requires_grad=True)
+        loss = lambda w=w, b=b, s=scale: F.huber_loss((s * x) @ w + b, y, delta=20) + l2 * (s * w).square().sum()
+        ends.append(fit([w, b], loss, max_iter=500).result)
+    assert ends[1].converged and ends[1].loss == pytest.approx(ends[0].loss, rel=1e-4, abs=1e-5)

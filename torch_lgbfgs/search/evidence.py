@@ -53,7 +53,7 @@ class Proposal(NamedTuple):
     pairs: SecantMemory | None = None
     is_convex: bool = False  # then a point with no slope is a minimum, even if it has no curvature
     is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
-    may_have_poles: bool = True  # where the curvature is huge, and does not last
+    may_hide_gain: bool = True  # its matrix may be far too steep somewhere, which the gradient then shows
     batch: Batch | None = None
     least: float = 0.0  # a gain that its own tolerances allow
 
@@ -164,8 +164,8 @@ class Measurement:
             return  # a convex loss has no saddle, and the run has searched every direction that its matrix knows
         if self._proposal.step is not None:
             yield self._proposal.step[None], self._newtons_curvature
-        of_poles = [gradient[0]] if self._proposal.may_have_poles or count else []  # which any matrix would hide
-        for direction in (*self._proposal.suspects, *of_poles):
+        steepest = [gradient[0]] if self._proposal.may_hide_gain or count else []
+        for direction in (*self._proposal.suspects, *steepest):
             yield (direction[None] / -largest(direction[None])).nan_to_num_(0), self._guessed_curvature
         if not count:
             return

@@ -30,7 +30,7 @@ from .blocks import Blocks, assembled, build_blocks
 from .plan import WHOLE_COST, WHOLE_SHARE, Allowance, HeadShape, Plan, pass_over_row, plan_head, rows_to_keep
 from .span import SPAN_COPIES, Span, entries_in_span, sampled_span
 from .sums import RowSums
-from .survey import Survey, survey_of
+from .survey import Survey, is_resolved, survey_of
 from .verdict import USUAL_BUDGET, penalty_determines, rows_determine
 
 # Calls that a build saves, for each one since the last: a fit has more than those to come. More rebuilds sooner.
@@ -60,7 +60,7 @@ class HeadPreconditioner(Preconditioner):
     has_stalled: bool = False  # the path ended on a slope, so it picks no answer either
     is_convex: bool = True  # as far as any look showed
     has_shown_convexity: bool = False  # the last look found curvature, and heads that hold all parameters
-    may_have_poles: bool = True  # as far as the last look showed
+    may_hide_gain: bool = True  # its matrix may be far too steep somewhere: next to a pole, or by rounding
     float32_products: bool = True  # they have resolved a float64 problem's blocks so far
     single_chunk: bool = False
 
@@ -149,6 +149,7 @@ class HeadPreconditioner(Preconditioner):
             if step is not None:
                 trial = (seen.point.x if trial is None else trial).index_add(0, span.positions.view(-1), step.view(-1))
         self._note_build(total)
+        self.may_hide_gain = heads.may_have_poles
         self.cost, self.share = cost, WHOLE_SHARE
         return Built(
             assembled(list(matrices), heads.penalty, max(span.typical_curvature for span in spans)), trial=trial
@@ -166,7 +167,6 @@ class HeadPreconditioner(Preconditioner):
         if not 0 < total < math.inf or signed < total / 2:
             raise NoCurvature("the loss has no positive curvature in the logits")
         holds_all = sum(sums.positions.numel() for sums in every) == self.setting.flat.size
-        self.may_have_poles = heads.may_have_poles
         self.has_shown_convexity = holds_all and heads.may_be_convex and signed >= CONVEX_SHARE * total
         return total
 
@@ -198,6 +198,7 @@ class HeadPreconditioner(Preconditioner):
         matrix = assembled([blocks.matrix for blocks in built], diagonal, typical)
         matrix.unseen, matrix.centres = unseen, list(filter(None, centres))
         self._note_build(total)
+        self.may_hide_gain = heads.may_have_poles or not all(is_resolved(*both) for both in surveys.items())
         self._expect(self._plans(curved, None))
         return Built(matrix)
 
@@ -282,7 +283,7 @@ class HeadPreconditioner(Preconditioner):
 
     def objective_changed(self) -> None:
         self.builds = min(self.builds, 2)
-        self.is_convex = self.may_have_poles = True
+        self.is_convex = self.may_hide_gain = True
         self.has_stalled = False
 
     def load_matrix(self, state: State) -> Matrix:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..factor import jitter
 from .sums import RowSums
 
 # The survey reads at least this share of the rows, and all of them once so many calls pass between two builds. Fewer
@@ -37,6 +38,16 @@ def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
         chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
     features = sums.agreed(chosen)
     return Survey(diagonal, spread, penalty, features, penalties_differ(penalty))
+
+
+def is_resolved(sums: RowSums, survey: Survey) -> bool:
+    """Return whether no direction's curvature is small enough to be lost in the rounding of float32.
+
+    The penalty bounds it from below. The bias of centred features has its own curvature too.
+    """
+    diagonal, least = survey.diagonal.mean(0), survey.penalty.amin(0)
+    least[-1] += diagonal[-1] * (sums.means is not None)
+    return not sums.ranks.any(not least.min() > jitter(torch.float32) * diagonal.sum())
 
 
 def penalties_differ(penalty: Tensor) -> bool:

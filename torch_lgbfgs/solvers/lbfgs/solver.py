@@ -163,7 +163,7 @@ class PreconditionedLBFGS:
             pairs=pairs,
             is_convex=schedule.is_convex_head,
             is_complete=has_blocks and not expects_gain,
-            may_have_poles=not has_blocks or schedule.head.may_have_poles,
+            may_hide_gain=not has_blocks or schedule.head.may_hide_gain,
         )
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:

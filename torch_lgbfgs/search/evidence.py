@@ -169,9 +169,12 @@ class Measurement:
             yield (direction[None] / -largest(direction[None])).nan_to_num_(0), self._guessed_curvature
         if not count:
             return
+        of_pairs = None if pairs is None else pairs.diagonal()
+        if of_pairs is not None:  # unlike the drawn diagonal, this one needs no value to stand in for its unit
+            yield (gradient / of_pairs).nan_to_num_(0, 0, 0), self._newtons_curvature
         drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)
         self._diagonal = (drawn.y / drawn.s).abs_().nan_to_num_(0, math.inf)
-        diagonal = self._diagonal if pairs is None else self._diagonal.fmax(pairs.diagonal())
+        diagonal = self._diagonal if of_pairs is None else self._diagonal.fmax(of_pairs)
 
         def preconditioned(vector: Tensor) -> Tensor:
             return (vector / diagonal).nan_to_num_(0, 0, 0).view_as(vector)

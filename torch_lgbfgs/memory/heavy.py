@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .greedy import dots
-from .linalg import cholesky
+from .linalg import cholesky, inverse_of_lower
 
 
 class HeavyRows(NamedTuple):
@@ -30,7 +30,7 @@ class HeavyRows(NamedTuple):
         lower, failed = cholesky(gram)
         # X⁻¹ = (L + I) Lᵀ
         identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-        inverse = torch.linalg.solve_triangular(lower + identity, identity, upper=False)
+        inverse = inverse_of_lower(lower + identity)
         self.core[outputs] = torch.linalg.solve_triangular(lower.mT, inverse, upper=True)
         return not failed.any()
 

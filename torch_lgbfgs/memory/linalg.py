@@ -25,6 +25,12 @@ def cholesky(matrices: Tensor, upper: bool = False) -> tuple[Tensor, Tensor]:
     return decomposed(partial(torch.linalg.cholesky_ex, upper=upper), matrices)
 
 
+def inverse_of_lower(lower: Tensor) -> Tensor:
+    """Invert lower triangles by a solve, which every device has."""
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
 def decomposed(function: Callable[..., Any], *tensors: Tensor) -> Any:
     """`function(*tensors)`, which is a tensor or a tuple of them."""
     try:

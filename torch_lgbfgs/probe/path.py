@@ -27,20 +27,18 @@ class Paths:
         self, rows: Labelled, values: Sequence[float], starts: dict[float, Coefficients], is_rough: bool = False
     ) -> Iterator[Coefficients]:
         """The head at each value. A fit that has no start of its own goes on from the last ones."""
-        span = SpanRegression(rows, self._setup) if not self._l1_ratio and suits_span(rows, self._setup) else None
+        may_use_span, total_weight = not self._l1_ratio and suits_span(rows, self._setup), float(rows.weights.sum())
+        span = cache(lambda: SpanRegression(rows, self._setup))
         regression = cache(lambda: Regression(rows, self._setup, None, self._report))
         known: list[tuple[float, Coefficients]] = []
         for C in values:
             start = starts.get(C) or predicted(known, C, self._l1_ratio > 0)
-            strength = 1 / (C * float(rows.weights.sum()))
-            if span is not None and known:
+            strength = 1 / (C * total_weight)
+            if may_use_span and known:
                 start = start or known[-1][1]
-            if span is not None and strength and (found := span.fit(strength, start, is_rough)):
-                head, self.iterations, failure = (
-                    found.head,
-                    found.iterations,
-                    None if found.converged else StopReason.MAX_ITER,
-                )
+            if may_use_span and strength and (found := span().fit(strength, start, is_rough)):
+                head, self.iterations = found.head, found.iterations
+                failure = None if found.converged else StopReason.MAX_ITER
                 self._show(found.loss, found.iterations)
             else:
                 head, self.iterations, failure = self._fit(regression(), strength, start, is_rough)
@@ -48,7 +46,7 @@ class Paths:
                 self._failed[C] = failure
             known = [*known[-1:], (C, head)]
             self.bar.update(1 if self.bar.total else 0)
-            yield known[-1][1]
+            yield head
 
     def _fit(
         self, regression: Regression, strength: float, start: Coefficients | None, is_rough: bool

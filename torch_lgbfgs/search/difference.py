@@ -52,9 +52,8 @@ class Differences:
         self._objective, self._point, self._index = objective, point, index
         self.x, self.gradient = self.by_fit(point.x), self.by_fit(point.subgradient)
         grain = (objective.flat.eps * self.x).mul_(self.gradient).abs_().sum(1, keepdim=True)
-        self._least = least.maximum(
-            objective.ranks.broadcast_(grain)
-        )  # a shorter move would show only its own rounding
+        objective.ranks.broadcast_(grain)
+        self._least = least.maximum(grain)  # a shorter move would show only its own rounding
 
     def by_fit(self, vector: Tensor) -> Tensor:
         return vector[None] if self._index is None else vector[self._index]

@@ -279,11 +279,10 @@ def less(vector: Tensor, coefficients: Tensor, stack: Tensor) -> Tensor:
 def movable(objective: Objective, point: Point) -> Tensor:
     """Return which coordinates are part of the loss, and are held by no bound or kink."""
     is_movable = ~objective.unused()
-    if objective.constraints is None:  # an unused one has no slope, and no decay
+    if (constraints := objective.constraints) is None:  # an unused one has no slope, and no decay
         return is_movable
-    if (constraints := objective.constraints) is not None:
-        is_movable &= ~constraints.pinned(point.x, point.gradient, point.subgradient)
-        is_movable &= constraints.lower < constraints.upper
+    is_movable &= ~constraints.pinned(point.x, point.gradient, point.subgradient)
+    is_movable &= constraints.lower < constraints.upper
     return is_movable | (point.subgradient != 0)
 
 

@@ -11,9 +11,8 @@ from torch import Tensor
 from .chunk import Chunk
 from .probes import RowCurvature
 
-MISMATCH = (
-    1e-3  # of the curvature; more takes other losses for logistic, and less refuses rows that rounding has reached
-)
+# Of the curvature. More takes other losses for logistic, and less refuses rows that rounding has reached.
+MISMATCH = 1e-3
 
 
 class LogisticForm(NamedTuple):

@@ -53,8 +53,10 @@ class Views:
 
     def varies(self, tensor: Tensor) -> bool:
         """Return whether a tensor depends on the parameters. Others may need a gradient too, such as a body's."""
+        if not tensor.requires_grad:
+            return False
         params = set(map(id, self._flat.params))
-        return tensor.requires_grad and has_node(tensor, lambda node: id(getattr(node, "variable", None)) in params)
+        return has_node(tensor, lambda node: id(getattr(node, "variable", None)) in params)
 
     def of_parameter(self, number: int) -> Tensor:
         alias = self._flat.params[number][...]

@@ -22,7 +22,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...memory.greedy import solve_rows
-from ...memory.linalg import decomposed
+from ...memory.linalg import decomposed, inverse_of_lower
 
 # Of its curvature, that a coordinate with no penalty gets as one, about its start. More leaves a bias short of its
 # minimiser, and less takes more digits from the Gram matrix.
@@ -55,14 +55,8 @@ class SharedBlock(NamedTuple):
 
     @classmethod
     def of(cls, gram: Tensor, weights: Tensor) -> "SharedBlock":
-        """Raises if rounding has left no factor."""
-        matrix = gram.clone()
-        matrix.diagonal(dim1=1, dim2=2).add_(weights[:, 0].reciprocal())
-        lower = decomposed(torch.linalg.cholesky, matrix.mT)
-        if len(gram) == 1:
-            return cls(weights, lower, None)
-        identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-        return cls(weights, lower, torch.linalg.solve_triangular(lower, identity, upper=False))
+        lower = factor_of(gram, weights)
+        return cls(weights, lower, inverse_of_lower(lower) if len(gram) > 1 else None)
 
     def solve(self, vectors: Tensor) -> Tensor:
         if self.inverse is not None:
@@ -75,6 +69,14 @@ class Solution(NamedTuple):
     block: SharedBlock  # near the minimiser
     iterations: int
     is_solved: bool
+
+
+def factor_of(gram: Tensor, weights: Tensor) -> Tensor:
+    """Return the Cholesky factor of K + diag(1 / w). Raises if rounding has left none."""
+    matrix = gram.clone()
+    matrix.diagonal(dim1=1, dim2=2).add_(weights[:, 0].reciprocal())
+    lower: Tensor = decomposed(torch.linalg.cholesky, matrix.mT)
+    return lower
 
 
 def shared(weights: Tensor, ignores_shift: bool) -> Tensor:

@@ -11,7 +11,7 @@ from ...objective.objective import Point
 from ...structure.stack import FewRows
 from ...work import Rates, Work
 from ..factor import jitter
-from .logistic import LEAST_PENALTY, LEAST_WEIGHT, Logistic, SharedBlock, minimise, shared
+from .logistic import LEAST_PENALTY, LEAST_WEIGHT, Logistic, factor_of, minimise, shared
 from .plan import MAX_SPREAD, HeadShape, Plan
 from .sums import RowSums
 from .survey import Survey, penalties_differ
@@ -111,7 +111,7 @@ class Span:
             if (own - weights).abs().sum() > 2 * MAX_SPREAD * own.sum():
                 weights = own.maximum(LEAST_WEIGHT * weights.amax(2, keepdim=True)).flatten(0, 1)[:, None]
                 gram = gram.repeat_interleave(outputs, 0)
-        return SharedBlock.of(gram, weights).lower
+        return factor_of(gram, weights)
 
 
 def by_output(table: Tensor) -> Tensor:
@@ -130,10 +130,10 @@ def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
     trace = gram.diagonal(dim1=1, dim2=2).sum(1)
     ridge = penalty.view(plan.blocks, -1).mean(1) + jitter(survey.penalty.dtype) * trace.mean()
     if plan.pairs < sums.all_rows:
-        pivots = SharedBlock.of(gram, 1 / ridge.view(-1, 1, 1)).lower.diagonal(dim1=1, dim2=2).square()
+        pivots = factor_of(gram, 1 / ridge.view(-1, 1, 1)).diagonal(dim1=1, dim2=2).square()
         ridge = pivots[:, -plan.pairs // 4 :].mean(1)
     ridge = ridge.view(-1, 1, 1)
-    lower = SharedBlock.of(gram.div_(ridge), torch.ones_like(ridge)).lower
+    lower = factor_of(gram.div_(ridge), torch.ones_like(ridge))
     of_shift = penalty.mean(0)[None, None]
     shift = torch.where(of_shift > 0, of_shift, ridge.mean()).reciprocal_() if sums.ignores_shift else None
     return SpanMatrix(sums.positions[None, :, survey.features], rows.mul_(ridge.rsqrt()), ridge.rsqrt(), lower, shift)

@@ -110,11 +110,12 @@ class RowSums:
         every = torch.arange(self.shape.width, device=diagonal.device)
         every_row = torch.arange(len(self._rows.bias), device=every.device)
         a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
-        proposed = null_space(self.ranks.mean_(a.T @ a), slack=100)
+        sampled = self.ranks.mean_(a.T @ a)
+        proposed = null_space(sampled, slack=100)
         if self.means is not None:  # a constant feature is one with the bias
             constant = self.agreed((diagonal[:-1] == 0) & (self.means != 0))
             proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
-        is_missed = self.ranks.mean_(a.square().sum(0))[: self.feature_count] == 0
+        is_missed = sampled.diagonal()[: self.feature_count] == 0
         if self.ranks.any(bool(is_missed.any())):  # a rare dummy column belongs to a combination all the same
             sizes = self._rows.features.weighted_squares(every_row, self._shared_weights.T)[0]
             sizes = self.ranks.mean_(sizes)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...memory.linalg import cholesky
+from ...memory.linalg import cholesky, inverse_of_lower
 from ...memory.working_set import WorkingBlocks
 from ...objective.constraints import Constraints
 from ...structure.calls import NoCurvature
@@ -71,6 +71,5 @@ def inverted(matrices: Tensor) -> tuple[Tensor, bool]:
     lower, failed = cholesky(matrices)
     if failed.any() or not matrices.numel():
         return matrices, bool(failed.any())
-    identity = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
-    root = torch.linalg.solve_triangular(lower, identity, upper=False)  # MPS has no `cholesky_inverse`
+    root = inverse_of_lower(lower)  # MPS has no `cholesky_inverse`
     return root.mT @ root, False

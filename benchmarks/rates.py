@@ -23,7 +23,7 @@ from torch_lgbfgs.memory.linalg import has_float64
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.preconditioners.preconditioner import Built
 from torch_lgbfgs.preconditioners.schedule import Schedule
-from torch_lgbfgs.solvers.alternation import Alternation
+from torch_lgbfgs.solvers.hybrid import Hybrid
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 
 PROBLEMS: dict[str, tuple[Callable[[str], Problem], list[str], dict[str, float]]] = {
@@ -91,7 +91,7 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
     with (
         mock.patch.multiple(Schedule, build=timed_build, choose=choose),
         mock.patch.object(LevenbergMarquardt, "iterate", timed_iteration),
-        mock.patch.object(Alternation, "_available", return_value=1e9 if route == "gauss-newton" else -1),
+        mock.patch.object(Hybrid, "_available", return_value=1e9 if route == "gauss-newton" else -1),
         mock.patch("torch_lgbfgs.preconditioners.dense.require_convex_sample"),
         mock.patch("torch_lgbfgs.preconditioners.kronecker.preconditioner.LEAST_MISFIT", 0),
     ):

@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import pytest
@@ -51,6 +52,22 @@ def one_thread():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+class Raising(logging.Handler):
+    def emit(self, record):
+        raise record.exc_info[1]
+
+
+@pytest.fixture(autouse=True)
+def raising_our_errors(request):
+    """A step goes on without curvature whatever goes wrong there, which would hide our own bugs from the tests."""
+    logger, handler = logging.getLogger("torch_lgbfgs"), Raising()
+    logger.setLevel(logging.DEBUG)
+    if not request.node.get_closest_marker("tolerates_errors"):
+        logger.addHandler(handler)
+    yield
+    logger.removeHandler(handler)
 
 
 @pytest.fixture

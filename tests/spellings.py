@@ -9,12 +9,14 @@ from oracles import hessian
 
 from torch_lgbfgs.objective.closure import Closure
 from torch_lgbfgs.objective.flat import FlatParameters
-from torch_lgbfgs.objective.noise import Noise
 from torch_lgbfgs.objective.objective import Objective
 from torch_lgbfgs.objective.ranks import Ranks
+from torch_lgbfgs.objective.rounding import Rounding
 from torch_lgbfgs.preconditioners.head.preconditioner import HeadPreconditioner
 from torch_lgbfgs.preconditioners.head.sums import RowSums
 from torch_lgbfgs.preconditioners.preconditioner import Observation, Progress, Setting
+from torch_lgbfgs.trace.head.sample import DiagonalSum
+from torch_lgbfgs.trace.identify import IdentifyingTracer
 from torch_lgbfgs.work import rates_for
 
 X, Y = classification(60, 5, 3)
@@ -116,9 +118,11 @@ def trace(function, params, make_tracer):
         )
 
     objective = Objective(
-        Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False, Noise()
+        Closure(closure, params), FlatParameters(params), Ranks(None, params[0].device), False, Rounding()
     )
     with torch.no_grad():
+        objective.evaluate(flat(params), first := IdentifyingTracer(objective, DiagonalSum))
+        objective.structure = first.structure()
         tracer = make_tracer(objective)
         point = objective.evaluate(flat(params), tracer)
     return tracer, point, hessian(of_vector, flat(params))

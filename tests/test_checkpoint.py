@@ -102,6 +102,16 @@ def held_by_format_3(memory):
     return held | {"secant": memory["secant"], "batches": memory["batches"], "is_warm_start": memory["inherited"]}
 
 
+def forget_deleted_rules(memory):
+    """A new trace says what the closure is, and two estimates of the schedule have other names."""
+    memory.get("schedule", {}).pop("profile", None)
+    for name in ("share", "is_convex"):
+        memory.get("preconditioners", {}).get("head", {}).pop(name, None)
+    names = {"wasted": "net_cost", "pace": "lbfgs_gain_per_call"}
+    if "turns" in memory:
+        memory["turns"] = {names.get(key, key): value for key, value in memory["turns"].items()}
+
+
 def assert_loaded_whole(optimizer, saved):
     """Before format 3 the matrix stood beside the pairs, and one clock stood for the scheduler's accounts."""
     loaded, saved = optimizer.state_dict(), copy.deepcopy(saved)
@@ -121,6 +131,8 @@ def assert_loaded_whole(optimizer, saved):
         run["settled"] = None
     if saved["format_version"] == 3 and "scheduler" in run["memory"]:
         run["memory"] = held_by_format_3(run["memory"])
+    if saved["format_version"] < 5:
+        forget_deleted_rules(run["memory"])
     assert_holds(loaded, saved | {"format_version": FORMAT_VERSION})
 
 

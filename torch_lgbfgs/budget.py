@@ -59,6 +59,11 @@ def allowance(calls: float) -> float:
     return max(LEAST_ALLOWANCE, RISK * calls)
 
 
+def retry_at(calls: float, cost: float) -> float:
+    """Return when a failed attempt may be repeated: once the run is twice as long, and has made up for its cost."""
+    return 2 * calls + cost / RISK
+
+
 def is_short(calls: float) -> bool:
     """Tell whether a run has yet to earn the least allowance. A network is far from quadratic for at least so long."""
     return RISK * calls < LEAST_ALLOWANCE

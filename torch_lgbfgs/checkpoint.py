@@ -10,7 +10,7 @@ from .objective.closure import outside_inference_mode
 from .objective.flat import real_size
 from .options import Options, read_constraints, read_options
 from .saved import FORMAT_VERSION, LATER_OPTIONS, load_run, save_run
-from .solvers.alternation import Alternation
+from .solvers.hybrid import Hybrid
 from .step.run import Run
 
 TORCH_OPTIONS = {"lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "history_size"}
@@ -90,7 +90,7 @@ def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options
     if not active or options.method != "hybrid":
         return None
     run = Run(params, active, options, is_constrained=False)
-    assert isinstance(run.solver, Alternation)
+    assert isinstance(run.solver, Hybrid)
     inverse = run.solver.lbfgs.inverse
 
     def active_part(vector: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 
 from .memory.state import State
 from .objective.bound import LEAST_RADIUS
+from .objective.structure import Structure
 
 
 def migrated(run: State) -> State:
@@ -14,13 +15,20 @@ def migrated(run: State) -> State:
 
 
 def from_format_4(run: State) -> State:
-    """Format 4 has no bound on a trial. Its claims may rest on a solver's matrix, so the next step verifies them."""
-    memory = run["memory"]
+    """Format 4 has no bound on a trial. Its claims may rest on a solver's matrix, so the next step verifies them.
+
+    A new trace replaces its profile of the closure.
+    """
+    memory = dict(run["memory"])
+    if "schedule" in memory:
+        memory["schedule"] = {key: value for key, value in memory["schedule"].items() if key != "profile"}
+    if "turns" in memory:
+        memory["turns"] = renamed(memory["turns"], wasted="net_cost", pace="lbfgs_gain_per_call")
     head = memory.get("preconditioners", {}).get("head", {})
     if (matrix := head.get("matrix")) and "heads" in matrix:
         matrix = matrix | {"heads": [from_ridge(each) if "w" in each["greedy"] else each for each in matrix["heads"]]}
-        memory = memory | {"preconditioners": memory["preconditioners"] | {"head": head | {"matrix": matrix}}}
-    return run | {"radius": LEAST_RADIUS, "settled": None, "memory": memory}
+        memory["preconditioners"] = memory["preconditioners"] | {"head": head | {"matrix": matrix}}
+    return run | {"radius": LEAST_RADIUS, "settled": None, "structure": Structure().state(), "memory": memory}
 
 
 def from_ridge(head: State) -> State:

@@ -37,9 +37,9 @@ from .saved import LATER_OPTIONS, save_run
 from .step.loop import Step
 from .step.messages import describe_fault
 from .step.opening import Member, open_step
-from .step.reporting import Callback, reporting
+from .step.reporting import Callback, Reporter
 from .step.run import Run
-from .structure.modes import uncompiled
+from .trace.modes import uncompiled
 
 
 class LGBFGS(Optimizer):
@@ -203,8 +203,8 @@ class LGBFGS(Optimizer):
                 self.result = Result(reason, as_number(first_loss), 0.0, 0, call.calls, 0, "secant", reason.value)
                 return first_loss
             self._run, objective, point = opening
-            reports = reporting(self._callback, grad_mode, self._progress, options.max_iter, objective.ranks)
-            step = Step(self._run, objective, options, point, on_exit.enter_context(reports), totals)
+            reporter = Reporter(self._callback, grad_mode, self._progress, options.max_iter, objective.ranks)
+            step = Step(self._run, objective, options, point, reporter, totals)
             try:
                 step.take()
             finally:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-Subset = str | list[int] | Tensor
+SubsetOption = str | list[int] | Tensor
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
 
@@ -38,11 +38,21 @@ class Options:
     method: str
     greedy_size: int | None
     lipschitz: float | None
-    subset: Subset
+    subset: SubsetOption
     correction: float | tuple[float, ...]
     default_search: bool  # `line_search_fn` was left out, so the script may be written for torch's fixed steps
     default_tolerance_grad: bool  # it was left out, and has not been changed since
     default_tolerance_change: bool
+
+    @property
+    def corrections(self) -> tuple[float, ...]:
+        """The paper's C_M, δ₀ and q."""
+        return self.correction if isinstance(self.correction, tuple) else (self.correction, 0.0, 0.0)
+
+    @property
+    def reserved_calls(self) -> int:
+        """Those of an iteration outside its line search. The paper's method has its diagonal, pair and correction."""
+        return 2 + (self.corrections[0] > 0) if self.method == "paper" else 0
 
     def shares_memory_with(self, other: "Options") -> bool:
         """Whether what was learned under `other` can be used under these options."""
@@ -94,7 +104,7 @@ def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
     return allowed[allowed.index(value)]
 
 
-def read_subset(value: Any) -> Subset:
+def read_subset(value: Any) -> SubsetOption:
     allowed = '"adaptive", "fixed", distinct coordinates (0 or more), or a (d, τ) tensor with orthonormal columns'
     if isinstance(value, str):
         return value if value in ("adaptive", "fixed") else refuse("subset", allowed, value)

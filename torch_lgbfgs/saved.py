@@ -3,8 +3,9 @@
 from .memory.state import State
 from .migrations import migrated
 from .objective.flat import FlatParameters
-from .objective.noise import Noise
 from .objective.objective import Point
+from .objective.rounding import Rounding
+from .objective.structure import load_structure
 from .result import StopReason
 from .step.run import Run, Settled
 
@@ -29,7 +30,8 @@ def save_run(run: Run) -> State:
         "climb": run.climb,
         "converged": run.converged,
         "extra_work": dict(vars(run.extra_work)),
-        "noise": dict(vars(run.noise)),
+        "noise": dict(vars(run.rounding)),
+        "structure": run.structure.state(),
         "radius": run.bound.radius,
         "point": run.point and save_point(run.point),
         "memory": run.solver.state(),
@@ -42,7 +44,8 @@ def load_run(run: Run, state: State) -> None:
     run.gain, run.converged = state["gain"], state["converged"]
     run.first_loss, run.climb = state["first_loss"], state["climb"]
     vars(run.extra_work).update(state["extra_work"])
-    run.noise = Noise(**state["noise"])
+    run.rounding = Rounding(**state["noise"])
+    run.structure = load_structure(state["structure"])
     run.bound.radius = state["radius"]
     run.point = state["point"] and load_point(state["point"], run.flat)
     run.solver.load(state["memory"])

@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS, ConvergenceWarning, covariance, minimize
-from torch_lgbfgs.inference import matrices
+from torch_lgbfgs.trace.covariance import matrices
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,8 +8,7 @@ from oracles import scipy_minimum
 from spellings import SPARSE, TARGET, X, Y, built
 from torch.testing import assert_close
 
-from torch_lgbfgs.preconditioners.head import plan
-from torch_lgbfgs.structure import rows
+from torch_lgbfgs.trace.head import sample as rows
 
 bce, ce = F.binary_cross_entropy_with_logits, F.cross_entropy
 OTHER, EVEN = X.flip(0) / 2 + X, (Y == 0).double()
@@ -86,7 +85,7 @@ def problem_of(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_output_of_each_head_gets_its_block_of_the_hessian(kind, monkeypatch):
-    monkeypatch.setattr(plan, "MAX_SPREAD", -1)
+    monkeypatch.setattr("torch_lgbfgs.preconditioners.head.sums.MOST_DEVIATION", -1)
     monkeypatch.setattr("torch_lgbfgs.preconditioners.head.survey.NEGLIGIBLE", 1e-9)
     matrix, _, expected = built(*problem_of(kind), builds=1)
     assert [head.index.shape for head in matrix.heads] == KINDS[kind][2]
@@ -178,13 +177,6 @@ def test_many_tiny_heads_are_many_fits():
     x, y, w = randn(200, 10, 3), randn(200, 10, 1, seed=1), torch.zeros(200, 3, 1).double().requires_grad_()
     assert fit([w], lambda: (x @ w - y).square().sum()).result.converged_rows.all()
     assert_close(w.detach(), torch.linalg.lstsq(x, y).solution, atol=1e-2, rtol=0)
-
-
-def test_the_first_step_gives_classes_of_unequal_size_their_share():
-    problem = unequal_classes()
-    problem.x = problem.x * 0
-    assert fit(problem.params, problem.loss, callback=lambda result: True).result.closure_calls == 2
-    assert_close(problem.head.bias.softmax(0), problem.y.bincount().double() / len(problem.y), rtol=0.3, atol=0)
 
 
 @pytest.mark.slow

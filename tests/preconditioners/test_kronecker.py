@@ -10,7 +10,6 @@ from torch.testing import assert_close
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.memory.kronecker import KroneckerMatrix
 from torch_lgbfgs.memory.rule import FLOOR_BYTES
-from torch_lgbfgs.objective.flat import FlatParameters
 from torch_lgbfgs.preconditioners.kronecker import preconditioner
 from torch_lgbfgs.preconditioners.kronecker.fit import refit
 from torch_lgbfgs.preconditioners.kronecker.layout import block_positions
@@ -110,11 +109,9 @@ def test_the_fit_recovers_an_inverse_hessian_of_its_own_form(shape, full):
 
 
 def test_a_bias_joins_its_weight_and_every_entry_is_in_one_block():
-    shapes = [(4, 3), (4,), (3, 5), (5,), (5,), (), (6, 1, 2, 2), (6,), (1, 4), (1,)]
-    parameters = FlatParameters([*map(torch.zeros, shapes), torch.zeros(3, dtype=torch.complex64)])
-    blocks = block_positions(parameters)
-    assert [tuple(b.shape) for b in blocks] == [(4, 4), (4, 5), (5,), (1,), (6, 2, 2), (6,), (5,), (3, 2)]
-    assert torch.cat([block.flatten() for block in blocks]).sort().values.tolist() == list(range(parameters.size))
+    blocks = block_positions([(4, 3), (4,), (3, 5), (5,), (5,), (1,), (6, 2, 2), (6,), (3, 2)], torch.device("cpu"))
+    assert [tuple(b.shape) for b in blocks] == [(4, 4), (4, 5), (5,), (1,), (6, 2, 2), (6,), (3, 2)]
+    assert torch.cat([block.flatten() for block in blocks]).sort().values.tolist() == list(range(78))
 
 
 @pytest.mark.parametrize(
@@ -145,7 +142,7 @@ def test_points_that_are_drawn_anew_keep_the_gain():
 
 
 @pytest.mark.slow
-def test_short_steps_and_checkpoints_take_the_same_path_as_one_long_step():
+def test_short_steps_and_checkpoints_take_the_same_path_as_one_long_step(without_gauss_newton):
     long, short = Curve(), Curve()
     result = fit(long.params, long.loss, max_iter=90, max_eval=500, **ENDLESS).result
     assert result.route == "kronecker"

@@ -22,7 +22,7 @@ class Toy(Preconditioner):
     builds: int = 0
     power: float = 0.9
 
-    def consider(self, profile):
+    def consider(self, structure):
         self.cost = 10.0
         return ""
 

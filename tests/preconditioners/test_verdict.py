@@ -7,7 +7,7 @@ from cases import Softmax, classification, closure_for, fit, flat, randn
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.preconditioners.head import preconditioner
+from torch_lgbfgs.preconditioners.head import verdict
 
 bce = F.binary_cross_entropy_with_logits
 
@@ -135,7 +135,7 @@ def test_a_weak_penalty_determines_the_answer_of_a_long_run(l2, route):
 def test_a_settled_head_that_is_undetermined_is_asked_ever_more_seldom(monkeypatch):
     x, y = categories(2000, 100, 4, seed=0)
     w, asked = x.new_zeros(400, 4, requires_grad=True), []
-    monkeypatch.setattr(preconditioner, "rows_determine", lambda sums, survey, has_settled: asked.append(has_settled))
+    monkeypatch.setattr(verdict, "rows_determine", lambda sums, survey, has_settled: asked.append(has_settled))
     result = fit([w], lambda: F.cross_entropy(x @ w, y), max_iter=70, tolerance_change=0).result
     assert result.iterations == 70 and 1 <= sum(asked) <= 3
 

@@ -12,10 +12,12 @@ from torch import nn
 import torch_lgbfgs
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.budget import LEAST_ALLOWANCE, RISK, Budget, OverBudget
-from torch_lgbfgs.solvers.alternation import Alternation
+from torch_lgbfgs.objective.structure import Structure
+from torch_lgbfgs.solvers.hybrid import Hybrid
 from torch_lgbfgs.solvers.levenberg_marquardt import solver
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
-from torch_lgbfgs.structure.passes import Passes
+from torch_lgbfgs.solvers.solver import Move
+from torch_lgbfgs.trace.passes import Passes
 from torch_lgbfgs.work import CPU, Work
 
 ENDLESS = {"tolerance_grad": 0, "tolerance_change": 0}
@@ -30,7 +32,7 @@ def mlp(*widths):
 def test_a_charge_that_is_refused_runs_no_pass_and_spends_nothing():
     u, seen = randn(3).requires_grad_(), []
     (hidden := u.exp()).register_hook(seen.append)
-    passes = Passes(Budget(CPU, call=1.0, most_calls=10), Work(products=10))
+    passes = Passes(Budget(CPU, call=1.0, most_calls=10), Structure(graph=Work(products=10)))
     passes.gradients(hidden.sum(), [u], factor=0.6)
     with pytest.raises(OverBudget):
         passes.gradients(hidden.sum(), [u], factor=0.6)
@@ -137,9 +139,9 @@ def test_a_step_ends_at_its_limits_though_no_iteration_moves(monkeypatch):
     def fail(self, objective, point, is_last):
         assert len(calls) < 100, "the step does not end"
         objective.evaluate(point.x)
-        return StopReason.LINE_SEARCH_FAILED
+        return Move(point, StopReason.LINE_SEARCH_FAILED)
 
-    monkeypatch.setattr(Alternation, "iterate", fail)
-    monkeypatch.setattr(Alternation, "propose", lambda *_: None)  # it always asks for one more iteration
+    monkeypatch.setattr(Hybrid, "iterate", fail)
+    monkeypatch.setattr(Hybrid, "propose", lambda *_: None)  # it always asks for one more iteration
     result = fit([u], lambda: calls.append(None) or u.cosh().sum()).result
     assert result.stop_reason is StopReason.MAX_EVAL and result.closure_calls == 25

@@ -14,14 +14,15 @@ from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.memory import jacobian as jacobians
+from torch_lgbfgs.objective.attempts import NoCurvature
 from torch_lgbfgs.objective.ranks import Ranks
 from torch_lgbfgs.solvers.levenberg_marquardt import squares
 from torch_lgbfgs.solvers.levenberg_marquardt import system as systems
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
 from torch_lgbfgs.solvers.levenberg_marquardt.system import DampedSystem
-from torch_lgbfgs.structure.calls import NoCurvature
-from torch_lgbfgs.structure.passes import Passes
-from torch_lgbfgs.structure.residuals import ResidualTracer
+from torch_lgbfgs.trace.graph import GraphTracer
+from torch_lgbfgs.trace.passes import Passes
+from torch_lgbfgs.trace.rows.residuals import linearise
 
 X, T, W = randn(12, 2), randn(12, 2, seed=1), randn(12, 2, seed=2).exp()
 SHAPES = [(30, 2), (30,), (30, 2), (2,), ()]  # too many for columns alone
@@ -88,9 +89,9 @@ def drawn(shapes=SHAPES):
 
 
 def linearised(function, params):
-    tracer, _, _ = trace(function, params, ResidualTracer)
+    tracer, _, _ = trace(function, params, GraphTracer)
     with torch.no_grad():
-        return tracer.linearise(Passes())
+        return linearise(tracer, Passes())
 
 
 def dense(jacobian):
@@ -130,7 +131,7 @@ def test_a_penalty_on_the_parameters_is_a_diagonal_and_adds_no_rows():
 @pytest.mark.slow
 def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
     params = drawn()
-    tracer, point, _ = trace(lambda *p: loss(errors(*p)), params, ResidualTracer)
+    tracer, point, _ = trace(lambda *p: loss(errors(*p)), params, GraphTracer)
     with pytest.raises(NoCurvature, match=why), torch.no_grad():
         squares.linearised(tracer.objective, point, tracer, Passes(), point.x.abs(), is_near=False)
 

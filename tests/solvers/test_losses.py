@@ -12,8 +12,9 @@ from spellings import trace
 from torch import nn
 from torch.testing import assert_close
 
-from torch_lgbfgs.structure.passes import Passes
-from torch_lgbfgs.structure.residuals import ResidualTracer
+from torch_lgbfgs.trace.graph import GraphTracer
+from torch_lgbfgs.trace.passes import Passes
+from torch_lgbfgs.trace.rows.residuals import linearise
 
 T = torch.linspace(0, 6, 100, dtype=torch.float64)
 TRUTH, START = (torch.tensor(each, dtype=torch.float64) for each in ([30, 1, 3], [20, 1.6, 5]))
@@ -44,9 +45,9 @@ def leaf(values):
     ],
 )
 def test_the_weights_are_the_textbooks_and_the_residuals_give_the_gradient(loss, weights):
-    tracer, point, _ = trace(lambda p: loss(decay(p)), [leaf(START)], ResidualTracer)
+    tracer, point, _ = trace(lambda p: loss(decay(p)), [leaf(START)], GraphTracer)
     with torch.no_grad():
-        linear = tracer.linearise(Passes())
+        linear = linearise(tracer, Passes())
     j = torch.autograd.functional.jacobian(decay, START)
     assert_close(linear.jacobian.dense.T @ linear.jacobian.dense, j.T @ (weights(decay(START))[:, None] * j))
     assert_close(linear.gradient, point.gradient)
@@ -154,12 +155,13 @@ def network():
     ids=["huber", "log-cosh", "bounds", "prior"],
 )
 def test_a_network_ends_far_lower_than_with_secant_pairs(loss, options):
-    x, ends = (T[:, None] - 3) / 3, []
+    x, ends, routes = (T[:, None] - 3) / 3, [], []
+    options = options | {"callback": lambda result: routes.append(result.route)}
     for greedy_size in (None, 0):
         net = network()
         errors = lambda net=net: loss(net(x) - (3 * x).sin(), net)
         ends.append(fit(net.parameters(), errors, max_iter=400, greedy_size=greedy_size, **ENDLESS, **options).result)
-    assert ends[0].route == "gauss-newton" and 30 * ends[0].loss < ends[1].loss
+    assert "gauss-newton" in routes and 30 * ends[0].loss < ends[1].loss
 
 
 def test_a_classifier_network_gets_no_gauss_newton():

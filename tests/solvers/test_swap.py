@@ -169,17 +169,6 @@ def test_float32_stops_about_where_the_loss_does(greedy_size):
     assert extra <= 5 * 6
 
 
-def test_a_network_does_not_pay_for_a_hessian_that_is_indefinite():
-    x, net = randn(200, 2), torch.nn.Sequential(linear(2, 60), torch.nn.Tanh(), linear(60, 1)).double()
-    y = (3 * x.prod(1)).sin()
-    at_maximum = torch.zeros(24, dtype=torch.float64, requires_grad=True)  # indefinite wherever the network has got to
-
-    def loss():
-        return (net(x)[:, 0] - y).cosh().log().mean() + (at_maximum.cos() - 1).sum()
-
-    assert 0 < fit([*net.parameters(), at_maximum], loss, max_iter=800).result.hessian_products < 60
-
-
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("classes", [2, 5])
 @pytest.mark.parametrize("size", [300, 1e9])

@@ -16,7 +16,7 @@ from .files.data import Table
 from .files.errors import DataError
 from .files.output import write_whole
 from .inputs import checked_test, is_leading, labelled, load_in_turn, split, warn, with_many_labels
-from .penalties import Trial
+from .penalties import PenaltyTrial
 
 USAGE = """To use the head on a tensor of features:
 
@@ -28,7 +28,7 @@ To label the rows of a file, add to its name: --head {path} --predictions predic
 """
 
 
-def save(args: argparse.Namespace, best: Trial, data: Table, classes: np.ndarray, rows: Labelled) -> None:
+def save(args: argparse.Namespace, best: PenaltyTrial, data: Table, classes: np.ndarray, rows: Labelled) -> None:
     weight, bias = (part.float() for part in best.head)
     backbone = args.backbone if args.source and args.source.is_dir() else None
     head = HeadFile(
@@ -37,7 +37,9 @@ def save(args: argparse.Namespace, best: Trial, data: Table, classes: np.ndarray
     write_whole(args.out / HEAD, head.as_bytes())
 
 
-def conclude(args: argparse.Namespace, trials: list[Trial], best: Trial, test: Labelled | None, rows: Labelled) -> None:
+def conclude(
+    args: argparse.Namespace, trials: list[PenaltyTrial], best: PenaltyTrial, test: Labelled | None, rows: Labelled
+) -> None:
     refitted = f" Fitted again on all {len(rows):,} rows." * args.refit
     saved = f"Saved {args.out / HEAD} and {args.out / PLOT}."
     print(f"\nBest: l2 = {best.l2:g}, {best.accuracy.of_rows:.2%}.{refitted} {saved}")

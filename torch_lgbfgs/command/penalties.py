@@ -28,7 +28,7 @@ class Accuracy(NamedTuple):
     of_labels: float  # this breaks ties
 
 
-class Trial(NamedTuple):
+class PenaltyTrial(NamedTuple):
     l2: float
     fit: Fit
     head: Coefficients  # with an output for each class
@@ -70,19 +70,19 @@ def fit_with_torch(regression: Regression, l2: float) -> Fit:
 SOLVERS: dict[str, Callable[[Regression, float], Fit]] = {"LGBFGS": Regression.fit, "torch.optim.LBFGS": fit_with_torch}
 
 
-def trial_of(solver: str, regression: Regression, l2: float, held_out: Labelled) -> Trial:
+def trial_of(solver: str, regression: Regression, l2: float, held_out: Labelled) -> PenaltyTrial:
     """Two classes are fitted with one output v. As a softmax they have the outputs ∓v / 2, at half the squared norm."""
     is_binary = held_out.outputs < held_out.classes
     began = time.perf_counter()
     fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
     seconds, own = time.perf_counter() - began, regression.head()
     head = Coefficients(*(torch.cat([-part, part]) / 2 for part in own)) if is_binary else own
-    return Trial(l2, fit, head, accuracy(head, held_out), seconds, own)
+    return PenaltyTrial(l2, fit, head, accuracy(head, held_out), seconds, own)
 
 
 def sweep(
     solver: str, train: Labelled, held_out: Labelled, setup: Setup, penalties: Sequence[float], may_extend: bool = False
-) -> list[Trial]:
+) -> list[PenaltyTrial]:
     """Fit from the strongest penalty to the weakest, each from the nearest solution, and return them in that order."""
     regression, trials = Regression(train, setup), []
     is_quiet = dist.is_initialized() and dist.get_rank() > 0
@@ -101,18 +101,18 @@ def sweep(
     return trials
 
 
-def best_end(trials: list[Trial]) -> Trial | None:
+def best_end(trials: list[PenaltyTrial]) -> PenaltyTrial | None:
     """Return the first or the last trial, if that is better than all others."""
     best = max(trials, key=lambda trial: trial.accuracy)
     is_alone = sum(trial.accuracy == best.accuracy for trial in trials) == 1 < len(trials)
     return best if is_alone and best.l2 in (trials[0].l2, trials[-1].l2) else None
 
 
-def refit(best: Trial, rows: Labelled, setup: Setup) -> Trial:
+def refit(best: PenaltyTrial, rows: Labelled, setup: Setup) -> PenaltyTrial:
     return trial_of("LGBFGS", Regression(rows, setup, best.start), best.l2, rows[:1])._replace(accuracy=best.accuracy)
 
 
-def report(name: str, trials: list[Trial]) -> None:
+def report(name: str, trials: list[PenaltyTrial]) -> None:
     print(f"\n{name}\n{'l2':>8}{'loss':>12}{'accuracy':>10}{'calls':>7}{'seconds':>9}")
     for l2, fit, _, (right, _), seconds, _ in trials:
         note = "" if fit.converged else "  not converged"
@@ -120,7 +120,7 @@ def report(name: str, trials: list[Trial]) -> None:
     print(f"{'all':>8}{sum(trial.fit.calls for trial in trials):29}{sum(trial.seconds for trial in trials):9.2f}")
 
 
-def plot(sweeps: dict[str, list[Trial]], path: Path) -> None:
+def plot(sweeps: dict[str, list[PenaltyTrial]], path: Path) -> None:
     figure = Figure((10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for (name, trials), style in zip(sweeps.items(), ("o-", "x--"), strict=False):

@@ -23,11 +23,6 @@ def first_direction(point: Point) -> Tensor:
     return point.subgradient / -point.subgradient.abs().sum().clamp_min(1)
 
 
-def first_retreat(objective: Objective, direction: Tensor) -> float:
-    """Return torch's first trial, as a share of ours. Between the two, outputs may saturate and be slow to recover."""
-    return objective.ranks.broadcast_(direction.norm() / direction.abs().sum()).item()
-
-
 def step_along(
     objective: Objective,
     evaluate: Callable[[Tensor], Point],

@@ -44,13 +44,13 @@ class Limits:
     def iterations_left(self, iterations: int) -> int:
         return self._options.max_iter - iterations - self._counted
 
-    def check(self, iterations: int, reserved_calls: int) -> StopReason | None:
+    def check(self, iterations: int) -> StopReason | None:
         """Count the extra work, and tell which limit is reached."""
         count = max(min(self._extra.iterations, self.iterations_left(iterations)), 0)
         self._extra.calls -= count * self._extra.calls_per_iteration
         self._counted += count
         self._totals.add_iterations(count)
-        self._objective.call_limit = self._options.max_eval - self._counted - reserved_calls
+        self._objective.call_limit = self._options.max_eval - self._counted - self._options.reserved_calls
         if self.iterations_left(iterations) <= 0:
             return StopReason.MAX_ITER
         return StopReason.MAX_EVAL if self._objective.calls_left <= 0 else None

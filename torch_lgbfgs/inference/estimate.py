@@ -8,22 +8,21 @@ from typing import Literal, get_args
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 from torch.optim.optimizer import ParamsT
 
 from ..fitting import own_groups
+from ..objective.attempts import NoCurvature
 from ..objective.constraints import Constraints
 from ..objective.flat import FlatParameters
 from ..optimizer import LGBFGS, members_of
 from ..options import choice, refuse
 from ..result import ConvergenceWarning
 from ..step.opening import Member
-from ..structure.calls import first_line, has_node
-from ..structure.layout import layouts_of
-from ..structure.passes import patternless
-from .graph import graph_of, in_float64
-from .inverse import Factored, Inverse, scale_of
-from .matrices import NO_SECOND_DERIVATIVE, Matrices, Reader, require_room
+from ..trace.covariance.float64 import graph_of, in_float64
+from ..trace.covariance.matrices import NO_SECOND_DERIVATIVE, Matrices, MatrixReader, require_room
+from ..trace.passes import patternless
+from ..trace.rows.layout import layouts_of
+from .inverse import Factored, PseudoInverse, scale_of
 from .result import Covariance
 
 Kind = Literal["least_squares", "likelihood", "sandwich"]
@@ -105,15 +104,13 @@ def read(loss: Callable[[], Tensor], flat: FlatParameters, kind: Kind, sign: flo
     """Return the kind's matrices and the gradient, without the groups' penalties."""
     graph = graph_of(loss)
     try:
-        reader = Reader(graph, flat.params, sign)
+        reader = MatrixReader(graph, flat.params, sign)
         matrices: Matrices = getattr(reader, kind)()
-    except RuntimeError as error:
-        if not isinstance(error, NotImplementedError) and "not implemented" not in str(error):  # torch has both forms
-            raise
-        raise ValueError(f"{NO_SECOND_DERIVATIVE}: {first_line(error)}") from error
+    except NoCurvature as error:
+        raise ValueError(f"{NO_SECOND_DERIVATIVE}: {error}") from error
     if not all(part.isfinite().all() for part in (reader.gradient, *matrices.curvature, *(matrices.scores or ()))):
         raise ValueError(f"{NO_SECOND_DERIVATIVE} that is finite at these parameters")
-    if kind != "least_squares" and has_node(graph.loss, lambda node: isinstance(node, BackwardCFunction)):
+    if kind != "least_squares" and reader.has_custom_function:
         check_hessian(loss, flat, matrices, reader.gradient, sign)
     return matrices, reader.gradient
 
@@ -126,7 +123,7 @@ def check_hessian(
     move = NUDGE * patternless(x) * x.abs().masked_fill(x == 0, NUDGE)
     with torch.no_grad():
         flat.write(x + move)
-    change = layout.arranged(Reader(graph_of(loss), flat.params, sign).gradient - gradient)
+    change = layout.arranged(MatrixReader(graph_of(loss), flat.params, sign).gradient - gradient)
     scale = scale_of(matrices.curvature.diagonal())
     error = change - matrices.curvature.times(layout.arranged(move))
     if not (error * scale).norm() <= AGREEMENT * (change * scale).norm():
@@ -149,7 +146,7 @@ class Estimate:
         decay = decay if matrices.penalty is None else decay + matrices.penalty
         columns = None if matrices.columns is None else torch.cat([matrices.columns, decay.sqrt().diag()])
         slope = self._gradient if matrices.squares is None else None
-        self._inverse = Inverse(matrices.curvature.plus(decay), self._held, self._x, slope, columns)
+        self._inverse = PseudoInverse(matrices.curvature.plus(decay), self._held, self._x, slope, columns)
         self._is_open = self._inverse.is_open & ~self._held
         self._lacks_rows = torch.zeros_like(self._held)
 

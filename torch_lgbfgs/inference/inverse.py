@@ -100,7 +100,7 @@ def block_product(blocks: Tensor, vectors: Tensor) -> Tensor:
     return torch.cat([(blocks @ own).transpose(0, 1).flatten(0, 1), torch.zeros_like(vectors[fits * size :])])
 
 
-class Inverse:
+class PseudoInverse:
     """The coordinates that are `held` count as fixed. Masks are in the layout's order."""
 
     def __init__(

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..structure.layout import Layout
+from ..trace.covariance.matrices import require_room
+from ..trace.rows.layout import Layout
 from .inverse import Factored
-from .matrices import require_room
 
 
 class Covariance:

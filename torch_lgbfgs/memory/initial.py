@@ -1,7 +1,6 @@
 """The initial matrix B: greedy blocks on the coordinates of each head, and a diagonal on the others."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -90,15 +89,6 @@ class InitialMatrix:
     unseen: list[Unseen] = field(default_factory=list)
     centres: list[Centre] = field(default_factory=list)
 
-    @cached_property
-    def _only_block(self) -> GreedyMemory | None:
-        """One block that spans the flat vector in its order, so that nothing need be gathered."""
-        first = self.heads[0]
-        if not isinstance(first, HeadMatrix) or first.heavy is not None or len(first.index) > 1:
-            return None
-        whole = torch.arange(len(self.reciprocal), device=self.reciprocal.device)
-        return first.greedy if torch.equal(first.index[0], whole) else None
-
     @property
     def entries(self) -> int:
         return sum(head.entries for head in self.heads) + sum(some.basis.numel() for some in self.unseen)
@@ -142,10 +132,6 @@ class InitialMatrix:
         return parts
 
     def _solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        if (greedy := self._only_block) is not None:
-            white = greedy.whiten(vectors[None])
-            last = white[0, -1]
-            return greedy.unwhiten(white[:, :1]).view(-1), torch.dot(last, last)
         outside = vectors * self.reciprocal
         solution, square = outside[0], torch.dot(outside[-1], vectors[-1])
         for head in self.heads:
@@ -153,3 +139,13 @@ class InitialMatrix:
             solution.scatter_(0, head.index.view(-1), solved.reshape(-1))
             square += part
         return solution, square
+
+
+def assembled(heads: list[HeadMatrix | SpanMatrix], diagonal: Tensor, typical: Tensor | float) -> InitialMatrix:
+    """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
+    if sum(head.index.numel() for head in heads) == len(diagonal):
+        return InitialMatrix(heads, torch.zeros_like(diagonal))
+    reciprocal = torch.where(diagonal > 0, diagonal, typical).reciprocal_()
+    for head in heads:
+        reciprocal.index_fill_(0, head.index.flatten(), 0)
+    return InitialMatrix(heads, reciprocal)

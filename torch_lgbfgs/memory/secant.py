@@ -20,7 +20,7 @@ from .growing import GrowingRows
 from .state import State
 
 FEW = 5  # pairs; a point on a wall spoils two, and more would reach further into the past
-Solver = Callable[[Tensor], tuple[Tensor, Tensor]]
+InitialSolve = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Slot(NamedTuple):
@@ -104,7 +104,9 @@ class SecantMemory:
         """Estimate the Hessian's diagonal. yᵢ² / s·y shows about 1 / d of entry i, so take the newest few's median."""
         return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).square_().median(0).values * self.size
 
-    def solve(self, gradient: Tensor, initial: Solver | None = None, factor: float = 1) -> tuple[Tensor, Tensor | None]:
+    def solve(
+        self, gradient: Tensor, initial: InitialSolve | None = None, factor: float = 1
+    ) -> tuple[Tensor, Tensor | None]:
         """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = factor · s·y / y·B⁻¹y for the newest pair.
 
         `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.

@@ -17,6 +17,11 @@ def max_abs(vector: Tensor) -> float:
     return torch.maximum(most, -least).item()
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex entry is two real ones, on a last axis."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
@@ -38,7 +43,6 @@ class FlatParameters:
         self.dtype = torch.float64 if any(info.bits == 64 for info in precisions) else torch.float32
         self.eps = max(info.eps for info in precisions)  # of the coarsest parameter
         self.least_itemsize = min(info.bits for info in precisions) // 8
-        self.is_network = self.size > FEW and sum(p.dim() > 1 for p in params) > 1
         self._kinds = kinds(params)
         self._is_one_vector = self._kinds == [((self.size,), self.dtype, self.device)]
 
@@ -48,6 +52,14 @@ class FlatParameters:
 
     def zeros(self, size: int | None = None) -> Tensor:
         return torch.zeros(self.size if size is None else size, dtype=self.dtype, device=self.device)
+
+    def units(self, coordinates: Tensor) -> Tensor:
+        """Return the unit vectors of these coordinates, as rows."""
+        return self.zeros(0).new_zeros(len(coordinates), self.size).scatter_(1, coordinates[:, None], 1)
+
+    def span(self, number: int) -> slice:
+        """Return where a parameter lies in the flat vector."""
+        return slice(*self.offsets[number : number + 2])
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from one tensor per parameter. None stands for zeros."""
@@ -59,15 +71,14 @@ class FlatParameters:
                 tensor = self.zeros(size)
             if tensor.layout != torch.strided:
                 tensor = tensor.to_dense()
-            if tensor.is_complex():
-                tensor = torch.view_as_real(tensor.resolve_conj())
+            tensor = as_real(tensor)
             if tensor.dtype != self.dtype or tensor.device != self.device:
                 tensor = tensor.to(self.device, self.dtype)
             pieces.append(tensor.flatten())
         return torch.cat(pieces)
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        """The inverse of `join`, in the vector's precision. It is differentiable."""
+        """The inverse of `join`, in the vector's precision."""
         if self._is_one_vector:
             return [vector]
         pieces = vector.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (vector,)

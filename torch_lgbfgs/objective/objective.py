@@ -13,14 +13,11 @@ from .bound import TrialBound
 from .closure import Closure
 from .constraints import Constraints
 from .flat import FlatParameters, max_abs
-from .noise import Noise
+from .last_trace import LastTrace
 from .ranks import Ranks
 from .room import is_out_of_memory
-from .trace import LastTrace
-
-SINGLE_EPS = torch.finfo(torch.float32).eps
-ROUNDING = 4.0  # last digits by which two equal losses may differ; fewer measure the noise more often
-NOISE_MARGIN = 4.0  # over one sample of the noise; less measures it more often, and more trusts the slopes sooner
+from .rounding import Rounding
+from .structure import Structure
 
 
 class Point(NamedTuple):
@@ -55,7 +52,9 @@ def call_together(closure: Closure, ranks: Ranks, tracer: AbstractContextManager
 class Objective:
     """sign · (the mean of the ranks' losses) + Σ decay/2 · x² + any constraints, where sign is −1 to maximise."""
 
-    def __init__(self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool, measured: Noise) -> None:
+    def __init__(
+        self, closure: Closure, flat: FlatParameters, ranks: Ranks, maximize: bool, rounding: Rounding
+    ) -> None:
         self.closure = closure
         self.flat = flat
         self.ranks = ranks
@@ -64,8 +63,9 @@ class Objective:
         self.largest_rate = 1.0
         self.decay: float | Tensor | None = None
         self.constraints: Constraints | None = None
-        self.eps = flat.eps  # of the coarsest parameter, or of the loss
-        self.measured = measured
+        self.rounding = rounding
+        rounding.eps = flat.eps
+        self.structure = Structure()
         self.bound = TrialBound()
         self.is_random = False  # two calls at one point have differed, as under dropout
         self.call_limit = sys.maxsize  # no search takes the closure's calls beyond this
@@ -83,47 +83,27 @@ class Objective:
         self.decay = self.flat.per_coordinate(decays) if any(decays) else None
         returned = self.closure.returned
         if isinstance(returned, Tensor) and returned.is_floating_point() and self.ranks.size == 1:
-            self.eps = max(self.eps, torch.finfo(returned.dtype).eps)
+            self.rounding.eps = max(self.eps, torch.finfo(returned.dtype).eps)
+
+    @property
+    def eps(self) -> float:
+        return self.rounding.eps
+
+    @property
+    def has_l1_penalty(self) -> bool:
+        return self.constraints is not None and self.constraints.l1 is not None
 
     @property
     def calls_left(self) -> int:
         return self.call_limit - self.closure.calls
 
-    def noise(self, loss: float) -> float:
-        """A generous bound on the rounding error of a loss: that of a sum of many terms, or of what was measured."""
-        return max(self.eps ** (2 / 3) * abs(loss), self.measured_bound(loss))
-
-    def rounding(self, loss: float) -> float:
-        """A tight bound on it: a few last digits, or what was measured."""
-        return max(ROUNDING * self.eps * abs(loss), self.measured_bound(loss))
-
-    def measured_bound(self, loss: float) -> float:
-        """Return the bound on it that the measured noise alone gives, which is 0 if none was measured."""
-        return NOISE_MARGIN * self.measured.at(loss)
-
-    @property
-    def is_half(self) -> bool:
-        return self.eps > SINGLE_EPS
-
-    @property
-    def is_double(self) -> bool:
-        return self.eps < SINGLE_EPS
-
     def differ(self, point: Point, earlier: Point) -> bool:
         """Whether the smooth parts of two evaluations differ by more than a reordered sum would."""
-        slack = 1e-3 * max_abs(point.gradient) + 10 * self.eps * self.measured.gradient_scale
+        slack = 1e-3 * max_abs(point.gradient) + 10 * self.eps * self.rounding.gradient_scale
         return (
-            abs(point.smooth_loss - earlier.smooth_loss) > self.noise(earlier.loss)
+            abs(point.smooth_loss - earlier.smooth_loss) > self.rounding.generous(earlier.loss)
             or max_abs(point.gradient - earlier.gradient) > slack
         )
-
-    def last_digit(self, loss: float) -> float:
-        """Half precision counts as single here: its last digit is too coarse to stop at."""
-        return min(self.eps, SINGLE_EPS) * abs(loss)
-
-    def grain(self, point: Point) -> float:
-        """What the loss may change by when each parameter moves by its last digit."""
-        return self.dot(point.subgradient.abs(), self.flat.eps * point.x.abs())
 
     def place(self, x: Tensor) -> None:
         if x is not self._placed:
@@ -205,7 +185,7 @@ class Objective:
     def gradient_fault(self, point: Point) -> Tensor | None:
         """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""
         self._check_lowest()
-        if self._faulty is None or self._faulty.loss >= point.loss - self.rounding(point.loss):
+        if self._faulty is None or self._faulty.loss >= point.loss - self.rounding.tight(point.loss):
             return None
         return self._faulty.gradient
 
@@ -232,7 +212,7 @@ class Objective:
     def fall(self, old: Point, new: Point) -> float:
         """Of the loss over a move. Where the two losses differ by no more than rounding, the slopes tell it."""
         fall = old.loss - new.loss
-        return fall if abs(fall) > self.rounding(old.loss) else -sum(self.slopes(old, new)) / 2
+        return fall if abs(fall) > self.rounding.tight(old.loss) else -sum(self.slopes(old, new)) / 2
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         """The same number on all ranks."""

@@ -12,11 +12,12 @@ from ..memory.secant import SecantMemory
 from ..memory.state import State
 from ..objective.flat import FlatParameters
 from ..objective.objective import Objective, Point
+from ..objective.structure import Structure
 from ..result import Route
 from ..search.arcs import line_through
 from ..search.line import Line
-from ..structure.tracer import Profile, Tracer
-from ..work import Rates, Work, cost_of_call
+from ..trace.tracer import Tracer
+from ..work import Rates, cost_of_call
 
 SLOWING = 0.8  # the rate of convergence to come, over that so far; a lower one rebuilds nearer to the end of a fit
 
@@ -41,8 +42,8 @@ class Setting(NamedTuple):
     greedy_size: int | None
     rates: Rates
 
-    def call(self, closure: Work) -> float:
-        return cost_of_call(self.rates, closure, self.flat.size)
+    def call(self, structure: Structure) -> float:
+        return cost_of_call(self.rates, structure.call, self.flat.size)
 
 
 class Progress(NamedTuple):
@@ -95,7 +96,6 @@ class Built(NamedTuple):
 class Declined(NamedTuple):
     reason: str
     wait: float | None = None  # calls, if it was only too early; a failure backs off
-    is_no_head: bool = False
     trial: Tensor | None = None  # a point to try first, and to build at
 
 
@@ -110,7 +110,7 @@ class Preconditioner(ABC):
     matrix: Any = None  # its `Matrix`, while that is in use
     cost: float = 0.0  # of the next build, in calls
 
-    def consider(self, profile: Profile) -> str:
+    def consider(self, structure: Structure) -> str:
         """Set the cost of a build for this closure, or return why one could never pay."""
         return ""
 
@@ -132,10 +132,6 @@ class Preconditioner(ABC):
     def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
         """Return the line along −H g, with its matrix in use."""
         return line_through(objective, point, pairs.solve(point.subgradient, self.matrix.solve)[0].neg_())
-
-    def iterated(self, calls: int) -> None:
-        """An iteration with its matrix has ended, after so many calls."""
-        return
 
     @property
     def spans_kinks(self) -> bool:

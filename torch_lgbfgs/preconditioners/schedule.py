@@ -1,20 +1,22 @@
-"""Which preconditioner is built, and when. Nothing else decides that.
+"""When the closure is traced, and which preconditioner is built when. Nothing else decides that.
 
 A build is due when it is predicted to save more calls than it costs. After a failed attempt, the next one waits until
-the run is twice as long.
+the run is twice as long. So does the trace of an objective that has changed.
 """
 
 import math
 from functools import partial
 from typing import cast
 
-from ..budget import OVERRUN, RISK, allowance, is_short
+from ..budget import LEAST_ALLOWANCE, OVERRUN, allowance, retry_at
 from ..memory.secant import SecantMemory
 from ..memory.state import State
+from ..objective.attempts import Failure, attempt
 from ..objective.objective import Objective, Point
+from ..objective.structure import Head, Structure
 from ..result import Route
-from ..structure.attempts import Failure, attempt
-from ..structure.tracer import Profile, Tracer
+from ..trace.identify import IdentifyingTracer, identify
+from ..trace.tracer import Tracer
 from .dense import DensePreconditioner
 from .head.preconditioner import HeadPreconditioner
 from .head.working import WorkingSetPreconditioner
@@ -32,38 +34,62 @@ class Schedule:
         self.head = (WorkingSetPreconditioner if is_constrained else HeadPreconditioner)(setting)
         self.others = [kind(setting) for kind in KINDS if kind.takes_constraints or not is_constrained]
         self.by_route = {each.route: each for each in (self.head, *self.others)}
-        # For each route that applies: the calls of the run before which it is not tried.
-        self.not_before: dict[Route, float] = {} if why_plain else {self.head.route: 0.0}
-        self.due: Preconditioner | None = None if why_plain else self.head
+        self.is_identified = False  # the objective has not changed since it was traced
+        self.next_trace = math.inf if why_plain else 0.0  # the calls of the run before which it is not traced
+        self.not_before: dict[Route, float] = {}  # for each route that applies: the same, for its next attempt
+        self.due: Preconditioner | None = None
         self.in_use: Preconditioner | None = None
-        self.profile: Profile | None = None  # of the last call that was traced for a head
         self.progress = Progress()
 
     @property
-    def is_head(self) -> bool:
-        """Whether the closure is a linear head, as far as anything has shown."""
-        return self.head.route in self.not_before
-
-    @property
-    def is_convex_head(self) -> bool:
-        return self.is_head and self.head.has_shown_convexity
+    def _is_trace_due(self) -> bool:
+        return not self.is_identified and (self.progress.run_calls >= self.next_trace or self.due is self.head)
 
     def tracer(self, objective: Objective) -> Tracer | None:
+        if self._is_trace_due:
+            return self.head.tracer(objective, self.progress.attempts, IdentifyingTracer)
         return None if self.due is None else self.due.tracer(objective, self.progress.attempts)
+
+    def identify(self, objective: Objective, point: Point) -> None:
+        """If the evaluation of this point has said what the closure is, open the routes that suit that."""
+        if self.is_identified or (found := identify(objective, point)) is None:
+            return
+        self.next_trace = retry_at(self.progress.run_calls, LEAST_ALLOWANCE if isinstance(found, Structure) else 1)
+        self.is_identified = isinstance(found, Structure)
+        if isinstance(found, Failure):
+            self.reason = found.reason
+            return
+        was_head = self.head.route in self.not_before
+        kinds = [self.head] if isinstance(found, Head) else self.others
+        objections = {each.route: each.consider(found) for each in kinds}
+        self.not_before = {route: self.not_before.get(route, 0.0) for route, why in objections.items() if not why}
+        if self.due and self.due.route not in self.not_before:
+            self.due = None
+        if self.in_use and self.in_use.route not in self.not_before:
+            self.withdraw("")
+        if self.head.route not in self.not_before:
+            reasons = [why or f"the {route} route would not have paid yet" for route, why in objections.items()]
+            self.reason = "; ".join(filter(None, [found.not_a_head, *reasons]))
+        elif not was_head:
+            self.due = self.head
 
     def begin_step(self, max_iter: int, has_changed: bool) -> None:
         """The first step on an objective may be its only one, as in a loop over mini-batches."""
         is_first = has_changed or not self.progress.run_calls
         self.progress = self.progress._replace(horizon=max_iter if is_first else math.inf)
+        if has_changed:
+            self.is_identified = False
+            self.head.objective_changed()
+            self.progress = self.progress._replace(is_one_objective=False)
 
     def count(self, calls: int, fall: float) -> None:
-        """Note an iteration of either solver."""
+        """Note an iteration of any solver."""
         self.progress = self.progress.extended(calls, fall)
 
-    def postpone(self, which: Preconditioner, wait: float | None = None) -> None:
-        """Let it wait for so many calls; by default, until the run is twice as long and has made up for its cost."""
-        calls = self.progress.run_calls
-        self.not_before[which.route] = calls + (calls + which.cost / RISK if wait is None else wait)
+    def postpone(self, which: Preconditioner, reason: str, wait: float | None = None) -> None:
+        """Let it wait for so many calls; or by default, as after a failure."""
+        calls, self.reason = self.progress.run_calls, reason
+        self.not_before[which.route] = retry_at(calls, which.cost) if wait is None else calls + wait
 
     def choose(self, objective: Objective, point: Point, predicted_decrease: float, least_gain: float) -> None:
         """Before an iteration, choose what to build after it. The one in use gives way only to a preferred one."""
@@ -77,49 +103,29 @@ class Schedule:
 
     def leave_path(self) -> bool:
         """The secant pairs gain no more. Returns whether a head that has kept to them is now due."""
-        if is_due := self.in_use is None and self.is_head and self.head.leave_path():
+        if is_due := self.in_use is None and self.head.route in self.not_before and self.head.leave_path():
             self.due = self.head
         return is_due
-
-    def objective_changed(self) -> None:
-        """A closure that nothing serves may have become a head."""
-        self.head.objective_changed()
-        self.progress = self.progress._replace(is_one_objective=False)
-        if self.profile and not (self.profile.residuals or self.not_before or is_short(self.progress.calls)):
-            self.postpone(self.head, 0)
 
     def build(self, objective: Objective, point: Point, pairs: SecantMemory, tracer: Tracer | None) -> Built | Declined:
         """Build what is due. If that declines, the preconditioner in use stays, unless its room was needed."""
         which = cast(Preconditioner, self.due)
         self.due = None
         self.reason = "the last build was interrupted"
-        if which is self.head and tracer is not None:
-            self.profile = tracer.profile()
         most_calls = OVERRUN * max(allowance(self.progress.run_calls), which.cost)
         seen = Observation(objective, point, pairs, tracer, self.progress, most_calls, self._make_room)
         self.progress = self.progress.after_attempt()
         outcome = attempt(which.route, objective, partial(which.build, seen))
         if isinstance(outcome, Built):
             self.withdraw("")
-            self.in_use = which
-            which.matrix = outcome.matrix
+            self.in_use, which.matrix = which, outcome.matrix
             return outcome
-        declined = Declined(outcome.reason) if isinstance(outcome, Failure) else outcome
-        if self.in_use is self.head and self.head.follows_path:
+        if self.in_use is self.head and self.head.is_undetermined:
             self.withdraw("")
-        self.reason = declined.reason
+        declined = Declined(outcome.reason) if isinstance(outcome, Failure) else outcome
+        self.postpone(which, declined.reason, declined.wait)
         self.due = None if declined.trial is None else which
-        self.postpone(which, declined.wait)
-        if declined.is_no_head and self.profile:
-            self._open_other_routes(self.profile)
         return declined
-
-    def _open_other_routes(self, profile: Profile) -> None:
-        self.not_before = {}
-        for each in self.others:
-            if not (objection := each.consider(profile)):
-                self.postpone(each, 0)
-            self.reason += f"; {objection or f'the {each.route} route would not have paid yet'}"
 
     def _make_room(self, entries: int) -> None:
         if self.in_use is not None and self.in_use.matrix.entries + entries > self.setting.entries:
@@ -133,24 +139,22 @@ class Schedule:
             self.reason = reason
 
     def free_memory(self) -> bool:
-        """Every preconditioner that holds anything lets go of it, and backs off. Returns whether any did."""
-        holders = [each for each in (self.due, self.in_use) if each and each.route in self.not_before]
-        for each in holders:
-            self.postpone(each)
+        """Every trace and preconditioner that holds anything lets go of it, and backs off. Returns whether any did."""
+        holders = [self.due, self.in_use, self.head if self._is_trace_due else None]
+        for each in filter(None, holders):
             self.withdraw("")
             self.reason = "the device ran out of memory"
+            self.next_trace = retry_at(self.progress.run_calls, 1)
+            if each.route in self.not_before:
+                self.postpone(each, self.reason)
         self.due = None
-        return bool(holders)
+        return any(holders)
 
     def state(self) -> State:
         """A later release may drop what is under "schedule", and lose only time."""
-        schedule: State = {
-            "reason": self.reason,
-            "progress": self.progress._asdict(),
-            "not_before": dict(self.not_before),
-        }
+        schedule = {name: getattr(self, name) for name in ("reason", "is_identified", "next_trace")}
+        schedule |= {"progress": self.progress._asdict(), "not_before": dict(self.not_before)}
         schedule["due"] = self.due and self.due.route
-        schedule["profile"] = self.profile and self.profile.state()
         own = {route: each.state() for route, each in self.by_route.items()}
         return {"preconditioners": own, "in_use": self.in_use and self.in_use.route, "schedule": schedule}
 
@@ -159,9 +163,8 @@ class Schedule:
         for route in self.by_route.keys() & state["preconditioners"]:
             self.by_route[route].load(state["preconditioners"][route])
         self.in_use = self.by_route.get(state["in_use"])
-        saved = state.get("schedule", {})
-        self.progress = Progress(**saved.get("progress", {}))
-        if "not_before" in saved:
-            self.reason, self.not_before = saved["reason"], dict(saved["not_before"])
-            self.profile = saved["profile"] and Profile.load(saved["profile"])
-            self.due = self.by_route.get(saved["due"])
+        saved = dict(state.get("schedule", {}))
+        self.progress = Progress(**saved.pop("progress", {}))
+        self.due = self.by_route.get(saved.pop("due", None))
+        self.not_before = dict(saved.pop("not_before", {}))
+        vars(self).update(saved)

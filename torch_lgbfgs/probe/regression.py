@@ -16,7 +16,7 @@ from torch import Tensor
 from ..memory.linalg import has_float64
 from ..optimizer import LGBFGS
 from ..result import Result, StopReason
-from ..structure.modes import IS_TRACED
+from ..trace.modes import IS_TRACED
 from .convergence import Convergence
 from .head import Coefficients, logits_of
 from .outputs import Outputs

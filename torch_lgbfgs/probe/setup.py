@@ -11,7 +11,7 @@ import torch.distributed as dist
 from sklearn import get_config
 
 from ..memory.linalg import has_float64
-from ..structure.modes import Shared
+from ..trace.modes import Shared
 from .rows import Labelled
 
 USUAL_TOL = 1e-4

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..structure.modes import IS_TRACED
+from ..trace.modes import IS_TRACED
 
 
 class SparsePair(NamedTuple):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..objective.objective import Objective, Point
+from ..objective.rounding import grain
 from .line import sizes_of
 
 # In least gains: the change of the loss to aim for, and the least and the most to accept. More is surer beside the
@@ -51,9 +52,8 @@ class Differences:
     def __init__(self, objective: Objective, point: Point, least: Tensor, index: Tensor | None = None) -> None:
         self._objective, self._point, self._index = objective, point, index
         self.x, self.gradient = self.by_fit(point.x), self.by_fit(point.subgradient)
-        grain = (objective.flat.eps * self.x).mul_(self.gradient).abs_().sum(1, keepdim=True)
-        objective.ranks.broadcast_(grain)
-        self._least = least.maximum(grain)  # a shorter move would show only its own rounding
+        # A shorter move would show only its own rounding.
+        self._least = least.maximum(objective.ranks.broadcast_(grain(objective.flat.eps, self.x, self.gradient)))
 
     def by_fit(self, vector: Tensor) -> Tensor:
         return vector[None] if self._index is None else vector[self._index]
@@ -152,7 +152,7 @@ class Differences:
         is_masked = lambda: ((move != 0) & (trial.gradient == 0) & (point.gradient == 0)).any()
         if point.loss - trial.loss < self._least.sum() or is_masked():
             objective.disregard(trial)
-        change = abs(trial.loss - point.loss) - objective.noise(point.loss) if self._index is None else 0.0
+        change = abs(trial.loss - point.loss) - objective.rounding.generous(point.loss) if self._index is None else 0.0
         at_end = (
             trial.gradient if objective.constraints is None else trial.gradient + (point.subgradient - point.gradient)
         )

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from ..memory.secant import SecantMemory
-from ..objective.objective import ROUNDING, Objective, Point
+from ..objective.objective import Objective, Point
+from ..objective.rounding import ROUNDING
 from .difference import Difference, Differences, chosen, largest
 from .line import sizes_of
 
@@ -35,7 +36,7 @@ NEGLIGIBLE = 1e-3  # of the least gain; a direction with less stays out of the s
 Guess = Callable[[Tensor], Tensor]  # of the curvature along a direction
 
 
-class Batch(NamedTuple):
+class FitClaims(NamedTuple):
     """Independent fits in one closure. Each tensor has a row for each fit."""
 
     positions: Tensor  # of its coordinates in the flat vector
@@ -51,10 +52,11 @@ class Proposal(NamedTuple):
     suspects: Sequence[Tensor] = ()  # directions in which its matrix has lost the curvature to rounding
     times: Callable[[Tensor], Tensor] | None = None  # the product of its matrix with a vector
     pairs: SecantMemory | None = None
+    diagonal: Tensor | None = None  # the estimate that those give, which stands in for a matrix
     is_convex: bool = False  # then a point with no slope is a minimum, even if it has no curvature
     is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
     may_hide_gain: bool = True  # its matrix may be far too steep somewhere, which the gradient then shows
-    batch: Batch | None = None
+    batch: FitClaims | None = None
     least: float = 0.0  # a gain that its own tolerances allow
 
 
@@ -169,7 +171,7 @@ class Measurement:
             yield (direction[None] / -largest(direction[None])).nan_to_num_(0), self._guessed_curvature
         if not count:
             return
-        of_pairs = None if pairs is None else pairs.diagonal()
+        of_pairs = self._proposal.diagonal if pairs is None or self._proposal.diagonal is not None else pairs.diagonal()
         if of_pairs is not None:  # unlike the drawn diagonal, this one needs no value to stand in for its unit
             yield (gradient / of_pairs).nan_to_num_(0, 0, 0), self._newtons_curvature
         drawn = self._differences.along(drawn_direction(self._differences.x) * self._free, self._least * 0)
@@ -195,6 +197,8 @@ class Measurement:
         differences = self._differences
         if (times := self._proposal.times) is not None:
             return differences.dot(direction, differences.by_fit(times(differences.joined(direction))))
+        if (diagonal := self._proposal.diagonal) is not None:
+            return differences.dot(direction, direction * diagonal)
         if self._is_whole or not len(self._y):
             return torch.zeros_like(self._least)
         return differences.dot(direction, direction) * differences.dot(self._y[-1], self._y[-1])
@@ -232,7 +236,7 @@ class Measurement:
         stands in for ε f.
         """
         objective = self._objective
-        of_loss = self._least.clamp_min(0 if self._proposal.batch else objective.last_digit(self._point.loss))
+        of_loss = self._least.clamp_min(0 if self._proposal.batch else objective.rounding.last_digit(self._point.loss))
         return (objective.eps * self._by_diagonal(s)).sqrt_() * (ROUNDING * of_loss).sqrt_()
 
     def _by_diagonal(self, s: Tensor) -> Tensor:

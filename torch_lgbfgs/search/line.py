@@ -28,7 +28,6 @@ class Line:
     start: Point
     direction: Tensor
     slope: float
-    retreat: float = field(default=1.0, kw_only=True)  # the longest step to try once the whole has failed
     is_bounded: bool = field(default=False, kw_only=True)  # by the objective's bound on a trial
 
     @classmethod
@@ -87,7 +86,7 @@ class Line:
         objective, start, slope = self.objective, self.start, self.slope
         if not -math.inf < slope < 0:
             return StopReason.LINE_SEARCH_FAILED if math.isfinite(slope) else StopReason.NON_FINITE
-        least_gain = min(tolerance, objective.last_digit(start.loss))
+        least_gain = min(tolerance, objective.rounding.last_digit(start.loss))
         finite: list[bool] = []
         has_measured = False
 
@@ -95,7 +94,7 @@ class Line:
             nonlocal has_measured
             x = self.at(step)
             is_idle = step < 1 and (-step * slope < least_gain or torch.equal(x, start.x))
-            if is_idle or objective.calls_left <= 0 or objective.noise(start.loss) > noise:
+            if is_idle or objective.calls_left <= 0 or objective.rounding.generous(start.loss) > noise:
                 return None
             point = self.visit(step, x, evaluate)
             value, end_slope = self.measure(step, point)
@@ -109,8 +108,10 @@ class Line:
             return value, end_slope, point
 
         noise, first = -1.0, self._first_step()
-        while noise < (noise := objective.noise(start.loss)):  # more noise than was known voids the trials so far
-            limits = self.may_extend, self.most_predicted, self.retreat, first, self._longest_after
+        while noise < (
+            noise := objective.rounding.generous(start.loss)
+        ):  # more noise than was known voids the trials so far
+            limits = self.may_extend, self.most_predicted, first, self._longest_after
             if found := strong_wolfe(phi, start.loss, slope, noise, MAX_TRIALS, *limits):
                 if first < 1:
                     objective.bound.widen(start.x, found.x)
@@ -130,7 +131,7 @@ def steepest(objective: Objective, point: Point) -> Tensor:
     direction /= direction.norm()
     x = point.x if objective.constraints is None else point.x.masked_fill(objective.constraints.on_kink(point.x), 0)
     size = torch.dot(direction.abs(), sizes_of(x))  # the values that it moves, by its own weights
-    matters = torch.dot(point.subgradient, direction).abs() * size > objective.rounding(point.loss)
+    matters = torch.dot(point.subgradient, direction).abs() * size > objective.rounding.tight(point.loss)
     return direction * objective.rate * torch.where((size < 1 / MOST_FIRST_MOVE) & matters, size / 2, 1)
 
 

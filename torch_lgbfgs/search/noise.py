@@ -8,9 +8,9 @@ import math
 
 import torch
 
-from ..objective.objective import ROUNDING, Objective, Point
+from ..objective.objective import Objective, Point
 
-LAST_DIGITS = 2.0  # more would see more of the rounding of a closure that computes in a coarser dtype
+MOVED_DIGITS = 2.0  # more would see more of the rounding of a closure that computes in a coarser dtype
 # While the loss changes by its last digits alone, the move grows by this factor, up to this share of each coordinate.
 # Both trade calls, and the sight of a coarse loss, against the chance to meet a cliff.
 GROWTH, WIDEST = 100.0, 1e-3
@@ -26,7 +26,7 @@ def unexplained(objective: Objective, start: Point, end: Point) -> float:
     return max(rise - max(slopes), min(slopes) - rise, 0.0)
 
 
-def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, digits: float = LAST_DIGITS) -> float:
+def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, digits: float = MOVED_DIGITS) -> float:
     """Note in the objective what is found. Returns by how much the loss changed over the last digits of x.
 
     A `suspected` error, which a longer move has shown, counts only if the closure is seen to round the parameters.
@@ -44,7 +44,7 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, di
         if not math.isfinite(change + last):
             break
         error = unexplained(objective, point, near) if changes else abs(change - (first + last) / 2)
-        last_digits = ROUNDING * objective.eps * abs(point.loss)
+        last_digits = objective.rounding.last_digits(point.loss)
         is_lost = bool(changes) and error > LOST * abs(first)  # even this move, in the closure's rounding
         if is_lost and error > last_digits:
             error = max(error, min(suspected, COARSEST / share * abs(first), MOST_UNSEEN * error))
@@ -59,7 +59,7 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, di
 
 def note_error(objective: Objective, point: Point, error: float) -> None:
     """A large one is rounding only if the closure gives the same answer again."""
-    if error > objective.noise(point.loss):
+    if error > objective.rounding.generous(point.loss):
         objective.is_random = objective.differ(objective.evaluate(point.x), point)
     if error > objective.eps * abs(point.loss) and not objective.is_random:  # the last digit is known already
-        objective.measured.record(error, point.loss)
+        objective.rounding.record(error, point.loss)

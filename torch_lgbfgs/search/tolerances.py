@@ -43,7 +43,7 @@ class Tolerances:
 
     @property
     def last_digit(self) -> float:
-        return self.objective.last_digit(self._size)
+        return self.objective.rounding.last_digit(self._size)
 
     @property
     def _size(self) -> float:
@@ -68,4 +68,4 @@ class Tolerances:
 
     def least(self, claim: StopReason) -> float:
         """The least gain that refutes this claim."""
-        return max(self.allowed(claim), LAST_DIGITS * self.last_digit, self.objective.measured.at(self.loss))
+        return max(self.allowed(claim), LAST_DIGITS * self.last_digit, self.objective.rounding.measured(self.loss))

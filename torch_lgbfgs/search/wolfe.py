@@ -22,7 +22,7 @@ PLATEAU = 0.01
 LEAST_CORNER = 1e-6  # of the interval; float32 places a corner no better
 
 
-class Trial(NamedTuple):
+class LineTrial(NamedTuple):
     step: float
     change: float  # φ(step) − φ(0); infinite where φ or φ' is not finite
     slope: float
@@ -36,7 +36,6 @@ def strong_wolfe(
     max_trials: int,
     may_extend: bool = True,
     most_predicted: float = math.inf,
-    retreat: float = 1.0,
     first: float = 1.0,
     longest_after: Callable[[float], float] = lambda _: math.inf,
 ) -> T | None:
@@ -44,11 +43,11 @@ def strong_wolfe(
 
     `phi` gives (φ, φ', the point) at a step, or None if the step is too short to move. `value` and
     `slope` are φ(0) and φ'(0) < 0. The search begins at the `first` step. Unless it `may_extend`, it takes t = 1 on
-    the first condition alone. There, −t φ'(0) counts up to `most_predicted`. If the first trial does not lower φ, the
-    next is at most `retreat`. No trial exceeds `longest_after` the longest step that has lowered φ.
+    the first condition alone. There, −t φ'(0) counts up to `most_predicted`. No trial exceeds `longest_after` the
+    longest step that has lowered φ.
     """
-    low = previous = Trial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
-    high: Trial | None = None  # once set, a Wolfe step lies between low and high
+    low = previous = LineTrial(0.0, 0.0, slope)  # low: the best trial that meets the first condition
+    high: LineTrial | None = None  # once set, a Wolfe step lies between low and high
     # At a kink no step meets the second condition. Quasi-Newton methods stall if they land on it, and
     # learn it if they step across (Lewis and Overton), so the first step across is the one to fall back on.
     fallback, past_kink = None, False
@@ -56,11 +55,11 @@ def strong_wolfe(
     for trials in range(1, max_trials + 1):
         if (found := phi(step)) is None:
             break
-        trial = Trial(step, found[0] - value, found[1])
+        trial = LineTrial(step, found[0] - value, found[1])
         if not math.isfinite(trial.change + trial.slope):
-            trial = Trial(step, math.inf, math.nan)
+            trial = LineTrial(step, math.inf, math.nan)
         elif max(-step * slope, abs(trial.change)) <= noise:
-            trial = Trial(step, step * (slope + trial.slope) / 2, trial.slope)
+            trial = LineTrial(step, step * (slope + trial.slope) / 2, trial.slope)
 
         decreased = trial.change <= DECREASE * max(step * slope, -most_predicted)
         if decreased and trial.slope > 0 and found[0] < value and not past_kink:
@@ -82,8 +81,6 @@ def strong_wolfe(
         width, last_width = abs(high.step - low.step), width
         creeping = width > 0.7 * last_width and 100 * low.step >= high.step
         step = (low.step + high.step) / 2 if creeping else interpolate(low, high, trials)
-        if trials == 1 and not decreased:
-            step = min(step, retreat)
         refinements += low.step > 0 and high.step < 2 * low.step
         is_hidden = refinements and width * abs(low.slope) <= noise  # what lies between may be a jump of rounding
         if refinements > MAX_REFINEMENTS or is_hidden or step in (low.step, high.step):
@@ -94,7 +91,7 @@ def strong_wolfe(
     return fallback
 
 
-def cubic_minimum(a: Trial, b: Trial) -> float | None:
+def cubic_minimum(a: LineTrial, b: LineTrial) -> float | None:
     """The local minimum of the cubic through two trials, as a fraction of the way from a to b."""
     width = b.step - a.step
     start, end, rise = a.slope * width, b.slope * width, b.change - a.change
@@ -109,13 +106,13 @@ def cubic_minimum(a: Trial, b: Trial) -> float | None:
     return -start / denominator
 
 
-def extrapolate(previous: Trial, last: Trial) -> float:
+def extrapolate(previous: LineTrial, last: LineTrial) -> float:
     fraction = cubic_minimum(previous, last)
     guess = math.inf if fraction is None else previous.step + fraction * (last.step - previous.step)
     return min(max(guess, 2 * last.step), 10 * last.step)
 
 
-def interpolate(low: Trial, high: Trial, trials: int) -> float:
+def interpolate(low: LineTrial, high: LineTrial, trials: int) -> float:
     if 0 < 100 * low.step < high.step:
         return math.sqrt(low.step) * math.sqrt(high.step)
     width = high.step - low.step

@@ -1,6 +1,7 @@
-"""What the loop of a step asks of a solver."""
+"""What the loop of a step asks of a solver. L-BFGS, Levenberg-Marquardt and the paper's method are all solvers."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -10,46 +11,57 @@ from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import Route, StopReason
 from ..search.evidence import Evidence, Proposal
-from ..structure.tracer import Tracer
+from ..trace.tracer import Tracer
 
 
-class Solver(Protocol):
-    extra_calls: int  # the most closure calls that an iteration makes outside its line search
+class Move(NamedTuple):
+    """The outcome of an iteration."""
 
-    @property
-    def is_head(self) -> bool:
-        """Whether the closure is a linear head, as far as anything has shown."""
+    point: Point  # the very object that it began at, if it has not moved
+    stop: StopReason | None = None  # why the solver cannot go on, or thinks that it need not
 
-    def tracer(self, objective: Objective) -> Tracer | None:
-        """Return the tracer for a step's first evaluation. This changes nothing: the evaluation may fail."""
 
+class Status(NamedTuple):
+    """The last fields of a `Result`."""
+
+    route: Route
+    route_reason: str = ""
+    converged_rows: Tensor | None = None
+
+
+class Solver(ABC):
+    """A solver must iterate, and say what it holds. The other methods suit one that has nothing more to offer."""
+
+    @abstractmethod
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         """Begin a step at `point`."""
 
-    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
-        """Find the next point, within the objective's `calls_left`."""
+    @abstractmethod
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
+        """Find the next point within the objective's `calls_left`, and learn from it."""
 
-    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
-        """Update the memory with an accepted point."""
+    @abstractmethod
+    def status(self) -> Status: ...
 
-    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
-        """Say where a gain of over `least` may be left; or return None if another iteration should run first."""
-
-    def recover(
-        self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool
-    ) -> Point | StopReason | None:
-        """Search for the gain that `evidence` shows and its last iteration missed; or return None to just go on."""
-
-    def free_memory(self) -> bool:
-        """Free all that plain L-BFGS would not hold, and return whether there was any."""
-
-    def route(self) -> tuple[Route, str]:
-        """Return the route and its reason, as `Result` has them."""
-
-    def converged_rows(self) -> Tensor | None:
-        """Return which fits have converged, if the closure holds many."""
-
+    @abstractmethod
     def state(self) -> State:
         """Return a copy of its memory, which `load` takes."""
 
+    @abstractmethod
     def load(self, state: State) -> None: ...
+
+    def tracer(self, objective: Objective) -> Tracer | None:
+        """Return the tracer for a step's first evaluation. This changes nothing, since the evaluation may fail."""
+        return None
+
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        """Say where a gain of over `least` may be left; or return None if another iteration should run first."""
+        return Proposal()
+
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Move:
+        """Search for the gain that `evidence` shows. By default, the solver takes no step but its own."""
+        return Move(point, StopReason.LINE_SEARCH_FAILED if has_failed else None)
+
+    def free_memory(self) -> bool:
+        """Free all that plain L-BFGS would not hold, and return whether there was any."""
+        return False

@@ -1,11 +1,13 @@
 """The current point of a step. With a line search, that is the lowest one seen, to within rounding."""
 
 from ..objective.flat import FEW
-from ..objective.objective import ROUNDING, Objective, Point
+from ..objective.objective import Objective, Point
+from ..objective.structure import Head
 from ..options import Options
 from ..result import StopReason
 from ..search.noise import measure_noise
 from ..search.tolerances import Tolerances
+from ..solvers.solver import Move
 from .run import Run
 from .stopping import StopRule
 
@@ -18,26 +20,26 @@ class Iterate:
         self.rule = StopRule(objective, options, start)
         self._is_prescribed = options.method == "paper" and not options.line_search_fn  # the paper fixes every point
 
-    def accept(self, new: Point, iteration: int) -> StopReason | None:
-        """Move to the method's next point. Returns a sign of convergence, or the method's reason to stop."""
-        old = self.point
+    def accept(self, move: Move, iteration: int) -> StopReason | None:
+        """Go to the solver's next point, if it has one. Returns a sign of convergence, or its reason to stop."""
+        old, new = self.point, move.point
+        if new is old:
+            return move.stop
         self.objective.note_finite(new)
         self.run.point = self.point = new
         self.count = iteration
         self.objective.bound.narrow()
-        sign = self.rule.after_move(old, new, self.tolerances())
-        trouble = self.run.solver.learn(self.objective, old, new)
-        return sign or trouble
+        return self.rule.after_move(old, new, self.tolerances()) or move.stop
 
     def return_to_lowest(self) -> bool:
         """Move to a point that was seen to be lower by more than rounding. Returns whether there was one."""
         objective, loss = self.objective, self.point.loss
         fall = 0.0 if objective.lowest is None else loss - objective.lowest.loss
-        if fall <= objective.rounding(loss) or self._is_prescribed:
+        if fall <= objective.rounding.tight(loss) or self._is_prescribed:
             return False
-        if fall <= objective.noise(loss):
+        if fall <= objective.rounding.generous(loss):
             measure_noise(objective, self.point)
-        return self.go_to_lowest(slack=objective.rounding(loss))
+        return self.go_to_lowest(slack=objective.rounding.tight(loss))
 
     def go_to_lowest(self, slack: float) -> bool:
         """The lowest loss of a random closure is only luck, so its point stays."""
@@ -58,13 +60,13 @@ class Iterate:
     def has_climbed(self) -> bool:
         """Noise excuses no climb beyond what the run has gained: fixed steps may have run off to where it is huge."""
         loss = self.point.loss
-        excused = min(self.objective.noise(loss), self.run.gained(loss))
-        return self.climb() > max(excused, ROUNDING * self.objective.eps * abs(loss))
+        excused = min(self.objective.rounding.generous(loss), self.run.gained(loss))
+        return self.climb() > max(excused, self.objective.rounding.last_digits(loss))
 
     def reset_rule(self) -> None:
         self.rule = StopRule(self.objective, self.options, self.point)
 
     def tolerances(self) -> Tolerances:
         gained = self.run.gained(self.point.loss)
-        digits_are_cheap = self.run.flat.size <= FEW and not self.run.solver.is_head
+        digits_are_cheap = self.run.flat.size <= FEW and not isinstance(self.objective.structure, Head)
         return Tolerances(self.options, self.objective, self.point.loss, gained, digits_are_cheap)

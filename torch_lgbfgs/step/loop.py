@@ -16,7 +16,7 @@ from ..objective.objective import Objective, Point
 from ..options import Options
 from ..result import CLAIMS, Result, StopReason
 from .iterate import Iterate
-from .reporting import Report
+from .reporting import Reporter
 from .run import Run, Settled
 from .stopping import FAILURES
 from .verification import Verification
@@ -28,16 +28,10 @@ MOST_FAULTY_CALLS = 100
 
 class Step:
     def __init__(
-        self,
-        run: Run,
-        objective: Objective,
-        options: Options,
-        start: Point,
-        report: Report | None,
-        totals: Totals,
+        self, run: Run, objective: Objective, options: Options, start: Point, reporter: Reporter, totals: Totals
     ) -> None:
-        self.run, self.objective, self.options, self.report = run, objective, options, report
-        self.totals = totals
+        self.run, self.objective, self.options = run, objective, options
+        self.reporter, self.totals = reporter, totals
         self.iterate = Iterate(run, objective, options, start)
         self.verification = Verification(self.iterate, totals)
         self.limits = Limits(options, objective, totals, run.extra_work)
@@ -51,12 +45,10 @@ class Step:
             if stop is None and not self.iterate.count:  # the first iteration runs to its end, whatever it takes
                 stop = self._iterate() if self.options.max_iter else StopReason.MAX_ITER
             while stop is None:
-                stop = self.limits.check(self.iterate.count, self.run.solver.extra_calls) or self._iterate()
+                stop = self.limits.check(self.iterate.count) or self._iterate()
             self.stop = stop
-            if self.report is not None:  # the last calls may have made no iteration
-                self.report(None, self.limits.share_used(self.iterate.count))
             # A higher point is worth keeping only for its slopes. Those have failed, or the last digit is too coarse.
-            is_loss_better = stop in FAILURES or (self.objective.is_half and stop is not StopReason.CALLBACK)
+            is_loss_better = stop in FAILURES or (self.objective.rounding.is_half and stop is not StopReason.CALLBACK)
             if self.options.line_search_fn and is_loss_better:
                 self.iterate.go_to_lowest(slack=0)
         except BaseException:
@@ -65,16 +57,31 @@ class Step:
         finally:
             self._end()
 
+    def _iterate(self) -> StopReason | None:
+        iterate, iteration = self.iterate, self.iterate.count + 1
+        before, faulty_calls = iterate.point, self.objective.faulty_calls
+        self.totals.add_iterations(1)
+        move = self.run.solver.iterate(self.objective, before, is_last=self.limits.iterations_left(iteration) == 0)
+        stop = iterate.accept(move, iteration)
+        if self.options.line_search_fn and iterate.return_to_lowest():
+            stop = self._after_return(stop, before, iteration)
+        if self._is_stuck_at_faults(faulty_calls):
+            stop = StopReason.NON_FINITE
+        elif stop is not None and self._needs_evidence(stop):
+            stop = self.verification.judge(stop, iteration)
+        asked = self._report() if iterate.count == iteration else None
+        return stop or asked
+
     def result(self) -> Result:
         objective, iterate = self.objective, self.iterate
         counts = (iterate.count, objective.closure.calls, objective.products)
         loss = objective.sign * iterate.point.loss
-        rows = self.run.solver.converged_rows()
+        route, reason, rows = self.run.solver.status()
         if rows is not None and self.stop in CLAIMS:  # the user's own tolerance_grad may have ended the step
             rows.fill_(True)
         if rows is not None and (proved := self.verification.proved_fits) is not None:
             rows &= proved.view_as(rows)
-        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, *self.run.solver.route(), rows)
+        return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, route, reason, rows)
 
     def gradient_fault(self) -> Tensor | None:
         """The gradient that has kept the step from a lower point, by not being finite there."""
@@ -83,7 +90,7 @@ class Step:
 
     def _begin(self) -> StopReason | None:
         run, start, rule = self.run, self.iterate.start, self.iterate.rule
-        run.noise.gradient_scale = max(run.noise.gradient_scale, rule.gradient_norm)
+        run.rounding.gradient_scale = max(run.rounding.gradient_scale, rule.gradient_norm)
         stop = sign = rule.at_point()
         if settled := run.settled_stop(self.objective, start, self.options, sign):
             stop = settled
@@ -101,29 +108,17 @@ class Step:
             self.totals.skip_step(sign or stop, self.options)
         return stop
 
-    def _iterate(self) -> StopReason | None:
-        iterate = self.iterate
-        before, iteration = iterate.point, iterate.count + 1
-        is_last = self.limits.iterations_left(iteration) == 0
-        faulty_calls = self.objective.faulty_calls
-        self.totals.add_iterations(1)
-        moved = self.run.solver.iterate(self.objective, before, is_last)
-        stop = iterate.accept(moved, iteration) if isinstance(moved, Point) else moved
-        if self.options.line_search_fn and iterate.return_to_lowest():
-            iterate.count = iteration
-            if iterate.point is before or iterate.point.loss >= self._returned_at:
-                stop = StopReason.LINE_SEARCH_FAILED
-            elif stop in CLAIMS:  # it was of another point
-                stop = None
-            self._returned_at = iterate.point.loss
-        if self.objective.faulty_calls == faulty_calls:
+    def _after_return(self, stop: StopReason | None, before: Point, iteration: int) -> StopReason | None:
+        """Return what is left of an iteration's outcome, once the step has gone back to a lower point."""
+        point, self.iterate.count = self.iterate.point, iteration
+        is_cycle = point is before or point.loss >= self._returned_at
+        self._returned_at = point.loss
+        return StopReason.LINE_SEARCH_FAILED if is_cycle else None if stop in CLAIMS else stop
+
+    def _is_stuck_at_faults(self, faulty_calls_before: int) -> bool:
+        if self.objective.faulty_calls == faulty_calls_before:
             self.objective.faulty_calls = 0
-        if self.objective.faulty_calls >= MOST_FAULTY_CALLS:
-            stop = StopReason.NON_FINITE
-        elif stop is not None and self._needs_evidence(stop):
-            stop = self.verification.judge(stop, iteration)
-        asked = self._report() if iterate.count == iteration else None
-        return stop or asked
+        return self.objective.faulty_calls >= MOST_FAULTY_CALLS
 
     def _needs_evidence(self, stop: StopReason) -> bool:
         """The user's own bound on the gradient is its own evidence."""
@@ -132,16 +127,18 @@ class Step:
         return stop in (*CLAIMS, *FAILURES, StopReason.SOME_FITS_STALLED)
 
     def _report(self) -> StopReason | None:
-        if self.report is None:
+        if not self.reporter.is_wanted:
             return None
         self.objective.place(self.iterate.point.x)
-        asks_to_stop = self.report(self.result(), self.limits.share_used(self.iterate.count))
+        asks_to_stop = self.reporter.report(self.result(), self.limits.share_used(self.iterate.count))
         return StopReason.CALLBACK if asks_to_stop else None
 
     def _end(self) -> None:
         run, stop, iterate = self.run, self.stop, self.iterate
         self.objective.place(iterate.point.x)
         self.objective.last_trace.drop()
+        self.reporter.close(self.limits.share_used(iterate.count))
+        run.structure = self.objective.structure
         run.gain = iterate.start.loss - iterate.point.loss
         run.climb = iterate.climb()
         run.converged = stop in (*CLAIMS, StopReason.NO_EVIDENCE)

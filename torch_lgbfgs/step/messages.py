@@ -1,11 +1,13 @@
-"""What the user is told where the loss is finite and its gradient is not."""
+"""What the user is told where the loss or its gradient is not finite."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..objective.flat import FlatParameters
+from ..objective.flat import FlatParameters, max_abs
+from ..objective.objective import Point
 
 CAUSE = (
     "A power, root, logarithm or norm has no finite derivative at 0, as in (0 / k) ** h, even in a branch that "
@@ -21,3 +23,12 @@ def describe_fault(gradient: Tensor, flat: FlatParameters, active: Sequence[int]
     entry = torch.nonzero(~piece.isfinite())[0].tolist()
     where = f"entry {entry} of {name}" if piece.numel() > 1 else name
     return f"the loss is finite, but its gradient is {piece[tuple(entry)].item()} for {where}. {CAUSE}"
+
+
+def describe_start(point: Point, flat: FlatParameters, active: Sequence[int], names: Sequence[str]) -> str:
+    """Say why a step cannot begin at this point."""
+    message = "the first loss or gradient of this step is not finite"
+    if math.isfinite(point.loss):
+        return f"{message}: {describe_fault(point.gradient, flat, active, names)}. The parameters were left untouched"
+    found = f"loss {point.loss}, largest gradient {max_abs(point.gradient)}"
+    return f"{message} ({found}): look for NaN or inf in the data and in the parameters, which were left untouched"

@@ -16,8 +16,8 @@ from ..objective.ranks import Ranks
 from ..objective.replicas import group_of, synchronising_wrappers
 from ..objective.room import with_room
 from ..options import Options
-from ..structure.tracer import Tracer
-from .messages import describe_fault
+from ..trace.tracer import Tracer
+from .messages import describe_start
 from .run import Run
 
 INSIDE = 0.01  # of a box, or of a bound's size; less stays nearer to the start, where a pole is steeper
@@ -81,15 +81,20 @@ def evaluate_first(
     previous: Run | None,
     ranks: Ranks,
     moved: list[tuple[Tensor, Tensor]],
-    is_inside: bool = False,
 ) -> Opening | None:
+    """Call again if the first call shows that the closure lacks `backward`, or that the start must move."""
     params = [member.param for member in members]
     free = [number for number, member in enumerate(members) if member.lr > 0 and member.param.numel()]
 
-    def run_for(active: list[int], known: Run | None) -> Run:
+    def begin(active: list[int]) -> tuple[Run, Objective]:
         is_constrained = any(members[number].box or members[number].l1_penalty for number in active)
-        fits = known is not None and known.is_constrained == is_constrained and known.fits(params, active, options)
-        return known if known is not None and fits else Run(params, active, options, is_constrained)
+        fits = previous and previous.is_constrained == is_constrained and previous.fits(params, active, options)
+        run = previous if previous and fits else Run(params, active, options, is_constrained)
+        return run, run.objective(closure, ranks)
+
+    def call() -> tuple[float, Tracer | None]:
+        tracer = begun and begun[0].solver.tracer(begun[1])
+        return call_together(closure, ranks, tracer), tracer
 
     if ranks.size > 1:
         shared = [params[number] for number in free if params[number].requires_grad]
@@ -102,63 +107,52 @@ def evaluate_first(
     # A frozen parameter stays as it is, unless all look frozen: then their gradients are set by hand.
     trained = [member for number, member in enumerate(members) if member.param.requires_grad or number in by_hand]
     move_into_bounds(trained or members, moved)
-    run = objective = None
-    if expected:
-        run = run_for(expected, previous)
-        objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
-
-    def call() -> tuple[float, Tracer | None]:
-        tracer = run.solver.tracer(objective) if run and objective else None
-        return call_together(closure, ranks, tracer), tracer
-
-    with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
-        loss, tracer = with_room(call, run.solver.free_memory if run else lambda: False)
-    if wrappers:
-        moving = [params[number] for number in free if params[number].grad is not None]
-        ranks = Ranks(group_of(moving, wrappers), ranks.device)
-        require_agreement(moving, members, options, previous is None, ranks)
-
-    used = ranks.maximum([p.grad is not None for p in params])
-    active = [number for number in free if params[number].requires_grad or used[number]]
-    if not active:
-        return None
-    if not any(used):
-        closure.take_over_backward()
-        return evaluate_first(closure, members, options, previous, ranks, moved)
-    if active != expected and ranks.any(move_into_bounds([members[number] for number in active], moved)):
-        return evaluate_first(closure, members, options, previous, ranks, moved)
-    if run is None or objective is None or active != expected:
-        run, tracer = run_for(active, previous), None
-        objective = Objective(closure, run.flat, ranks, options.maximize, run.noise)
-    objective.ranks, objective.bound = ranks, run.bound
-    # As in the rest of torch.optim, a parameter with no gradient does not decay.
-    objective.configure([members[n].lr for n in active], [members[n].weight_decay * used[n] for n in active])
-    if run.is_constrained:
-        boxes, l1 = [members[n].box for n in active], [members[n].l1_penalty * used[n] for n in active]
-        objective.constraints = Constraints.of(run.flat, boxes, l1)
-    if ranks.size == 1 and not closure.left_gradient():
-        loss, tracer = closure.confirm_zero_gradient(), None
-    point = objective.collect(loss)
-    norm = max_abs(point.gradient)
-    if not (math.isfinite(point.loss) and math.isfinite(norm)):
-        may_be_a_pole = not is_inside and point.loss != -math.inf
-        if may_be_a_pole and move_off_bounds([members[number] for number in active], moved):
-            return evaluate_first(closure, members, options, previous, ranks, moved, is_inside=True)
-        if math.isfinite(point.loss):
-            fault = describe_fault(point.gradient, run.flat, active, [member.name for member in members])
-            raise ValueError(
-                f"the first loss or gradient of this step is not finite: {fault}. The parameters were left untouched"
-            )
-        raise ValueError(
-            f"the first loss or gradient of this step is not finite (loss {point.loss}, largest gradient "
-            f"{norm}): look for NaN or inf in the data and in the parameters, which were left untouched"
-        )
+    is_off_bounds = False
+    while True:
+        begun = begin(expected) if expected else None
+        with synchronising_wrappers(wanted=ranks.group is None) as wrappers:
+            loss, tracer = with_room(call, begun[0].solver.free_memory if begun else lambda: False)
+        if wrappers:
+            moving = [params[number] for number in free if params[number].grad is not None]
+            ranks = Ranks(group_of(moving, wrappers), ranks.device)
+            require_agreement(moving, members, options, previous is None, ranks)
+        used = ranks.maximum([p.grad is not None for p in params])
+        if not (active := [number for number in free if params[number].requires_grad or used[number]]):
+            return None
+        if not any(used):
+            closure.take_over_backward()
+            continue
+        moving_members = [members[number] for number in active]
+        if begun is None or active != expected:
+            if ranks.any(move_into_bounds(moving_members, moved)):
+                continue
+            begun, tracer = begin(active), None
+        run, objective = begun
+        objective.ranks = ranks
+        configure(objective, moving_members, [used[number] for number in active])
+        if ranks.size == 1 and not closure.left_gradient():
+            loss, tracer = closure.confirm_zero_gradient(), None
+        point = objective.collect(loss)
+        if math.isfinite(point.loss) and math.isfinite(max_abs(point.gradient)):
+            break
+        if is_off_bounds or point.loss == -math.inf or not move_off_bounds(moving_members, moved):
+            raise ValueError(describe_start(point, run.flat, active, [member.name for member in members]))
+        is_off_bounds = True
     objective.note_finite(point)
     change = run.change_at(objective, point)
     run.begin_at(point.loss, change)
     objective.last_trace.keep(point, tracer)
     run.solver.open(objective, point, options, change)
     return Opening(run, objective, point)
+
+
+def configure(objective: Objective, members: Sequence[Member], used: Sequence[int]) -> None:
+    """As in the rest of torch.optim, a parameter with no gradient is not penalised."""
+    pairs = list(zip(members, used, strict=True))
+    objective.configure([member.lr for member in members], [member.weight_decay * is_used for member, is_used in pairs])
+    if any(member.box or member.l1_penalty for member in members):
+        l1 = [member.l1_penalty * is_used for member, is_used in pairs]
+        objective.constraints = Constraints.of(objective.flat, [member.box for member in members], l1)
 
 
 def require_agreement(

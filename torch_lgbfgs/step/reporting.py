@@ -1,7 +1,7 @@
 """The callback and the progress bar."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -9,43 +9,37 @@ from ..objective.ranks import Ranks
 from ..result import Result
 
 Callback = Callable[[Result], object]
-Report = Callable[[Result | None, float], bool]  # given an iteration's result, if any, and the share of the step used
 
 
-@contextmanager
-def reporting(
-    callback: Callback | None, grad_mode: bool, progress: bool, max_iter: int, ranks: Ranks
-) -> Iterator[Report | None]:
-    """Yield what to call after each iteration, which says whether any rank wants to stop.
+class Reporter:
+    """The callback runs in `grad_mode`, that of the caller of `step`. The first rank alone has a bar."""
 
-    The callback runs in `grad_mode`, that of the caller of `step`.
-    """
-    if callback is None and not progress and ranks.size == 1:
-        yield None
-        return
-    with ExitStack() as stack:
-        bar = None
+    def __init__(self, callback: Callback | None, grad_mode: bool, progress: bool, max_iter: int, ranks: Ranks) -> None:
+        self._callback, self._grad_mode, self._ranks = callback, grad_mode, ranks
+        self.is_wanted = callback is not None or progress or ranks.size > 1
+        self._bar: Any = None
         if progress and ranks.rank == 0:
             from tqdm.auto import tqdm
 
-            bar = stack.enter_context(tqdm(total=max_iter, desc="LGBFGS"))
+            self._bar = tqdm(total=max_iter, desc="LGBFGS")
 
-        def report(result: Result | None, share_used: float) -> bool:
-            if bar is not None:
-                bar.update(round(share_used * max_iter) - bar.n)
-            if result is None:
-                return False
-            if bar is not None:
-                bar.set_postfix_str(f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False)
-            try:
-                with torch.set_grad_enabled(grad_mode):
-                    stop = callback is not None and bool(callback(result))
-            except Exception:
-                ranks.maximum([False, True])
-                raise
-            stop_anywhere, failed = ranks.maximum([stop, False])
-            if failed:
-                raise RuntimeError("the callback raised an exception on another rank")
-            return bool(stop_anywhere)
+    def report(self, result: Result, share_used: float) -> bool:
+        """Report an iteration. Returns whether any rank wants to stop."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"loss {result.loss:.7g}, gradient {result.gradient_norm:.1e}", refresh=False)
+            self._bar.update(round(share_used * self._bar.total) - self._bar.n)
+        try:
+            with torch.set_grad_enabled(self._grad_mode):
+                stop = self._callback is not None and bool(self._callback(result))
+        except Exception:
+            self._ranks.maximum([False, True])
+            raise
+        stop_anywhere, failed = self._ranks.maximum([stop, False])
+        if failed:
+            raise RuntimeError("the callback raised an exception on another rank")
+        return bool(stop_anywhere)
 
-        yield report
+    def close(self, share_used: float) -> None:
+        if self._bar is not None:
+            self._bar.n = round(share_used * self._bar.total)
+            self._bar.close()

@@ -9,14 +9,15 @@ from torch import Tensor
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork
 from ..objective.bound import TrialBound
+from ..objective.closure import Closure
 from ..objective.flat import FlatParameters
-from ..objective.noise import Noise
 from ..objective.objective import Objective, Point
+from ..objective.ranks import Ranks
+from ..objective.rounding import Rounding
+from ..objective.structure import Structure
 from ..options import Options
 from ..result import StopReason
-from ..solvers.alternation import Alternation
-from ..solvers.lbfgs.solver import PreconditionedLBFGS
-from ..solvers.levenberg_marquardt.solver import LevenbergMarquardt
+from ..solvers.hybrid import Hybrid
 from ..solvers.paper.solver import Paper
 from ..solvers.solver import Solver
 
@@ -38,7 +39,8 @@ class Run:
         self.extra_work = ExtraWork()
         self.solver = self._new_solver()
         self.point: Point | None = None  # the last accepted one
-        self.noise = Noise()
+        self.rounding = Rounding()
+        self.structure = Structure()
         self.bound = TrialBound()
         self.settled: Settled | None = None  # at `point`
         self.gain = 0.0  # the fall of the loss over the last step
@@ -49,8 +51,13 @@ class Run:
     def _new_solver(self) -> Solver:
         if self.options.method == "paper":
             return Paper(self.flat, self.options)
-        lbfgs = PreconditionedLBFGS(self.flat, self.options, self.is_constrained)
-        return Alternation(lbfgs, LevenbergMarquardt(self.flat), self.extra_work)
+        return Hybrid(self.flat, self.options, self.is_constrained, self.extra_work)
+
+    def objective(self, closure: Closure, ranks: Ranks) -> Objective:
+        """Return a step's objective, with all that the run has learnt of it."""
+        objective = Objective(closure, self.flat, ranks, self.options.maximize, self.rounding)
+        objective.structure, objective.bound = self.structure, self.bound
+        return objective
 
     def fits(self, params: Sequence[Tensor], active: list[int], options: Options) -> bool:
         return (
@@ -66,7 +73,7 @@ class Run:
     def begin_at(self, loss: float, change: Change | None) -> None:
         """A new objective keeps what was gained, as far as its smaller loss does not suggest smaller units."""
         if change is not None:
-            self.noise.size = self.climb = 0.0
+            self.rounding.size = self.climb = 0.0
             last = change.last.loss
             self.first_loss = loss + self.gained(last) * (abs(loss / last) if abs(loss) < abs(last) else 1)
         elif self.first_loss is None:

@@ -39,10 +39,10 @@ class StopRule:
         """With no tolerance, float64 goes on by slopes. A coarser dtype ends once its loss shows no gain."""
         objective, tolerance = self.objective, tolerances.change
         has_tolerance = self.options.tolerance_change > 0
-        if not has_tolerance and objective.is_double:
+        if not has_tolerance and objective.rounding.is_double:
             return None
-        noise = objective.measured.at(old.loss)
-        if abs(new.loss - old.loss) >= max(tolerance, objective.noise(old.loss)):
+        noise = objective.rounding.measured(old.loss)
+        if abs(new.loss - old.loss) >= max(tolerance, objective.rounding.generous(old.loss)):
             return None
         # The losses may differ by rounding alone. The slopes still tell how much was gained, and a gain
         # under the last digit or the noise counts as none, unless the gradient is still falling fast.
@@ -58,8 +58,8 @@ class StopRule:
     def _stalled(self, new: Point) -> StopReason | None:
         if self.options.line_search_fn is None:  # fixed steps may climb for a long time
             return None
-        ulp = self.objective.eps * abs(self._best_loss)
-        if new.loss < self._best_loss - 4 * ulp or self.gradient_norm < 0.9 * self._best_norm:
+        is_lower = new.loss < self._best_loss - self.objective.rounding.last_digits(self._best_loss)
+        if is_lower or self.gradient_norm < 0.9 * self._best_norm:
             self._best_loss = min(self._best_loss, new.loss)
             self._best_norm = min(self._best_norm, self.gradient_norm)
             self._idle = 0

@@ -14,10 +14,11 @@ from torch import Tensor
 from ..compat.totals import Totals
 from ..objective.flat import FEW
 from ..objective.objective import Point
+from ..objective.rounding import NOISE_MARGIN, grain
 from ..result import CLAIMS, StopReason
 from ..search.evidence import Evidence, Measurement, Proposal, movable
-from ..search.noise import LAST_DIGITS, measure_noise
-from ..structure.reads import unread_entries
+from ..search.noise import MOVED_DIGITS, measure_noise
+from ..trace.reads import unread_entries
 from .iterate import Iterate
 from .stopping import FAILURES
 
@@ -85,7 +86,7 @@ class Verification:
         is_complete = proposal.is_complete and sign not in FAILURES and self._refuted_gain == math.inf
         is_whole = proposal.batch is not None or (free <= max(FEW, affordable) and not is_complete)
         if is_whole:  # a search for less could succeed only by the luck of rounding
-            least = max(least, objective.measured_bound(point.loss))
+            least = max(least, NOISE_MARGIN * objective.rounding.measured(point.loss))
         tolerances = self._iterate.tolerances()
         measurement = Measurement(objective, point, least, proposal, is_movable, tolerances.has_vanished(least))
         if not proposal.is_convex and measurement.examine_zero_slopes() and objective.calls_left > 0:
@@ -123,7 +124,7 @@ class Verification:
         iterate.return_to_lowest()
         if sign is StopReason.SOME_FITS_STALLED:
             return sign
-        if sign not in CLAIMS or (self._objective.measured.size and not is_allowed):
+        if sign not in CLAIMS or (self._objective.rounding.size and not is_allowed):
             return StopReason.PRECISION_LIMIT
         if sign is StopReason.TOLERANCE_GRAD:  # verifying may have moved the point
             return iterate.rule.at_point() or StopReason.TOLERANCE_CHANGE
@@ -132,7 +133,7 @@ class Verification:
     def _checked(self, claim: StopReason, measured_at: Point, least: float, iteration: int) -> StopReason | None:
         """A claim stands unless a loss that was seen contradicts it."""
         iterate, objective = self._iterate, self._objective
-        if measured_at.loss - iterate.point.loss > least + objective.rounding(measured_at.loss):
+        if measured_at.loss - iterate.point.loss > least + objective.rounding.tight(measured_at.loss):
             iterate.count, self.is_final = iteration, False
             return None
         has_climbed = claim is StopReason.PRECISION_LIMIT and iterate.has_climbed()
@@ -140,15 +141,14 @@ class Verification:
 
     def _search(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason | None:
         """Go on along the step that was measured. Returns why that failed, if it did."""
-        iterate = self._iterate
-        moved = self._solver.recover(self._objective, iterate.point, evidence, sign in FAILURES)
-        if isinstance(moved, Point):
-            iterate.accept(moved, iteration)
-        if moved is not None and iterate.return_to_lowest():
+        iterate, point = self._iterate, self._iterate.point
+        move = self._solver.recover(self._objective, point, evidence, sign in FAILURES)
+        iterate.accept(move, iteration)
+        if (move.point is not point or move.stop) and iterate.return_to_lowest():
             iterate.count = iteration
-            if moved in FAILURES:  # the lower point is progress all the same
+            if move.stop in FAILURES:  # the lower point is progress all the same
                 return None
-        return moved if isinstance(moved, StopReason) else None
+        return move.stop
 
     def _has_progressed(self, point: Point, evidence: Evidence) -> bool:
         """Note a refutation. Returns whether the fit has come nearer to a minimum since the last one."""
@@ -161,12 +161,13 @@ class Verification:
     def _hidden_gain(self, gain: float) -> float:
         """Return the gain that rounding hides here. The noise is measured only if `gain` exceeds what is known."""
         objective, point = self._objective, self._iterate.point
-        known = max(objective.rounding(point.loss), objective.grain(point))
+        of_digits = objective.ranks.broadcast_(grain(objective.flat.eps, point.x, point.subgradient)).item()
+        known = max(objective.rounding.tight(point.loss), of_digits)
         if gain <= known:
             return known
         # The search has taken one sample of the noise here, which may be small by chance. Another move gives another.
-        change = measure_noise(objective, point, digits=LAST_DIGITS + 1)
-        return max(known, objective.rounding(point.loss), change)
+        change = measure_noise(objective, point, digits=MOVED_DIGITS + 1)
+        return max(known, objective.rounding.tight(point.loss), change)
 
     def _failure(self, gain: float, sign: StopReason) -> StopReason:
         """Return why a gain that rounding does not hide cannot be had."""

@@ -63,29 +63,7 @@ def proximal_point(
             if not error < least:
                 anderson.restart()
             kept_w, kept_e, least = w, e, error
-    z = torch.where(e == to_lower, lower, torch.where(e == to_upper, upper, x + e))
-    return settle_shifts(matrix, constraints, x, gradient, z)
-
-
-def settle_shifts(matrix: WorkingSet, constraints: Constraints, x: Tensor, gradient: Tensor, z: Tensor) -> Tensor:
-    """Shift each common feature of a softmax at z to where the penalties are least, or to the first kink on the way.
-
-    Only the penalties see such a shift. So it is exact, and ADMM would creep along it.
-    """
-    z, start = z.clone(), 0
-    for head in matrix.heads:
-        places = torch.arange(start, start := start + head.index.numel(), device=z.device).view_as(head.index)
-        places = places[:, : len(head.shift_gram)]
-        own, values = constraints.select(places), z[places]
-        curvature = head.penalty[:, : places.shape[1]].to(z).expand_as(values)
-        lower, upper, l1_slope = own.face(values, torch.zeros_like(values))
-        slopes = gradient[places] + curvature * (values - x[places]) + (0 if l1_slope is None else l1_slope)
-        shift = (-slopes.sum(0) / curvature.sum(0)).clamp_((lower - values).amax(0), (upper - values).amin(0))
-        shift.masked_fill_(own.on_kink(values).any(0) | ~(curvature.sum(0) > 0), 0)
-        z[places] = torch.where(
-            shift == lower - values, lower, torch.where(shift == upper - values, upper, values + shift)
-        )
-    return z
+    return torch.where(e == to_lower, lower, torch.where(e == to_upper, upper, x + e))
 
 
 def updated_solver(matrix: WorkingSet, pairs: Tensor) -> tuple[float, Callable[[Tensor], Tensor]]:

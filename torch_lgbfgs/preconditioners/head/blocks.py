@@ -1,17 +1,19 @@
 """A head's initial matrix: a factored Gram matrix for each output, or one that all share."""
 
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...memory.greedy import GreedyMemory
-from ...memory.initial import HeadMatrix, InitialMatrix
+from ...memory.initial import HeadMatrix
 from ...memory.span import SpanMatrix
-from ..factor import jitter, store
+from ...objective.attempts import NoCurvature
+from ..factor import NOT_CONVEX, jitter, store
 from . import gram
-from .outputs import heavy_rows, mixing, output_scales, sizes_on_the_way
+from .outputs import heavy_rows, mixing, output_scales
 from .plan import Plan
+from .span import sampled_span
 from .sums import RowSums
 from .survey import Survey
 
@@ -22,21 +24,14 @@ MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sa
 REMAINDER = 3.0
 
 
-class Factored(NamedTuple):
-    memory: GreedyMemory
-    definite: bool
-    resolved: bool  # the products were precise enough
+def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> tuple[HeadMatrix | SpanMatrix, bool]:
+    """Return the matrix, and whether later builds `may_round` too.
 
-
-class Blocks(NamedTuple):
-    matrix: HeadMatrix | SpanMatrix
-    definite: bool
-    resolved: bool
-
-
-def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, is_first: bool) -> Blocks:
-    """The products of rows are taken in `dtype`."""
-    features = sums.pivoted(survey.features, plan)
+    That is to take the products of a float64 problem in float32, which halves their cost where it resolves them.
+    """
+    if sums.is_wide:
+        return sampled_span(sums, survey, plan), may_round
+    features = sums.pivoted(survey.features, survey.diagonal.mean(0), plan.pairs)
     surveyed, penalty = survey.diagonal[:, features], survey.penalty[:, features]
     if plan.blocks == 1:
         penalty = penalty.mean(0, keepdim=True)
@@ -46,14 +41,18 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
     if plan.heavy_rows >= sums.ranks.size:
         heaviest = sums.heaviest(plan.heavy_rows // sums.ranks.size)
         weights, sizes = sums.without(*heaviest)
-    elif is_first and sums.ignores_shift:
-        sizes = sizes_on_the_way(sizes, sums.output_gradients)
-    memory, definite, resolved = factor_blocks(sums, plan, weights, features, penalty, surveyed, dtype)
+    factored = partial(factor_blocks, sums, plan, weights, features, penalty, surveyed)
+    memory = None
+    if may_round and penalty.dtype == torch.float64 and plan.rows < sums.shape.rows:
+        memory = factored(torch.float32)
+        may_round = memory is not None
+    if (memory := memory or factored(penalty.dtype)) is None:
+        raise NoCurvature(NOT_CONVEX)
     matrix = HeadMatrix(memory, sums.positions[:, features])
-    if definite and plan.blocks < len(sizes):
-        matrix.scale = output_scales(memory, penalty, sizes, always=heaviest is not None)
+    if plan.blocks < len(sizes):
+        matrix.scale = output_scales(memory, penalty, sizes)
         if heaviest is not None:
-            matrix.heavy, definite = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
+            matrix.heavy = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
     if sums.ignores_shift:
         # With no penalty the gradient there is rounding error, which must not be magnified.
         shift, typical = penalty.mean(0), surveyed.mean(0)
@@ -62,30 +61,23 @@ def build_blocks(sums: RowSums, survey: Survey, plan: Plan, dtype: torch.dtype, 
             matrix.origin = torch.block_diag(sums.means[None], shift.new_ones(1, 1))[:, features]
         if plan.mixes:
             matrix.mixing = mixing(sums.confusion(heaviest and heaviest[0]))
-    return Blocks(matrix, definite, resolved)
-
-
-def assembled(heads: list[HeadMatrix | SpanMatrix], diagonal: Tensor, typical: Tensor | float) -> InitialMatrix:
-    """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
-    if sum(head.index.numel() for head in heads) == len(diagonal):
-        return InitialMatrix(heads, torch.zeros_like(diagonal))
-    reciprocal = torch.where(diagonal > 0, diagonal, typical).reciprocal_()
-    for head in heads:
-        reciprocal.index_fill_(0, head.index.flatten(), 0)
-    return InitialMatrix(heads, reciprocal)
+    return matrix, may_round
 
 
 def factor_blocks(
     sums: RowSums, plan: Plan, weights: Tensor, features: Tensor, penalty: Tensor, surveyed: Tensor, dtype: torch.dtype
-) -> Factored:
-    """Sample, multiply and factor as many blocks at a time as fit in the cache."""
+) -> GreedyMemory | None:
+    """Sample, multiply and factor as many blocks at a time as fit in the cache.
+
+    The products are taken in `dtype`. Returns None if that leaves a block indefinite, or is too coarse for it.
+    """
     memory, typical = GreedyMemory(penalty, plan.pairs), surveyed.mean(0)
     least = surveyed if plan.blocks > 1 else typical[None]
     jitters = [jitter(dtype) * 100**attempt for attempt in range(3)] + [1.0]
     batch = max(1, gram.batch(penalty) // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
-    read = sums.reader(features, dtype, plan.blocks * plan.rows)
-    definite = resolved = True
+    read = sums.reader(features, dtype)
+    is_sound = True
     for start in range(0, plan.blocks, batch):
         blocks = slice(start, start + batch)
         columns, data = sums.columns(read, weights[blocks], plan.rows, space[: len(weights[blocks])])
@@ -96,9 +88,9 @@ def factor_blocks(
             row = sums.penalty_row[features]
             columns.addcmul_(row[: plan.pairs, None], row)
             diagonal = diagonal + row.square() * (features < sums.feature_count)  # the bias has its penalty already
-        definite &= store(memory, blocks, columns, diagonal, jitters)
+        is_sound &= store(memory, blocks, columns, diagonal, jitters)
         if dtype != penalty.dtype:
-            resolved &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
+            is_sound &= bool((memory.pivots()[blocks] / diagonal[:, : plan.pairs]).min() > 20 * jitters[0])
     if plan.rows < sums.shape.rows:
         memory.delta *= REMAINDER
-    return Factored(memory, definite, resolved)
+    return memory if not sums.ranks.any(not is_sound) else None

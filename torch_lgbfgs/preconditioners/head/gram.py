@@ -5,21 +5,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...structure.rows import Rows
+from ...trace.head.sample import SampledRows
 from ...work import batch_for
 
 PANEL = 96  # columns of a symmetric product that are computed together
 BATCH_ENTRIES = 2**21  # about what stays in the cache
 
-Reader = Callable[[Tensor], Tensor]
+RowReader = Callable[[Tensor], Tensor]
 
 
 def batch(like: Tensor) -> int:
     return batch_for(like.device, BATCH_ENTRIES)
 
 
-def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) -> Reader:
-    """A function from row numbers, of any shape, to those rows' `columns`. It will read `reads` rows.
+def row_reader(rows: SampledRows, columns: Tensor, dtype: torch.dtype) -> RowReader:
+    """A function from row numbers, of any shape, to those rows' `columns`.
 
     The column after the last feature is the bias's.
     """
@@ -31,19 +31,16 @@ def row_reader(rows: Rows, columns: Tensor, dtype: torch.dtype, reads: int = 0) 
             taken[:, place] = rows.bias.index_select(0, flat)
         return taken.view(*index.shape, -1)
 
-    if len(rows.bias) < reads and len(rows.bias) * len(columns) <= 2 * batch(like):
-        table = read(torch.arange(len(rows.bias), device=like.device))
-        return lambda index: table.index_select(0, index.flatten()).view(*index.shape, -1)
     return read
 
 
-def weighted_squares(rows: Rows, index: Tensor, weights: Tensor) -> Tensor:
+def weighted_squares(rows: SampledRows, index: Tensor, weights: Tensor) -> Tensor:
     """Σᵢ weights[i, c] · x[index[i], j]² for each output c and feature j, with the bias last."""
     bias = rows.bias.index_select(0, index).square_() @ weights
     return torch.cat([rows.features.weighted_squares(index, weights), bias[:, None]], 1)
 
 
-def leading_columns(read: Reader, index: Tensor, weights: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
+def leading_columns(read: RowReader, index: Tensor, weights: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
     """Fill `out` (blocks, τ, width) with the first τ rows of each Xᵀ diag(weights) X.
 
     Returns the diagonals, and the sums of the squares of their terms.

@@ -7,28 +7,18 @@ from ...memory.greedy import GreedyMemory
 from ...memory.heavy import HeavyRows
 from ...memory.initial import HeadMatrix
 from ...memory.linalg import decomposed
+from ...objective.attempts import NoCurvature
+from ..factor import NOT_CONVEX
 from . import gram
 from .sums import RowSums
 
 COUPLING = 0.55  # 1 would be exact if all outputs had the same block, and singular
 LEAST_SIZE = 0.1  # of the mean; a lower one moves a rare class sooner, and overshoots more often
-EQUAL_SIZES = 1.5  # outputs that differ by a smaller factor gain less from a scale each than it costs
 
 
-def sizes_on_the_way(weights: Tensor, gradients: Tensor) -> Tensor:
-    """Each class's mean curvature on the way to where its probabilities add up to its number of rows.
-
-    Curvature is exponential in the logit, so Newton's step for a class r times too rare is r − 1 where log r is right.
-    """
-    excess = (-gradients / weights).nan_to_num_(0, 0, 0).clamp_min_(-0.999)
-    return weights * (excess / excess.log1p()).nan_to_num_(1)
-
-
-def output_scales(memory: GreedyMemory, penalty: Tensor, sizes: Tensor, always: bool) -> Tensor | None:
+def output_scales(memory: GreedyMemory, penalty: Tensor, sizes: Tensor) -> Tensor:
     """Factors on the whitened coordinates, which scale the data's share of each by its output's size."""
     ratios = (sizes / sizes.mean()).nan_to_num_(1).clamp_min_(LEAST_SIZE)
-    if not always and ratios.max() < EQUAL_SIZES * ratios.min():
-        return None
     curvatures = torch.cat([memory.pivots(), memory.delta[:, memory.count :]], 1)
     share = (1 - penalty / curvatures).clamp_(0, 1)
     return (share * (ratios[:, None] - 1)).add_(1).rsqrt_()
@@ -36,22 +26,23 @@ def output_scales(memory: GreedyMemory, penalty: Tensor, sizes: Tensor, always: 
 
 def heavy_rows(
     sums: RowSums, matrix: HeadMatrix, features: Tensor, index: Tensor, weights: Tensor, count: int
-) -> tuple[HeavyRows, bool]:
-    """`count` rows for each output over all ranks, whitened as `matrix` does; and whether they could be factored."""
+) -> HeavyRows:
+    """Return `count` rows for each output over all ranks, whitened as `matrix` does."""
     assert matrix.scale is not None
     outputs, width = matrix.index.shape
     heavy = HeavyRows(weights.new_empty(outputs, count, width), weights.new_empty(outputs, count, count))
     distinct, places = index.unique(return_inverse=True)  # most rows are heavy for several outputs
-    read, white = sums.reader(features, weights.dtype, 0), weights.new_empty(len(distinct), width)
+    read, white = sums.reader(features, weights.dtype), weights.new_empty(len(distinct), width)
     span = max(1, gram.batch(weights) // width)
     for some, out in zip(distinct.split(span), white.split(span), strict=True):
         out.copy_(matrix.greedy.whiten(read(some)[None])[0])
-    definite, span = True, max(1, span // 2 // count)
+    span = max(1, span // 2 // count)
     for some in (slice(start, start + span) for start in range(0, outputs, span)):
         rows = white.index_select(0, places[some].flatten()).view(*places[some].shape, width)
         sums.gathered(rows.mul_(weights[some, :, None].sqrt()).mul_(matrix.scale[some, None]), heavy.rows[some])
-        definite &= heavy.factor(some)
-    return heavy, definite
+        if not heavy.factor(some):
+            raise NoCurvature(NOT_CONVEX)
+    return heavy
 
 
 def mixing(confusion: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.0, 1.5
 CALLS_SHARE = 0.25  # of the calls that a build is expected to serve, that it may cost; more saves calls, and not time
 WHOLE_OVERRUN = 2.0  # times its allowance, a single block may cost if it is then whole, which saves far more calls
 CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
-SOLVE_ALLOWANCE = 1.5  # evaluations that each iteration's solve may cost
-MAX_PARTIAL_ENTRIES = 2**23  # choosing the coordinates takes a few matrices of τ × features, beyond the memory rule
+SOLVE_ALLOWANCE = 1.5  # evaluations that a solve with heavy rows may cost; more saves calls, and not time
+MAX_PARTIAL_ENTRIES = 2**23  # of a block that is not whole; its build takes a few times that, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
 LEAST_ROWS = 2048  # for all blocks together, for the same reason
 # Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
@@ -20,10 +20,6 @@ LEAST_ROWS = 2048  # for all blocks together, for the same reason
 ENOUGH_HEAVY, MOST_HEAVY = 2, 3
 LEAST_HEAVY = 8  # rows; fewer do not repay the search for them
 MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost more than an evaluation
-MAX_SPREAD = 0.15  # outputs whose weights differ by less share a block; lower buys accuracy with more blocks
-# The share of the calls that blocks save, less their solves: whole ones, and partial ones with several outputs or one.
-# Higher shares build for easier heads.
-WHOLE_SHARE, SEVERAL_SHARE, SINGLE_SHARE = 0.8, 0.65, 0.15
 # Plans count the arithmetic and copies that they can trade. With its bookkeeping, a build takes so many times that.
 WHOLE_COST = 2.0
 
@@ -57,7 +53,6 @@ class Plan(NamedTuple):
     pairs: int  # τ, in each block
     rows: int  # sampled for each block
     cost: float  # in evaluations
-    share: float  # of the calls to come, that it would save
     heavy_rows: int = 0  # for each output, on top of a shared block
     mixes: bool = False  # a matrix of outputs × outputs is affordable
 
@@ -75,8 +70,7 @@ def plan_blocks(shape: HeadShape, features: int, blocks: int, pairs: int, builds
     needed = (pairs * features) ** 0.5 * (1.1 + 0.45 * builds) if blocks > 1 else pairs * (2 + builds)
     rows = max(1, int(min(shape.rows, max(cheap, needed, shape.data_share * LEAST_ROWS / blocks))))
     per_block = rows * per_row + pairs**2 * (2 * features - 1.3 * pairs) + 10 * shape.rates.entry * pairs * features
-    share = WHOLE_SHARE if pairs == features else SEVERAL_SHARE if shape.outputs > 1 else SINGLE_SHARE
-    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation, share)
+    return Plan(blocks, pairs, rows, (shape.observation + blocks * per_block) / shape.evaluation)
 
 
 class Allowance(NamedTuple):
@@ -94,10 +88,12 @@ class Allowance(NamedTuple):
         return max(planned, self.evaluations * CALLS_SHARE, 2 * shape.observation / shape.evaluation)
 
 
-def plan_head(shape: HeadShape, features: int, spread: float, allowance: Allowance, *, may_be_heavy: bool) -> Plan:
+def plan_head(
+    shape: HeadShape, features: int, allowance: Allowance, *, outputs_differ: bool, may_be_heavy: bool
+) -> Plan:
     """Choose between a shared block, one for each output, and a shared one with heavy rows, for so many `features`."""
     shared = largest_plan(shape, features, 1, allowance)
-    if shape.outputs == 1 or spread <= MAX_SPREAD:
+    if shape.outputs == 1 or not outputs_differ:
         return shared
     mixes = 2 < shape.outputs <= min(shape.rows / 4, MIXED_PER_FEATURE * features)
     allowance = allowance._replace(entries=allowance.entries - mixes * shape.outputs**2)
@@ -117,10 +113,7 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
     builds, most = allowance.builds, allowance.most(shape)
     if allowance.greedy_size is not None:
         return plan_blocks(shape, features, blocks, int(min(allowance.greedy_size, features, allowance.rank)), builds)
-    solvable = (
-        SOLVE_ALLOWANCE * shape.evaluation / (2 * shape.rates.entry * blocks * features + 4 * shape.outputs * features)
-    )
-    pairs = max(1, int(min(features, allowance.rank, allowance.entries / (blocks * features), solvable)))
+    pairs = max(1, int(min(features, allowance.rank, allowance.entries / (blocks * features))))
     whole, overrun = plan_blocks(shape, features, blocks, features, builds), WHOLE_OVERRUN if blocks == 1 else 1
     if pairs == features and whole.cost <= overrun * most:
         return whole
@@ -157,7 +150,8 @@ def plan_heavy(shape: HeadShape, features: int, shared: Plan, allowance: Allowan
     return shared._replace(heavy_rows=count, cost=cost(count))
 
 
-def rows_to_keep(shape: HeadShape, builds: int) -> int:
-    """How many of a chunk's rows a build may want."""
-    blocks = shape.outputs if builds else 1
-    return blocks * plan_blocks(shape, shape.width, blocks, shape.width, builds).rows
+def rows_to_keep(rows: int, width: int, outputs: int, rates: Rates, builds: int) -> int:
+    """Return how many of a chunk's rows a build may want. An evaluation passes over each row about three times."""
+    shape = HeadShape(rows, width, outputs, rates, rates.iteration + 3 * rows * pass_over_row(outputs, width, rates))
+    blocks = outputs if builds else 1
+    return blocks * plan_blocks(shape, width, blocks, width, builds).rows

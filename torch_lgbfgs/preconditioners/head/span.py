@@ -6,21 +6,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...memory.initial import assembled
 from ...memory.span import SpanMatrix
 from ...objective.objective import Point
-from ...structure.stack import FewRows
+from ...trace.head.stack import FewRows
 from ...work import Rates, Work
 from ..factor import jitter
+from ..preconditioner import Built
 from .logistic import LEAST_PENALTY, LEAST_WEIGHT, Logistic, factor_of, minimise, shared
-from .plan import MAX_SPREAD, HeadShape, Plan
-from .sums import RowSums
+from .plan import HeadShape, Plan
+from .sums import MOST_DEVIATION, RowSums
 from .survey import Survey, penalties_differ
 
 # Of the loss: the gain at which Newton's method ends. More leaves L-BFGS an iteration or two, and less takes one here.
 PRECISION = {torch.float32: 1e-6, torch.float64: 1e-10}
 FACTORS, SOLVES = 5, 50  # that Newton's method is expected to take; more leave easier heads to L-BFGS
-# L-BFGS takes about so many calls times the fourth root of the condition number, with one output and with several.
-CALLS_OF_ONE, CALLS_OF_SEVERAL = 14, 25
+EXPECTED_CALLS = 22  # of L-BFGS, over the fourth root of the condition number; more builds for easier heads
 SPAN_COPIES = 2  # numbers that a sampled entry may take, with its share of the Gram matrices
 WORKING_MATRICES = 4  # of rows × rows, that a build holds at once
 
@@ -46,7 +47,6 @@ class Span:
     def __init__(self, few: FewRows, positions: Tensor, penalty: Tensor) -> None:
         self._few, self.positions = few, positions
         self._rows, weights = few.features, by_output(few.weights)
-        self.total_row_weight, self.signed_row_weight = weights.abs().sum().item(), weights.sum().item()
         self._weights = shared(weights.abs(), few.ignores_shift)
         own = penalty.index_select(0, positions.view(-1)).view(positions.shape)
         self._penalty = own.mean(1, keepdim=True).clamp_min_(0).double()
@@ -58,7 +58,7 @@ class Span:
         head = int((self._penalty.sum(2) / self._diagonal.sum(2)).nan_to_num_(math.inf).argmin())
         rows, weights = self._rows[head], self._weights[head].to(self._rows)
         rows = rows - weights @ rows / weights.sum() if self._few.has_bias else rows
-        return Survey(weights @ rows.square(), 0.0, self._penalty[head].to(rows), self.positions[0, 0, :0], differ)
+        return Survey(weights @ rows.square(), self._penalty[head].to(rows), self.positions[0, 0, :0], differ)
 
     def shape(self, rates: Rates, call: float) -> HeadShape:
         heads, rows, width = self._rows.shape
@@ -72,10 +72,13 @@ class Span:
         heads, outputs, width = self.positions.shape
         return cost_in_span(rates, heads, self._rows.shape[1], width, outputs, self._few.logistic is not None)
 
-    def expected_calls(self) -> float:
-        """Predict those of L-BFGS, with the trace over the penalty as the condition number."""
+    def expected_calls(self, iterations: float) -> float:
+        """Predict those of L-BFGS, with the trace over the penalty as the condition number.
+
+        One of torch's iterations takes the time of about two calls, with its loop over the pairs.
+        """
         trace = (self.survey.diagonal.sum() / self.survey.penalty.mean()).item()
-        return (CALLS_OF_ONE if self.positions.shape[1] == 1 else CALLS_OF_SEVERAL) * (1 + trace) ** 0.25
+        return min(EXPECTED_CALLS * (1 + trace) ** 0.25, 2 * iterations)
 
     @property
     def typical_curvature(self) -> float:
@@ -108,10 +111,20 @@ class Span:
         outputs, weights = self.positions.shape[1], self._weights
         if not self._few.ignores_shift and 2 * WORKING_MATRICES * outputs * gram.numel() <= room:
             own = by_output(self._few.weights).abs()
-            if (own - weights).abs().sum() > 2 * MAX_SPREAD * own.sum():
+            if (own - weights).abs().sum() > MOST_DEVIATION * own.sum():
                 weights = own.maximum(LEAST_WEIGHT * weights.amax(2, keepdim=True)).flatten(0, 1)[:, None]
                 gram = gram.repeat_interleave(outputs, 0)
         return factor_of(gram, weights)
+
+
+def built_in_span(spans: list[Span], point: Point, penalty: Tensor, room: int) -> Built:
+    """Return the matrix of all heads, with the point that their steps lead to, if any has one."""
+    matrices, steps = zip(*(span.build(point, room // len(spans)) for span in spans), strict=True)
+    trial = None
+    for span, step in zip(spans, steps, strict=True):
+        if step is not None:
+            trial = (point.x if trial is None else trial).index_add(0, span.positions.view(-1), step.view(-1))
+    return Built(assembled(list(matrices), penalty, max(span.typical_curvature for span in spans)), trial=trial)
 
 
 def by_output(table: Tensor) -> Tensor:

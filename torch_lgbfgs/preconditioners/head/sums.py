@@ -6,15 +6,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...memory.coordinates import Centre, Unseen
+from ...memory.coordinates import Centre
 from ...objective.ranks import Ranks
-from ...structure.features import DenseFeatures, SparseFeatures
-from ...structure.head import Head
-from ...structure.rows import RowSample, draw
+from ...trace.head.features import DenseFeatures, SparseFeatures
+from ...trace.head.sample import RowSample, draw
 from ...work import Rates
-from ..factor import choose_order, null_space
+from ..factor import drawn_order
 from . import gram
-from .plan import HeadShape, Plan
+from .plan import HeadShape
 
 LEAST_SURVEY = 1024  # rows; fewer miss rare features, which a weak penalty lets run off
 RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the rarest features, and more ignores them
@@ -22,51 +21,47 @@ RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the 
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
 RARE_ROWS = 3  # a feature that rests on fewer is rare; more takes categories with a few rows each for unknown
 FEW_ROWS = 128  # that give the features' means; fewer leave more of the means in the blocks
-# Centring turns a bias's penalty into a term that couples all features. It pays only where the curvature along the
-# means is so many times the penalty. More leaves float32 fewer digits, and less takes more calls under a strong one.
-FAR_ORIGIN = 1e3
+MOST_DEVIATION = 0.3  # outputs whose weights differ by less share a block; less buys accuracy with more blocks
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
 
 class RowSums:
-    def __init__(self, head: Head, ranks: Ranks, rates: Rates, evaluation: float) -> None:
-        sample, self.positions, self.ranks = head.reducer, head.positions, ranks
-        assert isinstance(sample, RowSample)
+    def __init__(self, sample: RowSample, positions: Tensor, ranks: Ranks, rates: Rates, evaluation: float) -> None:
+        self.positions, self.ranks = positions, ranks
         self._generator = sample.generator
-        totals = ranks.mean_(sample.total_weights())
-        self.output_weights, signed, self.output_gradients, self._squared_weights = totals
-        self.total_row_weight, self.signed_row_weight = self.output_weights.sum().item(), signed.sum().item()
-        self._rows = sample.take()
+        self.output_weights, self._squared_weights = ranks.mean_(sample.total_weights())
+        self.total_row_weight = self.output_weights.sum().item()
+        self.rows = sample.take()
         self._leverage: Tensor | None = None
         self.means: Tensor | None = None  # that the features are read less
         self.penalty_row: Tensor | None = None  # (width,): its square is what the bias's penalty has then become
-        outputs, width = head.positions.shape
-        stored = math.ceil(self._rows.features.stored) if isinstance(self._rows.features, SparseFeatures) else 0
+        outputs, width = positions.shape
+        stored = math.ceil(self.rows.features.stored) if isinstance(self.rows.features, SparseFeatures) else 0
         rows, chunks, sees_shift, stored = ranks.maximum([sample.rows, sample.chunks, not sample.ignores_shift, stored])
         self.shape = HeadShape(rows, width, outputs, rates, evaluation, chunks, stored)  # of one rank's work
-        self.all_rows, self.has_one_chunk, self.ignores_shift = rows * ranks.size, chunks == 1, not sees_shift
+        self.all_rows, self.ignores_shift = rows * ranks.size, not sees_shift
         self.is_wide = WIDE * self.all_rows < width and not stored
-        self.feature_count = self._rows.features.width  # without the bias
+        self.feature_count = self.rows.features.width  # without the bias
         # Softmax's C outputs span C − 1 directions.
-        self._share = self._rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
-        self._shared_weights = (self._rows.weights @ self._share)[None]
+        self._share = self.rows.weights.new_full((outputs,), 1 / max(outputs - self.ignores_shift, 1))
+        self._shared_weights = (self.rows.weights @ self._share)[None]
 
     def row_weights(self, blocks: int) -> Tensor:
         """This rank's, as (blocks, rows)."""
-        return self._shared_weights if blocks == 1 else self._rows.weights.T.contiguous()
+        return self._shared_weights if blocks == 1 else self.rows.weights.T.contiguous()
 
-    def diagonal_and_spread(self, share: float) -> tuple[Tensor, float]:
-        """The blocks' diagonals. The spread is 0 if all outputs weigh the rows alike, and near 1 if none do."""
+    def surveyed(self, share: float) -> tuple[Tensor, bool]:
+        """Return the blocks' diagonals from this share of the rows, and whether the outputs weigh rows differently."""
         # Sparse rows are cheaper, and rare features are the rule there.
         count = self.shape.rows if self.shape.nonzeros else int(max(LEAST_SURVEY, self.shape.rows * share))
         (drawn,), (factor,) = draw(self._shared_weights, count, self._generator)
         self._surveyed = drawn, factor
-        weights = self._rows.weights.index_select(0, drawn) * factor[:, None]
-        diagonal = self.ranks.mean_(gram.weighted_squares(self._rows, drawn, weights))[:, : self.shape.width]
+        weights = self.rows.weights.index_select(0, drawn) * factor[:, None]
+        diagonal = self.ranks.mean_(gram.weighted_squares(self.rows, drawn, weights))[:, : self.shape.width]
         if self.shape.outputs == 1:
-            return diagonal, 0.0
+            return diagonal, False
         deviation = self.ranks.mean_((weights - weights.mean(1, keepdim=True)).abs().sum()).item()
-        return diagonal, deviation / (2 * self.total_row_weight)
+        return diagonal, deviation > MOST_DEVIATION * self.total_row_weight
 
     def rows_of_outputs(self) -> Tensor:
         """The effective number of rows on which each output's curvature rests: (Σ w)² / Σ w²."""
@@ -76,7 +71,7 @@ class RowSums:
         """Estimate the same for each feature, whose terms are w x², from the survey that gave this diagonal."""
         drawn, factor = self._surveyed
         weights = self._shared_weights[0, drawn] * factor / self.total_row_weight
-        squares = self.ranks.mean_(self._rows.features.weighted_squares(drawn, weights.square()[:, None], times=2)[0])
+        squares = self.ranks.mean_(self.rows.features.weighted_squares(drawn, weights.square()[:, None], times=2)[0])
         total = self._share @ diagonal[:, : self.feature_count] / self.total_row_weight
         surveyed = total.square() / squares * self.ranks.size
         return 1 + (surveyed - 1) * self.shape.rows / len(drawn)  # a feature that was seen once may be in no other row
@@ -86,7 +81,7 @@ class RowSums:
 
         Then nothing depends on the features' origin, and float32 keeps the digits that a large mean would take.
         """
-        features, bias = self._rows.features, self._rows.bias
+        features, bias = self.rows.features, self.rows.bias
         is_apt = isinstance(features, DenseFeatures) and self.feature_count < self.shape.width and not self.is_wide
         if self.ranks.any(not (is_apt and self.total_row_weight > 0 and bool((bias == 1).all()))):
             return None
@@ -98,45 +93,17 @@ class RowSums:
         first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
         means = self.ranks.mean_(weights @ (rows - first)).div_(total).add_(first)  # a constant comes out exactly
         if self.ranks.any(bool((of_bias := penalty[self.positions[:, -1]].mean()) > 0)):
-            along_means = self.total_row_weight / self.shape.outputs * means.square().sum()
-            if self.ranks.any(bool(along_means < FAR_ORIGIN * of_bias.minimum(penalty[self.positions].mean()))):
-                return None
             self.penalty_row = F.pad(-means, (0, 1), value=1) * of_bias.clamp_min(0).sqrt()
-        self.means, self._rows = means, self._rows._replace(features=features.less(means))
+        self.means, self.rows = means, self.rows._replace(features=features.less(means))
         return Centre(self.positions, means)
 
-    def unseen(self, diagonal: Tensor) -> Unseen | None:
-        """The combinations of features that are 0 in every row. A sample proposes them, and all rows confirm them."""
-        every = torch.arange(self.shape.width, device=diagonal.device)
-        every_row = torch.arange(len(self._rows.bias), device=every.device)
-        a, _ = self._drawn(every, max(LEAST_SURVEY, 2 * len(every)), self._own_generator())
-        sampled = self.ranks.mean_(a.T @ a)
-        proposed = null_space(sampled, slack=100)
-        if self.means is not None:  # a constant feature is one with the bias
-            constant = self.agreed((diagonal[:-1] == 0) & (self.means != 0))
-            proposed = torch.cat([proposed, (constant[:, None] == every).to(proposed)])
-        is_missed = sampled.diagonal()[: self.feature_count] == 0
-        if self.ranks.any(bool(is_missed.any())):  # a rare dummy column belongs to a combination all the same
-            sizes = self._rows.features.weighted_squares(every_row, self._shared_weights.T)[0]
-            sizes = self.ranks.mean_(sizes)
-            rare = self.agreed(is_missed & (sizes > 0))
-            proposed = torch.cat([proposed, (rare[:, None] == every) * sizes[rare, None].rsqrt()])
-        if not self.ranks.agree([len(proposed)]) or not len(proposed):
-            return None
-        proposed, read = self.ranks.broadcast_(proposed.contiguous()), self.reader(every, a.dtype, 0)
-        rows = every_row.split(gram.batch(a) // len(every))
-        root = self._shared_weights.mean().sqrt()  # a row with no curvature still sees a direction, by its slope
-        images = (read(some) @ proposed.T * root for some in rows)
-        square = sum((image.T @ image for image in images), a.new_zeros(()))
-        values, vectors = torch.linalg.eigh(self.ranks.mean_(square).cpu())
-        null = (
-            vectors[:, values < 4 * len(values) * torch.finfo(a.dtype).eps * max(values[-1].item(), 1)].T
-            @ proposed.cpu()
+    def sampled_gram(self, features: Tensor) -> Tensor:
+        """Return the shared block of these features, from a sample with enough rows to show its rank."""
+        (index,), (factor,) = draw(self._shared_weights, max(LEAST_SURVEY, 2 * len(features)), self._own_generator())
+        rows = self.reader(features, factor.dtype)(index).mul_(
+            (self._shared_weights[0, index] * factor).sqrt()[:, None]
         )
-        if self.means is not None:
-            null[:, -1] -= null[:, :-1] @ self.means.cpu()
-        basis = torch.linalg.qr(null.T).Q.T.contiguous().to(a)
-        return Unseen(self.positions, basis, 1 / diagonal.mean()) if len(basis) else None
+        return self.ranks.mean_(rows.T @ rows)
 
     def _own_generator(self) -> torch.Generator:
         return torch.Generator().manual_seed(0)
@@ -146,37 +113,28 @@ class RowSums:
 
         A long row can hold most of a direction's curvature, whatever its weight.
         """
-        features, diagonal = self._rows.features, diagonal[: self.feature_count]
+        features, diagonal = self.rows.features, diagonal[: self.feature_count]
         scales = (diagonal + RARE * diagonal.mean()).reciprocal_()
-        every = torch.arange(len(self._rows.bias), device=scales.device)
+        every = torch.arange(len(self.rows.bias), device=scales.device)
         stride = 1 if isinstance(features, SparseFeatures) else len(every) // LEVERAGE_ROWS + 1
         some = features.squared_norms(every[::stride], scales)
         if some.square().mean() > (1 + UNEVEN**2) * some.mean().square():
             self._leverage = (some if stride == 1 else features.squared_norms(every, scales)) + RARE * some.mean()
 
-    def _drawn(self, features: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Rows times the roots of their weights, and those weights."""
-        (index,), (factor,) = draw(self._shared_weights, count, generator)
-        weights = self._shared_weights[0, index] * factor
-        return gram.row_reader(self._rows, features, weights.dtype)(index).mul_(weights.sqrt()[:, None]), weights
-
-    def pivoted(self, features: Tensor, plan: Plan) -> Tensor:
-        """The features, led by the `plan.pairs` that explain the most. The largest alone would repeat each other."""
-        if plan.pairs >= len(features):
+    def pivoted(self, features: Tensor, diagonal: Tensor, pairs: int) -> Tensor:
+        """Return the features, led by so many that are drawn in proportion to their `diagonal`."""
+        if pairs >= len(features):
             return features
-        a, _ = self._drawn(features, min(plan.rows, 2 * plan.pairs), self._generator)
-        columns = lambda chosen: self.ranks.mean_(a[:, chosen].T @ a)
-        order = choose_order(columns, self.ranks.mean_(a.square().sum(0)), plan.pairs, self._generator)
-        return features[self.ranks.broadcast_(order)]
+        return features[self.ranks.broadcast_(drawn_order(diagonal[features], pairs, self._generator))]
 
     def agreed(self, mask: Tensor) -> Tensor:
         """The places where `mask` holds, as the first rank rounded it."""
         return self.ranks.broadcast_(mask).nonzero()[:, 0]
 
-    def reader(self, features: Tensor, dtype: torch.dtype, reads: int) -> gram.Reader:
-        return gram.row_reader(self._rows, features, dtype, reads)
+    def reader(self, features: Tensor, dtype: torch.dtype) -> gram.RowReader:
+        return gram.row_reader(self.rows, features, dtype)
 
-    def columns(self, read: gram.Reader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor]:
+    def columns(self, read: gram.RowReader, weights: Tensor, count: int, out: Tensor) -> tuple[Tensor, Tensor]:
         """The leading columns and the diagonals of the blocks with these row weights, from `count` rows each.
 
         Where a feature rests on a few of the sampled rows, other features may differ only in rows that were left out.
@@ -196,13 +154,13 @@ class RowSums:
         own = min(max(count // self.ranks.size, 1), weights.shape[1])
         index, factor = draw(weights, own, self._generator)
         raised, kept = (weights.gather(1, index) * factor).topk(own)  # without the padding
-        rows = self.reader(features, weights.dtype, 0)(index.gather(1, kept)).mul_(raised.sqrt_()[..., None])
+        rows = self.reader(features, weights.dtype)(index.gather(1, kept)).mul_(raised.sqrt_()[..., None])
         self.gathered(rows, out := rows.new_empty(blocks, max(count, self.ranks.size), len(features)))
         return out
 
     def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
         """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
-        weights = self._rows.weights
+        weights = self.rows.weights
         span = max(1, gram.batch(weights) // len(weights))
         found = [some.T.contiguous().topk(min(count, len(weights)), sorted=False) for some in weights.split(span, 1)]
         top, index = map(torch.cat, zip(*found, strict=True))
@@ -210,7 +168,7 @@ class RowSums:
 
     def without(self, index: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
         """What is left of the weights: the mean over the outputs as (1, rows), and each output's sum."""
-        weights, share = self._rows.weights, 1 / max(len(top) - self.ignores_shift, 1)
+        weights, share = self.rows.weights, 1 / max(len(top) - self.ignores_shift, 1)
         shared = self._shared_weights[0].index_add(0, index.flatten(), top.flatten(), alpha=-share).clamp_min_(0)
         sums = (weights.new_ones(len(weights)) @ weights - top.sum(1)).clamp_min_(0)
         return shared[None], self.ranks.mean_(sums)
@@ -230,7 +188,7 @@ class RowSums:
         That is Σ p pᵀ off the diagonal. From w = p (1 − p), it is w wᵀ / (Σ w − max w) wherever one or two classes
         lead, or none does.
         """
-        weights = self._rows.weights
+        weights = self.rows.weights
         share = (weights @ weights.new_ones(weights.shape[1]) - weights.amax(1)).reciprocal_().nan_to_num_(0, 0, 0)
         if index is None:
             total = (weights * share[:, None]).T @ weights

@@ -1,4 +1,4 @@
-"""What the diagonal of a head's Hessian says about the blocks to build."""
+"""The one summary of a head: what the diagonal of its Hessian says about the matrix to build."""
 
 from typing import NamedTuple
 
@@ -19,17 +19,28 @@ EQUAL_PENALTIES = 4.0  # outputs whose penalties are within this factor may shar
 
 class Survey(NamedTuple):
     diagonal: Tensor  # (outputs, width): the data's part
-    spread: float  # how differently the outputs weigh the rows
     penalty: Tensor  # (outputs, width): the rest of the diagonal
     features: Tensor  # those that go into the blocks
     penalties_differ: bool  # between the outputs, so that they cannot share a block
+    weights_differ: bool = False  # the outputs weigh the rows differently
+    sums: RowSums | None = None  # over the rows, unless those are fewer than the features
 
     def data_share(self) -> Tensor:
         return (self.diagonal / (self.diagonal + self.penalty)).nanmean()
 
+    def is_resolved(self) -> bool:
+        """Return whether no direction's curvature is small enough to be lost in the rounding of float32.
+
+        The penalty bounds it from below. The bias of centred features has its own curvature too.
+        """
+        assert self.sums is not None
+        diagonal, least = self.diagonal.mean(0), self.penalty.amin(0)
+        least[-1] += diagonal[-1] * (self.sums.means is not None)
+        return not self.sums.ranks.any(not least.min() > jitter(torch.float32) * diagonal.sum())
+
 
 def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
-    diagonal, spread = sums.diagonal_and_spread(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))
+    diagonal, weights_differ = sums.surveyed(min(max(LEAST_SHARE, (calls / WHOLE_SURVEY) ** 2), 1))
     typical, penalty = diagonal.mean(0), others[sums.positions]
     coupled = diagonal if sums.penalty_row is None else diagonal + sums.penalty_row.square()
     ratios = (coupled / penalty).nan_to_num_(0).amax(0)
@@ -37,17 +48,7 @@ def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
     if sums.shape.nonzeros and len(typical) > MOST_SPARSE:
         chosen &= torch.zeros_like(chosen).index_fill_(0, typical.topk(MOST_SPARSE).indices, True)
     features = sums.agreed(chosen)
-    return Survey(diagonal, spread, penalty, features, penalties_differ(penalty))
-
-
-def is_resolved(sums: RowSums, survey: Survey) -> bool:
-    """Return whether no direction's curvature is small enough to be lost in the rounding of float32.
-
-    The penalty bounds it from below. The bias of centred features has its own curvature too.
-    """
-    diagonal, least = survey.diagonal.mean(0), survey.penalty.amin(0)
-    least[-1] += diagonal[-1] * (sums.means is not None)
-    return not sums.ranks.any(not least.min() > jitter(torch.float32) * diagonal.sum())
+    return Survey(diagonal, penalty, features, penalties_differ(penalty), weights_differ, sums)
 
 
 def penalties_differ(penalty: Tensor) -> bool:

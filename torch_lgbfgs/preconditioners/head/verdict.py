@@ -5,6 +5,9 @@ minimiser. Otherwise there are many points with a low loss, and the path picks o
 start, which generalises, and Newton's steps do not.
 """
 
+from collections.abc import Sequence
+
+from ...objective.ranks import Ranks
 from .sums import RARE_ROWS, RowSums
 from .survey import Survey
 
@@ -16,13 +19,23 @@ USUAL_BUDGET = NEGLIGIBLE_PENALTY**-0.5  # calls
 MANY_ROWS, ENOUGH_ROWS = 10, 2
 # So many features, and so large a share, may be rare. More keeps greedy pairs for heads that overfit more rows.
 MOST_RARE, RARE_SHARE = 4, 0.03
+SETTLED = 0.1  # a loss has settled once ten calls lower it by less than this share; more trusts the rows sooner
+LONG_STEP = 20  # iterations, in which the path overfits a mini-batch as blocks do; more delays the blocks of full fits
+SHORT_STEP = "the penalty is too weak to determine the answer of so short a step, which may be on a mini-batch"
+UNDETERMINED = "neither the penalty nor the rows determine the answer, so it keeps to torch's path"
 
 
-def penalty_determines(survey: Survey, calls: float) -> bool:
-    """Whether the penalty outweighs that of stopping early, which after k calls is about the curvature over k²."""
+def are_determined(surveys: Sequence[Survey], calls: float, has_settled: bool, ranks: Ranks) -> bool:
+    """Return whether a penalty or the rows determine the answer that each head has after so many calls."""
+    unpenalised = [survey for survey in surveys if lacks_penalty(survey, calls, ranks)]
+    return all(survey.sums and rows_determine(survey.sums, survey, has_settled) for survey in unpenalised)
+
+
+def lacks_penalty(survey: Survey, calls: float, ranks: Ranks) -> bool:
+    """Return whether stopping early outweighs the penalty. After k calls, that is about the curvature over k²."""
     curvature = survey.diagonal.mean(0)
     curvature = curvature[curvature > 0]
-    return not len(curvature) or bool(survey.penalty.mean() * calls**2 > curvature.median())
+    return not ranks.any(not len(curvature) or bool(survey.penalty.mean() * calls**2 > curvature.median()))
 
 
 def rows_determine(sums: RowSums, survey: Survey, has_settled: bool) -> bool:

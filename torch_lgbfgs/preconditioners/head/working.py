@@ -16,35 +16,33 @@ from torch import Tensor
 
 from ...memory.secant import SecantMemory
 from ...memory.state import State
-from ...memory.working_set import WorkingBlocks, WorkingSet
+from ...memory.working_set import WorkingSet
+from ...objective.attempts import NoCurvature
 from ...objective.constraints import Constraints
 from ...objective.objective import Objective, Point
 from ...search.arcs import Segment
 from ...search.line import Line
-from ...structure.calls import NoCurvature
-from ...structure.head import Heads
-from ...work import Rates
+from ...trace.head.tracer import Heads
 from ..preconditioner import Built, Declined, Matrix, Observation, Progress
 from .admm import proximal_point
-from .plan import LEAST_ROWS, MAX_SPREAD, WHOLE_COST, Allowance, HeadShape
-from .preconditioner import HeadPreconditioner
+from .plan import LEAST_ROWS, WHOLE_COST, Allowance, HeadShape
+from .preconditioner import NO_CURVATURE, HeadPreconditioner
 from .sums import RowSums
-from .working_blocks import rho_shares, working_blocks
+from .working_blocks import RHO, working_blocks
 
 # Times, and plus, the coordinates off their kinks. More builds less often, at more cost.
 SPARE, LEAST_SPARE = 1.25, 16
 ROWS_PER_FEATURE = 3  # sampled; fewer save little, since the inverse costs as much as three
-SURVEYED = 0.25  # of the rows; with no L2 penalty, nothing else bounds the step of a rare feature
-UNSEEN = 0.01  # of the median curvature, for a feature that the survey missed; more slows it, and less may overshoot
+UNSEEN = 0.01  # of the median curvature, for a feature that no row has; more slows it, and less may overshoot
 MOST_OVERRUN = 8  # times a build's allowance; beyond it, plain blocks take more calls and less time
-# ADMM gets at least so many steps in each iteration, or as many as cost one evaluation and so many overheads.
+# ADMM gets at least so many steps in each iteration, or as many as cost one evaluation and as many overheads.
 # More steps save calls where the features are strongly correlated.
-LEAST_STEPS, STEP_ALLOWANCE = 8, 8
+LEAST_STEPS = 8
 PAIRS = 10  # the newest, in the model; each adds two columns to every solve
 LEFT_OUT = 0.3  # the gain outside the working set, over that inside, that calls for a build; less builds more often
 
 
-class Layout(NamedTuple):
+class WorkingPlan(NamedTuple):
     features: Tensor  # (blocks, width)
     common: int  # of them lead every block
     rows: int  # sampled for each block
@@ -84,43 +82,41 @@ class WorkingSetPreconditioner(HeadPreconditioner):
             WorkingSet.load(state, self.setting.flat.zeros(0)) if self.has_working_set else super().load_matrix(state)
         )
 
-    def _build(self, every: list[RowSums], heads: Heads, seen: Observation) -> Built | Declined:
-        total, point = self._total_weight(every, heads), seen.point
-        constraints, ranks = seen.objective.constraints, seen.objective.ranks
+    def _build_blocks(self, every: list[RowSums], heads: Heads, seen: Observation) -> Built | Declined:
+        point, constraints, ranks = seen.point, seen.objective.constraints, seen.objective.ranks
         assert constraints is not None
-        surveys = [sums.diagonal_and_spread(SURVEYED) for sums in every]
+        surveys = [sums.surveyed(1) for sums in every]
         diagonal = whole_diagonal(every, [data for data, _ in surveys], heads.penalty)
         urgency = ranks.broadcast_(urgencies(constraints, point, diagonal))
         # float32 halves the time and the memory of blocks, where it holds the range of their inverses.
         dtype = diagonal.dtype if ranks.any(diagonal.log10().abs().max().item() > 12) else torch.float32
         entries = self.setting.entries * diagonal.itemsize // dtype.itemsize
-        size, layouts = sum(sums.positions.numel() for sums in every), {}
-        for sums, (_, spread) in zip(every, surveys, strict=True):
+        size, plans = sum(sums.positions.numel() for sums in every), {}
+        for sums, (_, outputs_differ) in zip(every, surveys, strict=True):
             allowance = Allowance(self.builds, seen.progress.calls, entries * sums.positions.numel() // size, None)
-            if (layout := lay_out(sums, urgency[sums.positions], spread > MAX_SPREAD, allowance)) is None:
-                plain = super()._build(every, heads, seen)  # such blocks ignore the kinks, and still help
+            if (plan := plan_working_set(sums, urgency[sums.positions], outputs_differ, allowance)) is None:
+                plain = super()._build_blocks(every, heads, seen)  # such blocks ignore the kinks, and still help
                 self.has_working_set &= isinstance(plain, Declined)
                 return plain
-            layouts[sums] = layout
+            plans[sums] = plan
 
-        numbers = sum(2 * layout.features.numel() * layout.features.shape[1] for layout in layouts.values())
+        numbers = sum(2 * plan.features.numel() * plan.features.shape[1] for plan in plans.values())
         seen.make_room(numbers * dtype.itemsize // diagonal.itemsize)
-        shares = rho_shares(constraints)
         blocks = [
-            working_blocks(sums, features, common, rows, dtype, diagonal, heads.penalty, shares)
-            for sums, (features, common, rows, _) in layouts.items()
+            working_blocks(sums, features, common, rows, dtype, diagonal, heads.penalty)
+            for sums, (features, common, rows, _) in plans.items()
         ]
         inside = torch.cat([sums.positions.flatten() for sums in every])
         others = torch.ones_like(diagonal).index_fill_(0, inside, 0).nonzero()[:, 0]
         rho = [block.rho.expand(block.index.shape).flatten().to(diagonal) for block in blocks]
         rates, evaluation = self.setting.rates, sum(sums.shape.evaluation for sums in every)
-        step = sum(step_cost(block, rates) for block in blocks)
-        steps = max(LEAST_STEPS, int((evaluation + STEP_ALLOWANCE * rates.iteration) / step))
+        # A step of ADMM reads the inverses, and makes about forty passes over a vector.
+        step = sum(rates.iteration / 3 + rates.entry * (b.inverse.numel() / 2 + 40 * b.index.numel()) for b in blocks)
+        steps = max(LEAST_STEPS, int((evaluation + LEAST_STEPS * rates.iteration) / step))
         self.has_working_set, self.is_undetermined = True, False
         call = evaluation + WHOLE_COST * LEAST_STEPS * step  # those that a build saves each come with their ADMM
-        self.cost = WHOLE_COST * sum(layout.work for layout in layouts.values()) / call
-        self._note_build(total)
-        rho.append((shares * diagonal)[others])
+        self.cost = WHOLE_COST * sum(plan.work for plan in plans.values()) / call
+        rho.append(RHO * diagonal[others])
         return Built(WorkingSet(blocks, others, torch.cat(rho), 1 / diagonal, steps))
 
 
@@ -130,14 +126,8 @@ def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) ->
     for sums, part in zip(every, data, strict=True):
         diagonal.index_add_(0, sums.positions.flatten(), part.flatten())
     if not 0 < diagonal.sum().item() < math.inf:
-        raise NoCurvature("the features add no finite curvature to the penalty's")
+        raise NoCurvature(NO_CURVATURE)
     return torch.where(diagonal > 0, diagonal, UNSEEN * diagonal[diagonal > 0].median())
-
-
-def step_cost(blocks: WorkingBlocks, rates: Rates) -> float:
-    """Of one step of ADMM: reading the inverses, multiplying by them, and about forty passes over a vector."""
-    size, width = blocks.index.numel(), blocks.index.shape[1]
-    return rates.iteration / 3 + rates.entry * (blocks.inverse.numel() / 2 + 40 * size) + 2 * size * width
 
 
 def urgencies(constraints: Constraints, point: Point, diagonal: Tensor) -> Tensor:
@@ -150,7 +140,7 @@ def urgencies(constraints: Constraints, point: Point, diagonal: Tensor) -> Tenso
     return (slopes * diagonal.rsqrt()).masked_fill_(~constraints.on_kink(x), math.inf)
 
 
-def lay_out(sums: RowSums, urgency: Tensor, outputs_differ: bool, allowance: Allowance) -> Layout | None:
+def plan_working_set(sums: RowSums, urgency: Tensor, outputs_differ: bool, allowance: Allowance) -> WorkingPlan | None:
     """None if the coordinates that are off their kinks, whose `urgency` is infinite, do not fit."""
     shape, most = sums.shape, allowance.most(sums.shape) * sums.shape.evaluation
     blocks = shape.outputs if outputs_differ and allowance.builds else 1
@@ -170,12 +160,11 @@ def lay_out(sums: RowSums, urgency: Tensor, outputs_differ: bool, allowance: All
     order = ranked.clamp_max(torch.finfo(ranked.dtype).max).masked_fill_(is_common, math.inf)
     features = order.sort(dim=1, descending=True, stable=True).indices[:, :width]
     common = int(is_common.sum()) if blocks > 1 else width * sums.ignores_shift
-    return Layout(features, common, *cost(shape, blocks, width))
+    return WorkingPlan(features, common, *cost(shape, blocks, width))
 
 
 def cost(shape: HeadShape, blocks: int, width: int) -> tuple[int, float]:
-    """The rows to sample for each block, more while they are cheap; and the work of a build."""
+    """The rows to sample for each block, and the work of a build."""
     per_row = 1.2 * width**2 + shape.rates.entry * ((8 * shape.nonzeros or shape.width) + 2 * width)
-    cheap = 0.7 * shape.evaluation / (blocks * per_row)
-    rows = int(min(shape.rows, max(cheap, ROWS_PER_FEATURE * width, LEAST_ROWS / blocks)))
+    rows = int(min(shape.rows, max(ROWS_PER_FEATURE * width, LEAST_ROWS / blocks)))
     return rows, shape.observation + blocks * (shape.rates.iteration + rows * per_row + 4 * width**3)

@@ -1,26 +1,19 @@
-"""Building a head's blocks on its working set, and choosing ADMM's step for them."""
+"""Building a head's blocks on its working set."""
 
 import torch
 from torch import Tensor
 
 from ...memory.linalg import cholesky, inverse_of_lower
 from ...memory.working_set import WorkingBlocks
-from ...objective.constraints import Constraints
-from ...structure.calls import NoCurvature
+from ...objective.attempts import NoCurvature
 from ..factor import NOT_CONVEX, jitter
 from .sums import RowSums
 
 # ρ as a share of the diagonal. A small one lets a coordinate move sooner, and a large one settles it on a kink sooner.
-KINKED, SMOOTH = 0.05, 1e-3
+RHO = 0.05
 # A feature's least curvature in a block. As a share of its surveyed one, since the sample may have missed a rare
 # feature; and of its penalty, so that rounding does not hide it. Higher shares slow the features that are absent.
 MISSED_SHARE, LEAST_SHARE = 0.5, 1e-3
-
-
-def rho_shares(constraints: Constraints) -> Tensor:
-    lower, upper, l1 = constraints
-    is_smooth = lower.isinf() & upper.isinf() & (True if l1 is None else l1 == 0)
-    return torch.full_like(lower, KINKED).masked_fill_(is_smooth, SMOOTH)
 
 
 def working_blocks(
@@ -31,16 +24,15 @@ def working_blocks(
     dtype: torch.dtype,
     diagonal: Tensor,
     penalty: Tensor,
-    shares: Tensor,
 ) -> WorkingBlocks:
-    """`features` are (blocks, width). `diagonal`, `penalty` and `shares` are on the flat vector."""
+    """`features` are (blocks, width). `diagonal` and `penalty` are on the flat vector."""
     index = sums.positions.gather(1, features.expand(len(sums.positions), -1))
     per_block = lambda values: values if len(features) > 1 else values.mean(0, keepdim=True)
     own_penalty, surveyed = per_block(penalty[index]).to(dtype), per_block((diagonal - penalty)[index]).to(dtype)
     least = torch.maximum(MISSED_SHARE * surveyed, LEAST_SHARE * own_penalty)
     matrices = gram_matrices(sums, features, rows, least)
     own = matrices.diagonal(dim1=1, dim2=2)
-    rho = per_block(shares[index]).to(dtype) * (own + own_penalty)
+    rho = RHO * (own + own_penalty)
     corner, copies = (slice(None), slice(common), slice(common)), len(index) / len(features)
     q = (own_penalty + rho)[:, :common]
     for attempt in range(3):
@@ -59,7 +51,7 @@ def gram_matrices(sums: RowSums, features: Tensor, rows: int, least: Tensor) -> 
     matrices, weights = least.new_empty(blocks, width, width), sums.row_weights(blocks)
     space = least.new_empty(1, width, width)
     for block, matrix in enumerate(matrices):
-        read = sums.reader(features[block], least.dtype, 0)
+        read = sums.reader(features[block], least.dtype)
         columns, diagonal = sums.columns(read, weights[block, None], rows, space)
         upper = columns[0].triu_(1)
         torch.add(upper, upper.T, out=matrix).diagonal().copy_(torch.maximum(diagonal[0], least[block]))

@@ -6,30 +6,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...objective.flat import FlatParameters
+from ...objective.structure import Shape
 from ...work import Work
 
-Shape = tuple[int, ...]
 ALWAYS_KNOWN, TALL = 128, 16  # an axis is tall beyond this length and this multiple of the others; more risks noise
 CORRECTION = 40  # flops for each n³, for all the decompositions and products of a factor's correction, in float64
 
 
-def block_positions(flat: FlatParameters) -> list[Tensor]:
-    """For each block, its entries' places in the flat vector, without axes of size 1.
+def block_positions(shapes: Sequence[Shape], device: torch.device) -> list[Tensor]:
+    """For each block, its entries' places in the flat vector, whose consecutive parts have these shapes.
 
     A vector that follows a matrix and fits one of its axes is its bias: the weight of a constant input.
     """
     blocks: list[Tensor] = []
-    wants_bias = False
-    for p, start, size in zip(flat.params, flat.offsets, flat.sizes, strict=False):
-        places = torch.arange(start, start + size, device=flat.device).view(*p.shape, -1)
-        if wants_bias and size in blocks[-1].shape and places.squeeze().dim() <= 1:
-            axis = 1 if size == len(blocks[-1]) else 0
-            blocks[-1], wants_bias = torch.cat([blocks[-1], places.flatten().unsqueeze(axis)], axis), False
+    sizes, wants_bias = [math.prod(shape) for shape in shapes], False
+    for shape, places in zip(shapes, torch.arange(sum(sizes), device=device).split(sizes), strict=True):
+        if wants_bias and len(shape) == 1 and len(places) in blocks[-1].shape:
+            axis = 1 if len(places) == len(blocks[-1]) else 0
+            blocks[-1], wants_bias = torch.cat([blocks[-1], places.unsqueeze(axis)], axis), False
         else:
-            blocks.append(places.squeeze(-1))
-            wants_bias = blocks[-1].dim() == 2
-    return [torch.atleast_1d(block.squeeze()) for block in blocks]
+            blocks.append(places.view(shape))
+            wants_bias = len(shape) == 2
+    return blocks
 
 
 def is_full(length: int, shape: Sequence[int], widest: int) -> bool:

@@ -1,4 +1,4 @@
-"""The Kronecker preconditioner: how large and how frequent a fit may be, and how far to trust its scale."""
+"""The Kronecker preconditioner: how large and how frequent a fit may be."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from ...budget import RISK
 from ...memory.kronecker import Factors, KroneckerMatrix, shape_of, sizes_of
 from ...memory.secant import SecantMemory
 from ...memory.state import State
-from ...objective.flat import FlatParameters
+from ...objective.attempts import NoCurvature
 from ...objective.objective import Objective, Point
-from ...structure.tracer import Profile
+from ...objective.structure import Structure
 from ...work import batch_for
 from ..preconditioner import Built, Declined, Observation, Preconditioner, Progress
 from .fit import Pairs, refit
@@ -26,8 +26,8 @@ PAIRS, DECAY = 60, 0.96  # the newest pairs, weighted by age; more are steadier,
 LEAST_MISFIT = 4.0  # below it L-BFGS converges fast by itself; a higher one delays the first fit of a network
 BATCH_ENTRIES = 2**20  # of the pairs that a fit copies at a time; more leave the cache, and fewer take more operations
 # γ from the newest pair is too short for the directions that no pair covers, and BFGS mends a step that is too long
-# far sooner than one that is too short. So γ is scaled up until about one first trial in ten is rejected.
-GROWTH, SHRINKAGE, MOST_SCALE = 1.03, 0.78, 6.0
+# far sooner than one that is too short. So γ gets this factor. With more, more first trials are rejected.
+SCALE = 2.0
 
 
 @dataclass
@@ -35,11 +35,11 @@ class KroneckerPreconditioner(Preconditioner):
     route = "kronecker"
     widest: int = 0  # the longest axis with a full factor
 
-    def consider(self, profile: Profile) -> str:
-        flat, rates, call = self.setting.flat, self.setting.rates, self.setting.call(profile.call)
-        shapes = [tuple(block.shape) for block in block_positions(flat)]
-        if not profile.is_smooth or all(len(shape) == 1 for shape in shapes):
-            return "a Kronecker fit needs a smooth loss, and a parameter that is no vector"
+    def consider(self, structure: Structure) -> str:
+        flat, rates, call = self.setting.flat, self.setting.rates, self.setting.call(structure)
+        shapes = [tuple(block.shape) for block in block_positions(structure.shapes, flat.device)]
+        if not (structure.is_smooth and (structure.is_network or any(len(shape) > 1 for shape in shapes))):
+            return "a Kronecker fit needs a smooth loss, and a matrix of parameters"
         for widest in WIDTHS:
             fit = rates.of(fit_work(shapes, widest, PAIRS)) / call
             # A solve replaces torch's loop over its pairs, which takes about an iteration's overhead.
@@ -56,7 +56,7 @@ class KroneckerPreconditioner(Preconditioner):
         is_under_way = self.matrix is not None and seen.pairs.count > 0
         if not (is_under_way or seen.objective.ranks.any(misfit(seen.pairs) > LEAST_MISFIT)):
             return Declined("the secant pairs show too little ill-conditioning for a Kronecker fit to pay", wait=0)
-        last = self.matrix or self._identity(seen.objective.flat)
+        last = self.matrix or self._identity(seen.objective.structure)
         slots = seen.pairs.slots()[-PAIRS:]
         try:
             places = last.order.split(sizes_of(last.blocks))
@@ -67,24 +67,21 @@ class KroneckerPreconditioner(Preconditioner):
             failed = not all(factor.isfinite().all() for factors in blocks for factor in factors)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             failed = True
-        if seen.objective.ranks.any(failed):
-            return Declined("the Kronecker fit failed")
-        return Built(KroneckerMatrix(last.order, blocks, last.scale), needs_pairs=True)
+        if failed:
+            raise NoCurvature("the Kronecker fit failed")
+        return Built(KroneckerMatrix(last.order, blocks, SCALE), needs_pairs=True)
 
     def load_matrix(self, state: State) -> KroneckerMatrix:
         return KroneckerMatrix.load(state, self.setting.flat.zeros(0))
 
-    def _identity(self, flat: FlatParameters) -> KroneckerMatrix:
-        blocks, ones = block_positions(flat), lambda n: flat.zeros(n) + 1
+    def _identity(self, structure: Structure) -> KroneckerMatrix:
+        flat = self.setting.flat
+        blocks, ones = block_positions(structure.shapes, flat.device), lambda n: flat.zeros(n) + 1
         factors = [
             [ones(n).diag() if is_full(n, block.shape, self.widest) else ones(n) for n in block.shape]
             for block in blocks
         ]
         return KroneckerMatrix(torch.cat([block.flatten() for block in blocks]), factors)
-
-    def iterated(self, calls: int) -> None:
-        scale = self.matrix.scale * (GROWTH if calls == 1 else SHRINKAGE)
-        self.matrix.scale = min(max(scale, 1.0), MOST_SCALE)
 
 
 def pairs_of(pairs: SecantMemory, slots: list[int], index: Tensor, factors: Factors) -> Pairs:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...memory.rule import divide_memory
 from ...memory.secant import SecantMemory
+from ...objective.attempts import attempt
 from ...objective.flat import FlatParameters, max_abs
 from ...objective.objective import Objective, Point
 from ...options import Options
@@ -13,8 +14,7 @@ from ...preconditioners.preconditioner import Built, Setting
 from ...preconditioners.schedule import Schedule
 from ...search.arcs import line_through
 from ...search.line import Line
-from ...structure.attempts import attempt
-from ...structure.tracer import Tracer
+from ...trace.tracer import Tracer
 from ...work import rates_for
 
 PAIRS_AFTER_BUILD = 2  # older pairs describe curvature that B now knows better
@@ -53,7 +53,7 @@ class InverseHessian:
             line = attempt(in_use.route, objective, partial(in_use.line, objective, point, self.pairs))
             if isinstance(line, Line):
                 return line.capped_by_loss()
-            self.schedule.postpone(in_use)
+            self.schedule.postpone(in_use, line.reason)
             self.schedule.withdraw(line.reason)
         if not self.pairs.count:
             return None
@@ -63,7 +63,7 @@ class InverseHessian:
         """Return s·y if the pair was stored, and otherwise 0."""
         s, y, in_use = new.x - old.x, new.gradient - old.gradient, self.schedule.in_use
         if objective.constraints is not None:
-            fall = old.smooth_loss - new.smooth_loss + objective.noise(old.loss)
+            fall = old.smooth_loss - new.smooth_loss + objective.rounding.generous(old.loss)
             if 0 < fall < -LEAST_DECREASE * objective.slope(old, s):  # the pair describes only the wall that it left
                 return 0.0
             if not (in_use and in_use.spans_kinks):  # the pairs describe the Hessian on the face
@@ -77,11 +77,10 @@ class InverseHessian:
 
     # What was learned on an earlier objective is kept until it misleads.
 
-    def begin_warm_start(self) -> None:
-        if self.schedule.is_head:
+    def begin_warm_start(self, is_head: bool) -> None:
+        if is_head:
             self.keep_pairs(PAIRS_AFTER_CHANGE)
         self.is_warm_start = self.pairs.count > 0 or self.schedule.in_use is not None
-        self.schedule.objective_changed()
 
     def check_warm_start(self, line: Line, found: Point) -> None:
         if self.is_warm_start:

@@ -14,17 +14,20 @@ from functools import partial
 from torch import Tensor
 
 from ...compat.batches import MINI_BATCHES, Batches, Change
-from ...compat.fixed_steps import first_direction, first_retreat, step_along, wants_fixed_steps
+from ...compat.fixed_steps import first_direction, step_along, wants_fixed_steps
 from ...memory.state import State
 from ...objective.flat import FlatParameters, max_abs
 from ...objective.objective import Objective, Point
 from ...objective.room import with_room
+from ...objective.structure import Head
 from ...options import Options
-from ...result import Route, StopReason
+from ...result import StopReason
 from ...search.arcs import line_through
 from ...search.evidence import Evidence, Proposal
 from ...search.line import Line, steepest
 from ...search.tolerances import REMAINING
+from ...trace.tracer import Tracer
+from ..solver import Move, Solver, Status
 from .inverse_hessian import InverseHessian
 
 # Of γ, on a head that keeps to torch's path. The iterates stay in the span of the same gradients, and get as far in
@@ -35,7 +38,7 @@ PATH_FACTOR = 2.0
 VANISHED = 1e4
 
 
-class PreconditionedLBFGS:
+class PreconditionedLBFGS(Solver):
     def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool) -> None:
         self.options = options
         self.inverse = InverseHessian(flat, options, is_constrained, why_plain(options))
@@ -45,13 +48,32 @@ class PreconditionedLBFGS:
         self._has_jumped = False  # this iteration, to such a point
         self._unsearched: Line | None = None  # the last iteration's, if it promised too little for a call
 
-    @property
-    def _has_blocks(self) -> bool:
-        return self.schedule.is_convex_head and self.schedule.in_use is self.schedule.head
+    def _is_convex_head(self, objective: Objective) -> bool:
+        return is_head(objective) and self.schedule.head.has_shown_convexity
+
+    def _has_blocks(self, objective: Objective) -> bool:
+        return self._is_convex_head(objective) and self.schedule.in_use is self.schedule.head
+
+    def _follows_path(self, objective: Objective) -> bool:
+        """Return whether the objective is a head whose minimiser is not unique, so that the iterates pick one."""
+        head = self.schedule.head
+        return is_head(objective) and (head.is_undetermined or head.route not in self.schedule.not_before)
 
     # One iteration.
 
-    def rebuild(self, objective: Objective, point: Point) -> None:
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
+        self._rebuild(objective, point)
+        calls, is_after_jump = objective.closure.calls, self._has_jumped
+        jump = self._try_builds_point(objective, point, is_last)
+        self._has_jumped = jump is not None
+        if self.options.line_search_fn is None:
+            return self._learn(objective, point, self._fixed_step(objective, point), calls)
+        return self._learn(objective, point, jump or self._search(objective, point, is_last, is_after_jump), calls)
+
+    def tracer(self, objective: Objective) -> Tracer | None:
+        return self.schedule.tracer(objective)
+
+    def _rebuild(self, objective: Objective, point: Point) -> None:
         """Build the preconditioner that is due, if the evaluation of this point was traced for it."""
         if (due := self.schedule.due) is not None:
             tracer = objective.last_trace.take(point, due.tracer_kind) if due.tracer_kind else None
@@ -59,20 +81,12 @@ class PreconditionedLBFGS:
                 self._trial = self.inverse.rebuild(objective, point, tracer)
 
     def _rebuild_here(self, objective: Objective, point: Point) -> None:
-        objective.trace(point.x, self.schedule.tracer(objective), known=point)
-        self.rebuild(objective, point)
+        objective.trace(point.x, self.tracer(objective), known=point)
+        self._rebuild(objective, point)
 
     def _evaluator(self, objective: Objective, is_last: bool) -> Callable[[Tensor], Point]:
         """Trace for the build that is due. After a step's last iteration, the next step's first call is traced."""
-        return objective.evaluate if is_last else lambda x: objective.trace(x, self.schedule.tracer(objective))
-
-    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
-        is_after_jump, self._has_jumped = self._has_jumped, False
-        if self.options.line_search_fn is None:
-            return self._fixed_step(objective, point)
-        return self._try_builds_point(objective, point, is_last) or self._search(
-            objective, point, is_last, is_after_jump
-        )
+        return objective.evaluate if is_last else lambda x: objective.trace(x, self.tracer(objective))
 
     def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
         """Take torch.optim.LBFGS's own step."""
@@ -88,23 +102,22 @@ class PreconditionedLBFGS:
             return None
         self._trial = None
         trial = self._evaluator(objective, is_last)(x)
-        self._has_jumped = trial.loss < point.loss and math.isfinite(max_abs(trial.gradient))
-        return trial if self._has_jumped else None
+        return trial if trial.loss < point.loss and math.isfinite(max_abs(trial.gradient)) else None
 
     def _search(self, objective: Objective, point: Point, is_last: bool, is_after_jump: bool) -> Point | StopReason:
         schedule, batches = self.schedule, self.batches
-        follows_path = batches.seen or (schedule.in_use is None and schedule.head.follows_path)
-        is_fixed = follows_path and wants_fixed_steps(self.options, objective)
-        is_longer = schedule.head.follows_path and not (batches.seen or is_fixed)
+        follows_path = schedule.in_use is None and self._follows_path(objective)
+        is_fixed = (follows_path or batches.seen) and wants_fixed_steps(self.options, objective)
+        is_longer = follows_path and not (batches.seen or is_fixed)
         newton = self.inverse.line(objective, point, PATH_FACTOR if is_longer else 1)
         line = newton or line_through(objective, point, steepest(objective, point))
-        if not batches.are_overfitted(schedule.is_head):
-            tolerance, last_digit = self.options.tolerance_change, objective.last_digit(point.loss)
+        if not batches.are_overfitted(is_head(objective)):
+            tolerance, last_digit = self.options.tolerance_change, objective.rounding.last_digit(point.loss)
             # With no tolerance, float64 goes on by slopes, which resolve twice as many digits of the loss.
-            goes_by_slopes = tolerance <= 0 and objective.is_double
+            goes_by_slopes = tolerance <= 0 and objective.rounding.is_double
             least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
             unseen_gain = least_gain if is_after_jump else min(last_digit, REMAINING * tolerance)
-            is_trusted = self._has_blocks and not self.inverse.is_warm_start
+            is_trusted = self._has_blocks(objective) and not self.inverse.is_warm_start
             if is_trusted and newton and 0 <= -newton.slope / 2 < unseen_gain:
                 self._unsearched = newton  # verifying measures this direction
                 return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
@@ -117,9 +130,7 @@ class PreconditionedLBFGS:
                 return fixed
             line = line_through(objective, point, objective.rate * direction / 2)
         elif newton:
-            line = batches.shortened(newton, schedule.is_head, self.options.max_iter)
-        elif not (objective.flat.is_network or (schedule.is_head and schedule.head.is_convex)):
-            line.retreat = first_retreat(objective, line.direction)
+            line = batches.shortened(newton, is_head(objective), self.options.max_iter)
         found = self._search_along(line, evaluate)
         if isinstance(found, Point):
             self.inverse.check_warm_start(line, found)
@@ -127,22 +138,24 @@ class PreconditionedLBFGS:
 
     def _search_along(self, line: Line, evaluate: Callable[[Tensor], Point]) -> Point | StopReason:
         """A convex head has no cliffs, and its weights may be of any size. So only other closures need the bound."""
-        line.is_bounded = not self.schedule.is_convex_head
+        line.is_bounded = not self._is_convex_head(line.objective)
         return line.search(evaluate, self.options.tolerance_change)
 
-    def learn(self, objective: Objective, old: Point, new: Point, calls: int, fall: float) -> None:
+    def _learn(self, objective: Objective, old: Point, new: Point | StopReason, calls_before: int) -> Move:
         """A jump to a build's own point tells nothing of the curvature there."""
+        if isinstance(new, StopReason):
+            return Move(old, new)
         self.batches.last_curvature = 0.0 if self._has_jumped else self.inverse.add_pair(objective, old, new)
-        self.schedule.count(calls, 0.0 if self._has_jumped else fall)
-        if self.schedule.in_use is not None:
-            self.schedule.in_use.iterated(calls)
+        fall = 0.0 if self._has_jumped else max(objective.fall(old, new), 0.0)
+        self.schedule.count(objective.closure.calls - calls_before, fall)
+        return Move(new)
 
     # Verifying convergence.
 
     def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
         """A head whose path has stalled builds its blocks, and goes on if they expect a gain."""
         schedule, inverse = self.schedule, self.inverse
-        self.rebuild(objective, point)  # a step that starts with no slope has not yet looked at the closure
+        self._rebuild(objective, point)  # a step that starts with no slope has made no iteration yet
         leaves_path = abs(point.loss) > VANISHED * least and not self.batches.seen and schedule.leave_path()
         if leaves_path and objective.calls_left > 0:
             with_room(partial(self._rebuild_here, objective, point), schedule.free_memory)
@@ -155,20 +168,20 @@ class PreconditionedLBFGS:
         if leaves_path and expects_gain:
             return None
         pairs = inverse.pairs if inverse.pairs.count else None
-        has_blocks = self._has_blocks
+        has_blocks = self._has_blocks(objective)
         return Proposal(
             step=None if line is None else line.direction,
             suspects=schedule.head.lost_directions(point.subgradient) if has_blocks else (),
-            times=None if pairs is None or has_blocks else pairs.diagonal().mul,
+            diagonal=None if pairs is None or has_blocks else pairs.diagonal(),
             pairs=pairs,
-            is_convex=schedule.is_convex_head,
+            is_convex=self._is_convex_head(objective),
             is_complete=has_blocks and not expects_gain,
             may_hide_gain=not has_blocks or schedule.head.may_hide_gain,
         )
 
-    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Point | StopReason:
+    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Move:
         self._has_jumped = False
-        inverse = self.inverse
+        inverse, calls = self.inverse, objective.closure.calls
         inverse.drop_warm_start()
         if has_failed or evidence.is_whole:
             inverse.keep_pairs(0)
@@ -176,9 +189,16 @@ class PreconditionedLBFGS:
             inverse.pairs.add(s, y if objective.constraints is None else y.masked_fill(point.subgradient == 0, 0))
         line = line_through(objective, point, evidence.step)
         found = self._search_along(line, self._evaluator(objective, is_last=False))
-        if has_failed and isinstance(found, Point) and point.loss - found.loss > objective.noise(point.loss):
+        if (
+            has_failed
+            and isinstance(found, Point)
+            and point.loss - found.loss > objective.rounding.generous(point.loss)
+        ):
             self.schedule.withdraw("the initial matrix gave a bad direction")
-        return found
+        return self._learn(objective, point, found, calls)
+
+    def free_memory(self) -> bool:
+        return self.schedule.free_memory()
 
     # From step to step.
 
@@ -188,22 +208,22 @@ class PreconditionedLBFGS:
         self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
-            self.inverse.begin_warm_start()
-            if self.batches.are_overfitted(self.schedule.is_head):
-                self._adapt_to_batches(point.gradient - change.last.gradient)
+            self.inverse.begin_warm_start(is_head(objective))
+            if self.batches.are_overfitted(is_head(objective)):
+                self._adapt_to_batches(objective, point.gradient - change.last.gradient)
 
-    def _adapt_to_batches(self, jump: Tensor) -> None:
+    def _adapt_to_batches(self, objective: Objective, jump: Tensor) -> None:
         """The gradient's `jump` to a new batch is noise. Counted as curvature, it shortens the steps."""
         self.schedule.due = None
         self.schedule.withdraw(MINI_BATCHES)
         self.schedule.reason = MINI_BATCHES
-        if self.schedule.is_head and self.inverse.pairs.count and self.batches.last_curvature:
+        if is_head(objective) and self.inverse.pairs.count and self.batches.last_curvature:
             s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())
             self.inverse.pairs.add(s, y + jump)
 
-    def route(self) -> tuple[Route, str]:
+    def status(self) -> Status:
         in_use = self.schedule.in_use
-        return (in_use.route, "") if in_use else ("secant", self.schedule.reason or "no iteration has run")
+        return Status(in_use.route) if in_use else Status("secant", self.schedule.reason or "no iteration has run")
 
     def state(self) -> State:
         own = {"secant": self.inverse.pairs.state(), "is_warm_start": self.inverse.is_warm_start}
@@ -214,6 +234,10 @@ class PreconditionedLBFGS:
         self.inverse.is_warm_start = state["is_warm_start"]
         self.batches = Batches(**state["batches"])
         self.schedule.load(state)
+
+
+def is_head(objective: Objective) -> bool:
+    return isinstance(objective.structure, Head)
 
 
 def why_plain(options: Options) -> str:

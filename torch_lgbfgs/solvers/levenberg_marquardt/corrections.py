@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ...memory.anderson import mixture
+from ...objective.attempts import evaluate_in_attempt
 from ...objective.flat import max_abs
 from ...search.wolfe import DECREASE, PLATEAU
-from ...structure.attempts import evaluate_in_attempt
-from ...structure.residuals import ResidualTracer
+from ...trace.graph import GraphTracer
 from ...work import Work
 from .bounds import Reach
 from .squares import Squares, Trial
@@ -61,7 +61,7 @@ def corrected(
 
 
 def trial_work(squares: Squares) -> Work:
-    return Work(TRACING * squares.passes.graph.operations)
+    return Work(TRACING * squares.passes.structure.graph.operations)
 
 
 def evaluated(squares: Squares, step: Tensor) -> Trial | None:
@@ -70,7 +70,7 @@ def evaluated(squares: Squares, step: Tensor) -> Trial | None:
     if not approach(squares, step.to(start.x)):
         return None
     squares.passes.budget.charge(trial_work(squares))
-    tracer = ResidualTracer(squares.objective)
+    tracer = GraphTracer(squares.objective)
     point = evaluate_in_attempt(squares.objective, (start.x + step).to(start.x), tracer)
     if math.isfinite(point.loss + max_abs(point.gradient) + max_abs(point.x)):
         return squares.trial(point, tracer)
@@ -93,7 +93,7 @@ def approach(squares: Squares, step: Tensor) -> bool:
             return False
         trial = evaluate_in_attempt(objective, start.x + share * step, None)
         is_on_plateau = trial.gradient[first].abs() < PLATEAU * (1 - share) * start.gradient[first].abs()
-        if is_on_plateau or not trial.loss <= start.loss + objective.noise(start.loss):
+        if is_on_plateau or not trial.loss <= start.loss + objective.rounding.generous(start.loss):
             return False
         x = trial.x
         objective.bound.widen(start.x, x)

@@ -8,25 +8,29 @@ lower λ by how well the decrease was predicted, so that the corrections take ab
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from functools import partial
 
 from torch import Tensor
 
 from ...budget import Budget
+from ...compat.batches import Change
 from ...memory.jacobian import gram_work
 from ...memory.linalg import has_float64
 from ...memory.state import State
+from ...objective.attempts import Failure, NoCurvature, attempt
 from ...objective.flat import FEW, FlatParameters
 from ...objective.objective import Objective, Point
-from ...structure.attempts import Failure, attempt
-from ...structure.calls import NoCurvature
-from ...structure.form import NOT_A_SUM
-from ...structure.jacobian import MOST_COLUMNS
-from ...structure.passes import BACKWARD, Passes
-from ...structure.residuals import ResidualTracer
-from ...structure.tracer import Profile
+from ...objective.structure import Rows
+from ...options import Options
+from ...result import StopReason
+from ...search.evidence import Proposal
+from ...trace.graph import GraphTracer
+from ...trace.passes import BACKWARD, Passes
+from ...trace.rows.jacobian import MOST_COLUMNS
 from ...work import cost_of_call, rates_for
+from ..solver import Move, Solver, Status
 from .bounds import Reach, bounded_step
 from .corrections import ENOUGH, MOST_TRIALS, corrected
 from .narrow import NarrowSystem
@@ -60,43 +64,39 @@ class Memory:
     cost: float = 0.0  # in calls: what the last iteration was charged, or refused, before its first trial
 
 
-class LevenbergMarquardt:
-    def __init__(self, flat: FlatParameters) -> None:
-        self.flat = flat
-        self.has_l1_penalty = False  # in this step
+class LevenbergMarquardt(Solver):
+    def __init__(self, flat: FlatParameters, most_calls: Callable[[], float]) -> None:
+        """`most_calls` returns what the next iteration's own work may cost."""
+        self.flat, self._most_calls = flat, most_calls
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
-        self._gain = 0.0
+        self._gain, self._failure = 0.0, ""
         self._root: Tensor | None = None  # the lower factor of this step's last matrix, if the parameters are few
         self.budget = Budget()  # of the last iteration, which does not charge it the calls of its trials
 
-    def objection(self, profile: Profile | None) -> str:
-        """Return why it cannot solve this problem, if it cannot."""
-        if profile is None or not (profile.residuals and profile.traceable):
-            return (profile and profile.objection) or NOT_A_SUM
-        if self.has_l1_penalty:
+    def objection(self, objective: Objective) -> str:
+        """Return why it cannot solve a problem that is no head, if it cannot."""
+        if not isinstance(rows := objective.structure, Rows):
+            return rows.not_rows
+        if objective.has_l1_penalty:
             return "the gauss-newton route takes no l1_penalty"
-        if self._side(profile) > MOST_SIDE or not profile.may_be_kept:
+        if self._side(objective, rows) > MOST_SIDE or not rows.may_be_kept:
             return "the problem is too large for the gauss-newton route"
         if self.flat.size > MOST_COLUMNS and any(p.is_complex() for p in self.flat.params):
             return "there are too many parameters for the gauss-newton route, given that some are complex"
         return "" if has_float64(self.flat.device) else "the gauss-newton route needs float64"
 
-    def _side(self, profile: Profile) -> int:
-        return self.flat.size if profile.ranks > 1 else min(profile.residuals, self.flat.size)
+    def _side(self, objective: Objective, rows: Rows) -> int:
+        return self.flat.size if objective.ranks.size > 1 else min(rows.count, self.flat.size)
 
-    def _call(self, profile: Profile) -> float:
-        return cost_of_call(self.rates, profile.call, self.flat.size)
-
-    def predicted_cost(self, profile: Profile) -> float:
+    def predicted_cost(self, objective: Objective, rows: Rows) -> float:
         """Return the calls that it takes to get to a first trial: as last time, or at first by the shapes."""
         if self.memory.cost:
             return self.memory.cost
-        size, side = self.flat.size, self._side(profile)
-        passes = Passes(Budget(self.rates), profile.graph, profile.held)
-        reading = passes.work_of(size if size <= FEW else 3, BACKWARD, profile.residuals) + profile.graph
-        algebra = gram_work(profile.residuals, size, side) + factor_work(side)
-        return (self.rates.of(reading) + self.rates.of(algebra, in_float64=True)) / self._call(profile)
+        size, side = self.flat.size, self._side(objective, rows)
+        budget = Budget(self.rates, cost_of_call(self.rates, rows.call, size))
+        reading = Passes(budget, rows).work_of(size if size <= FEW else 3, BACKWARD, rows.count) + rows.graph
+        return budget.cost(reading) + budget.cost(gram_work(rows.count, size, side) + factor_work(side), True)
 
     def last_gain(self) -> float:
         """Return by how much the last iteration lowered a logarithm: of the sum of squares, or of the gain left."""
@@ -106,49 +106,60 @@ class LevenbergMarquardt:
         """Return the loss without a constant in it, where a sum of squares has shown one."""
         return min(abs(loss), self.memory.start_loss)
 
-    def gain_left(self, loss: float) -> float:
+    def _gain_left(self, loss: float) -> float:
         """The estimate holds only as far as the loss has stayed where it was made."""
         return self.memory.estimate + abs(loss - self.memory.estimated_at)
 
-    def times(self, vector: Tensor) -> Tensor:
+    def _times(self, vector: Tensor) -> Tensor:
         """Return the product of its last matrix with a vector, or 0 if it has none."""
         if self._root is None:
             return vector.new_zeros(len(vector))
         return (self._root @ (self._root.T @ vector.double())).to(vector)
 
-    def tracer(self, objective: Objective) -> ResidualTracer:
-        return ResidualTracer(objective)
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        return Proposal(times=self._times) if self._gain_left(point.loss) <= least else None
 
-    def open(self, objective: Objective, has_changed: bool) -> None:
-        """Begin a step. Other bounds would leave another gain."""
-        constraints, self._root = objective.constraints, None
-        self.has_l1_penalty = constraints is not None and constraints.l1 is not None
-        if has_changed or constraints is not None:
+    def tracer(self, objective: Objective) -> GraphTracer:
+        return GraphTracer(objective)
+
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
+        """Other bounds would leave another gain."""
+        self._root, self._tolerance = None, options.tolerance_change
+        if change or objective.constraints:
             self.memory.estimate = math.inf
-        if has_changed:
+        if change:
             self.memory.start_loss = math.inf
+
+    def status(self) -> Status:
+        """The reason is that of its last failure."""
+        return Status("gauss-newton", self._failure)
+
+    def state(self) -> State:
+        return asdict(self.memory)
 
     def load(self, state: State) -> None:
         self.memory = Memory(**state)
 
-    def iterate(self, objective: Objective, point: Point, profile: Profile, most_calls: float) -> Point | Failure:
-        """Find a lower point, with own work that costs at most so many calls."""
-        if (tracer := objective.last_trace.take(point, ResidualTracer)) is None:
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
+        if (tracer := objective.last_trace.take(point, GraphTracer)) is None:
             objective.last_trace.drop()
             objective.evaluate(point.x, tracer := self.tracer(objective))
-        budget = self.budget = Budget(self.rates, self._call(profile), most_calls, MOST_ENTRIES)
-        passes = Passes(budget, profile.graph, profile.held)
+        call = cost_of_call(self.rates, objective.structure.call, self.flat.size)
+        budget = self.budget = Budget(self.rates, call, self._most_calls(), MOST_ENTRIES)
+        passes = Passes(budget, objective.structure)
         self.memory.cost = 0.0
         found = attempt("gauss-newton", objective, partial(self._lower_point, objective, point, tracer, passes))
         costs = [budget.spent, self.memory.cost or budget.spent + budget.refused]
         agreed = objective.ranks.maximum([math.ceil(100 * cost) for cost in costs])
         budget.spent, self.memory.cost = (hundredths / 100 for hundredths in agreed)
         if isinstance(found, Failure):
-            return found
+            self._failure = found.reason
+            has_converged = self._gain_left(point.loss) < self._tolerance
+            return Move(point, StopReason.TOLERANCE_CHANGE if has_converged else StopReason.LINE_SEARCH_FAILED)
         objective.last_trace.keep(found.point, found.tracer)
-        return found.point
+        return Move(found.point)
 
-    def _lower_point(self, objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes) -> Trial:
+    def _lower_point(self, objective: Objective, start: Point, tracer: GraphTracer, passes: Passes) -> Trial:
         sizes = self._sizes(start.x.double())
         try:
             squares, system = linearised(objective, start, tracer, passes, sizes, self.memory.is_near)
@@ -210,7 +221,10 @@ class LevenbergMarquardt:
         """A fall that the loss does not show is worth a call only near a minimum, and not beside a pole."""
         objective = squares.objective
         is_known = squares.is_quadratic or math.isfinite(self.memory.estimate)
-        return max(objective.noise(squares.at_start), 0 if is_known else objective.rounding(squares.start.loss))
+        return max(
+            objective.rounding.generous(squares.at_start),
+            0 if is_known else objective.rounding.tight(squares.start.loss),
+        )
 
     def _sizes(self, x: Tensor) -> Tensor:
         if len(x) > MOST_COLUMNS:

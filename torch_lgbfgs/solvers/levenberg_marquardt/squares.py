@@ -6,23 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...objective.attempts import NoCurvature
 from ...objective.flat import FEW
 from ...objective.objective import Objective, Point
-from ...structure.calls import NoCurvature
-from ...structure.form import NOT_A_SUM
-from ...structure.jacobian import CHECK_TOLERANCE, MOST_COLUMNS
-from ...structure.passes import Passes
-from ...structure.residuals import Linearisation, ResidualTracer
+from ...trace.graph import GraphTracer
+from ...trace.hessian import Hessian
+from ...trace.passes import Passes
+from ...trace.rows.form import NOT_A_SUM
+from ...trace.rows.jacobian import CHECK_TOLERANCE, MOST_COLUMNS
+from ...trace.rows.residuals import Linearisation, linearise
 from .narrow import NarrowSystem
 from .scaling import own_metric, side_curvature
 from .system import DampedSystem
 
-UNEXPLAINED = "the residuals do not explain the gradient"
-
 
 class Trial(NamedTuple):
     point: Point
-    tracer: ResidualTracer  # of its evaluation
+    tracer: GraphTracer  # of its evaluation
     fall: float  # of the loss since the start
     squares: float
     residuals: Tensor | None
@@ -43,23 +43,17 @@ class Squares:
 
     def height(self, squares: float) -> float:
         """Return what to compare a fall with. Near a pole, a sum of other terms is far smaller than the gain left."""
-        return squares if self.is_quadratic else max(squares, self.objective.noise(self.start.loss))
+        return squares if self.is_quadratic else max(squares, self.objective.rounding.generous(self.start.loss))
 
-    def _residuals_of(self, tracer: ResidualTracer) -> Tensor | None:
-        """Return None on all ranks, if any rank's are not those of the start."""
-        linear = self._linear
-        values = tracer.values(linear.places)
-        is_other = self.objective.ranks.any(values is None or values.shape != linear.roots.shape)
-        return None if is_other or values is None else values.add_(linear.offsets).mul_(linear.roots)
-
-    def trial(self, point: Point, tracer: ResidualTracer) -> Trial:
+    def trial(self, point: Point, tracer: GraphTracer) -> Trial:
         """The closure's loss gives the fall, unless that lies within its rounding."""
-        objective, residuals = self.objective, self._residuals_of(tracer)
+        objective, residuals = self.objective, self._linear.residuals_in(tracer)
+        residuals = None if objective.ranks.any(residuals is None) else residuals
         fall = self.start.loss - point.loss
         squares = self.at_start - fall if residuals is None else self._sum(residuals, point)
-        if abs(fall) <= objective.noise(self.start.loss):
+        if abs(fall) <= objective.rounding.generous(self.start.loss):
             finer = self.at_start - squares if self.is_quadratic else -sum(objective.slopes(self.start, point)) / 2
-            fall = finer if abs(finer) <= objective.noise(self.start.loss) else fall
+            fall = finer if abs(finer) <= objective.rounding.generous(self.start.loss) else fall
         return Trial(point, tracer, fall, squares, residuals)
 
     def gain_left(self, system: DampedSystem, point: Point, residuals: Tensor | None) -> float:
@@ -83,11 +77,11 @@ class Squares:
 
 
 def linearised(
-    objective: Objective, start: Point, tracer: ResidualTracer, passes: Passes, sizes: Tensor, is_near: bool
+    objective: Objective, start: Point, tracer: GraphTracer, passes: Passes, sizes: Tensor, is_near: bool
 ) -> tuple[Squares, DampedSystem]:
     """An entry of the gradient that is 0, as under a mask, stays still. So does one that a bound holds."""
     ranks, x = objective.ranks, start.x.double()
-    linear = tracer.linearise(passes)
+    linear = linearise(tracer, passes)
     jacobian, norms = linear.jacobian, ranks.mean_(linear.jacobian.squared_norms())
     flags = [not linear.is_quadratic, linear.has_sides, not linear.has_linear_model]
     is_other, has_sides, is_nonlinear = map(bool, ranks.maximum(flags))
@@ -97,17 +91,19 @@ def linearised(
     has_side = has_sides & ~jacobian.in_layers()
     parts = (norms.sum() * ranks.mean_(linear.residuals.square().mean())).sqrt() + pull.norm()
     unchecked = (start.gradient == 0) | has_side
-    factor = factor_of(tracer, gradient + pull, of_closure, unchecked, parts, start.gradient.norm())
+    factor = tracer.factor_of(gradient + pull, start, parts, CHECK_TOLERANCE, unchecked)
 
     is_narrow = ranks.size == 1 and jacobian.size <= min(FEW, jacobian.rows)
     hessian = None
     if has_sides or (is_near and is_other and is_narrow):
         index = (has_side & (norms == 0) & (of_closure != 0) | is_narrow).nonzero()[:, 0]
-        hessian = hessian_on(tracer, passes, index, is_needed=has_sides)
+        hessian = hessian_on(tracer, passes, factor, index, is_needed=has_sides)
     if has_sides:
         pull = torch.where(has_side, of_closure / factor - gradient, pull)
     if has_sides and hessian is not None:
-        extra = side_curvature(hessian.diagonal(), (norms + decay)[index], of_closure[index] / factor, x[index])
+        extra = side_curvature(
+            hessian.diagonal(), (norms + decay + weight_decay / factor)[index], of_closure[index] / factor, x[index]
+        )
         decay = decay.index_add(0, index, extra)
         norms = norms.index_add(0, index, extra)
     linear = linear._replace(decay=decay + weight_decay / factor, pull=pull + weight_decay / factor * x)
@@ -121,34 +117,17 @@ def linearised(
     if not is_nonlinear and ranks.size == 1 and not jacobian.layers and jacobian.size <= MOST_COLUMNS:
         system.find_unseen()
     if isinstance(system, NarrowSystem) and hessian is not None:
-        system.offer(hessian + (torch.zeros_like(x) + weight_decay / factor).diag(), gradient + linear.pull)
+        system.offer(hessian, gradient + linear.pull)
     return squares, system
 
 
-def factor_of(
-    tracer: ResidualTracer, found: Tensor, of_closure: Tensor, unchecked: Tensor, sizes: Tensor, whole: Tensor
-) -> float:
-    """Return the closure's gradient over the one that was `found`, whose parts have these sizes; or raise."""
-
-    def explains(factor: float) -> bool:
-        error = (factor * found - of_closure).masked_fill_(unchecked, 0).norm()
-        allowed = CHECK_TOLERANCE * (factor * sizes + of_closure.norm() + whole)
-        return not tracer.objective.ranks.any(not bool(error <= allowed))
-
-    if not (explains(factor := 1.0) or explains(factor := tracer.unscaling())):
-        raise NoCurvature(UNEXPLAINED)
-    return factor
-
-
-def hessian_on(tracer: ResidualTracer, passes: Passes, index: Tensor, is_needed: bool) -> Tensor | None:
-    """Return None if there are no coordinates, or if an operation has no second derivative and none is needed."""
-    if len(index) > FEW or any(p.is_complex() for p in tracer.flat.params):
-        if is_needed:
-            raise NoCurvature(NOT_A_SUM)
-        return None
+def hessian_on(tracer: GraphTracer, passes: Passes, factor: float, index: Tensor, is_needed: bool) -> Tensor | None:
+    """Return the objective's Hessian on some coordinates, over the factor; or None if it has none and needs none."""
     try:
-        return tracer.objective.ranks.mean_(tracer.hessian(passes, index)) if len(index) else None
-    except RuntimeError:
+        if len(index) > FEW:
+            raise NoCurvature(NOT_A_SUM)
+        return Hessian(tracer, passes, factor, index).columns(index)[:, index].double() / factor if len(index) else None
+    except NoCurvature:
         if is_needed:
             raise
         return None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...memory.jacobian import Jacobian
-from ...memory.linalg import decomposed
+from ...memory.linalg import decomposed, orthonormal
 from ...objective.ranks import Ranks
 from ...work import Work, batch_for
 
@@ -89,7 +89,7 @@ class DampedSystem:
         self.budget.charge(Work(10, decompositions=20 * len(scale) ** 3), in_float64=True)
         _, values, vectors = decomposed(torch.linalg.svd, triangle)
         if len(basis := vectors[values < UNSEEN] * scale):
-            self.unseen = decomposed(torch.linalg.qr, basis.T)[0].T.masked_fill(self.held, 0)
+            self.unseen = orthonormal(basis).masked_fill(self.held, 0)
 
     def _free_step(self, residuals: Tensor) -> Tensor:
         jacobian = self.jacobian

@@ -7,6 +7,9 @@
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -17,22 +20,29 @@ from ...compat.fixed_steps import step_along
 from ...memory.greedy import GreedyMemory
 from ...memory.rule import divide_memory
 from ...memory.state import State
+from ...objective.attempts import Failure, NoCurvature, attempt
 from ...objective.flat import FlatParameters
 from ...objective.objective import Objective, Point
+from ...objective.ranks import FailedElsewhere
+from ...objective.structure import Head
 from ...options import Options
-from ...result import Route, StopReason
-from ...search.evidence import Evidence, Proposal
+from ...result import StopReason
 from ...search.line import Line
-from ...structure.calls import NoCurvature
-from ...structure.graph import GraphTracer, hessian_product
-from ...structure.head import HeadTracer
-from ...structure.rows import DiagonalSum
-from ...structure.tracer import Tracer
+from ...trace.graph import GraphTracer
+from ...trace.head.sample import DiagonalSum
+from ...trace.head.tracer import HeadTracer
+from ...trace.hessian import Hessian
+from ...trace.identify import IdentifyingTracer, identify
+from ...trace.passes import Passes
+from ...trace.tracer import Tracer
+from ..solver import Move, Solver, Status
 from .lanczos import bound_spectrum
 from .subset import Subset
 
+T = TypeVar("T")
 
-class Paper:
+
+class Paper(Solver):
     def __init__(self, flat: FlatParameters, options: Options) -> None:
         self.flat = flat
         self.options = options
@@ -41,19 +51,22 @@ class Paper:
         self.memory: GreedyMemory | None = None
         self.updates = 0  # t
         self.is_head = not self.subset.is_rotated  # until the closure shows otherwise
-        self.extra_calls = 0
 
     def tracer(self, objective: Objective) -> Tracer | None:
-        return None
+        return None if objective.structure.shapes else IdentifyingTracer(objective, DiagonalSum, exact=True)
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
         self.options = options
-        # For the pair, to look again where the traced evaluation did not serve, and for the correction.
-        self.extra_calls = 2 + (self._correction()[0] > 0)
+        if identify(objective, point) is not None:
+            self.is_head &= isinstance(objective.structure, Head)
         if change:  # a new problem, for which B ⪰ ∇²f need not hold
             self.memory, self.updates = None, 0
 
-    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Point | StopReason:
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
+        found = self._next_point(objective, point)
+        return Move(found, self._update(objective, point, found)) if isinstance(found, Point) else Move(point, found)
+
+    def _next_point(self, objective: Objective, point: Point) -> Point | StopReason:
         if self.memory is None:
             lipschitz = self.options.lipschitz or self._estimate_lipschitz(objective, point)
             if not 0 < lipschitz < math.inf:
@@ -69,15 +82,13 @@ class Paper:
             return step_along(objective, evaluate, point, direction, max_trials=1)
         found = Line.through(objective, point, direction).search(evaluate)
         lowest = objective.lowest
-        if found is StopReason.LINE_SEARCH_FAILED and lowest and lowest.loss < point.loss - objective.noise(point.loss):
+        if (
+            found is StopReason.LINE_SEARCH_FAILED
+            and lowest
+            and lowest.loss < point.loss - objective.rounding.generous(point.loss)
+        ):
             return lowest  # the method has no other direction to try, and its next pair may mend this one
         return found
-
-    def learn(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
-        try:
-            return self._update(objective, old, new)
-        except NoCurvature as error:
-            raise no_second_derivatives(error) from None
 
     def _update(self, objective: Objective, old: Point, new: Point) -> StopReason | None:
         memory = self.memory
@@ -93,8 +104,8 @@ class Paper:
         ratios = (memory.diagonal()[0, candidates] / curvatures).masked_fill_(curvatures == 0, 0)
         best = objective.ranks.broadcast_(ratios.argmax())
         coordinate = int(candidates[best])
-        s = self.subset.from_frame(self._units(candidates[best, None]))[0]
-        y = self.subset.to_frame(hessian_product(objective, new.x, s)[None])
+        s = self.subset.from_frame(self.flat.units(candidates[best, None]))
+        y = self.subset.to_frame(with_hessian(objective, new, lambda hessian: hessian.times(s)))
         if not y.isfinite().all():
             return StopReason.NON_FINITE
         if not y[0, coordinate] > 0:
@@ -105,73 +116,37 @@ class Paper:
         self.updates += 1
         return None
 
-    def _correction(self) -> tuple[float, ...]:
-        correction = self.options.correction
-        return correction if isinstance(correction, tuple) else (correction, 0.0, 0.0)
-
     def _scale(self, objective: Objective, old: Point, new: Point) -> float:
         """ψ; or 0 if the curvature along the move is negative."""
-        concordance, extra, decay = self._correction()
+        concordance, extra, decay = self.options.corrections
         squared = 0.0
         if concordance > 0:
             move = new.x - old.x
-            squared = objective.ranks.broadcast_(torch.dot(move, hessian_product(objective, old.x, move))).item()
+            squared = objective.dot(move, with_hessian(objective, old, lambda hessian: hessian.times(move[None])[0]))
         return 0.0 if squared < 0 else 1 + concordance * math.sqrt(squared) + extra * decay**self.updates
 
     def _tracer(self, objective: Objective) -> Tracer:
-        if self.is_head:
-            return HeadTracer(objective, DiagonalSum, exact=True)
-        return GraphTracer(objective, may_rerun_hooks=True)
+        return HeadTracer(objective, DiagonalSum, exact=True) if self.is_head else graph_tracer(objective)
 
     def _diagonal(self, objective: Objective, point: Point, candidates: Tensor) -> Tensor:
-        """sᵀ∇²f s for each candidate s."""
-        tracer = objective.last_trace.take(point, Tracer)
-        objective.last_trace.drop()
-        if isinstance(tracer, HeadTracer):
-            try:
-                return head_diagonal(tracer, point)[candidates]
-            except NoCurvature:
-                self.is_head = False
-        if not isinstance(tracer, GraphTracer):
-            tracer = GraphTracer(objective, may_rerun_hooks=True)
-            objective.call(point.x, tracer)
-        tracer.prepare(point, Budget())
+        """Return sᵀ∇²f s for each candidate s. A head's rows may turn out to be coupled only at a later point."""
+        if tracer := objective.last_trace.take(point, HeadTracer):
+            found = attempt("head", objective, partial(head_diagonal, tracer, point))
+            if not isinstance(found, Failure):
+                return found[candidates]
+            self.is_head = False
         if not self.subset.is_rotated:
-            return tracer.diagonal(candidates)
-        basis = self.subset.from_frame(self._units(candidates))
-        return (tracer.products(basis) * basis).sum(1)
-
-    def _units(self, coordinates: Tensor) -> Tensor:
-        return self.flat.zeros().repeat(len(coordinates), 1).scatter_(1, coordinates[:, None], 1)
+            return with_hessian(objective, point, lambda hessian: hessian.diagonal(candidates))
+        basis = self.subset.from_frame(self.flat.units(candidates))
+        return with_hessian(objective, point, lambda hessian: (hessian.times(basis) * basis).sum(1))
 
     def _estimate_lipschitz(self, objective: Objective, point: Point) -> float:
-        tracer = GraphTracer(objective, may_rerun_hooks=True)
-        objective.call(point.x, tracer)
-        generator = torch.Generator().manual_seed(0)
-        start = torch.randn(self.flat.size, generator=generator, dtype=self.flat.dtype, device="cpu").to(
-            self.flat.device
-        )
-        try:
-            tracer.prepare(point, Budget())
-            return bound_spectrum(lambda v: tracer.products(v[None])[0], start)
-        except NoCurvature as error:
-            raise no_second_derivatives(error) from None
+        generator, flat = torch.Generator().manual_seed(0), self.flat
+        start = torch.randn(flat.size, generator=generator, dtype=flat.dtype, device="cpu").to(flat.device)
+        return with_hessian(objective, point, lambda each: bound_spectrum(lambda v: each.times(v[None])[0], start))
 
-    def propose(self, objective: Objective, point: Point, least: float) -> Proposal:
-        return Proposal()
-
-    def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> StopReason | None:
-        """The paper's method takes no step but its own."""
-        return StopReason.LINE_SEARCH_FAILED if has_failed else None
-
-    def free_memory(self) -> bool:
-        return False
-
-    def route(self) -> tuple[Route, str]:
-        return "head" if self.is_head and self.updates else "general", ""
-
-    def converged_rows(self) -> None:
-        return None
+    def status(self) -> Status:
+        return Status("head" if self.is_head and self.updates else "general")
 
     def state(self) -> State:
         return {"updates": self.updates, "is_head": self.is_head, "greedy": self.memory and self.memory.state()}
@@ -184,12 +159,24 @@ class Paper:
 def head_diagonal(tracer: HeadTracer, point: Point) -> Tensor:
     heads = tracer.heads(point)
     diagonal = heads.penalty.clone()
-    for head in heads.each():
-        assert isinstance(head.reducer, DiagonalSum) and head.reducer.total is not None
-        data = tracer.objective.ranks.mean_(head.reducer.total)[:, : head.positions.shape[1]]
-        diagonal.index_add_(0, head.positions.flatten(), data.flatten())
+    for reducer, positions in heads.each():
+        data = tracer.objective.ranks.mean_(reducer.total)[:, : positions.shape[1]]
+        diagonal.index_add_(0, positions.flatten(), data.flatten())
     return diagonal
 
 
-def no_second_derivatives(error: NoCurvature) -> RuntimeError:
-    return RuntimeError(f'method="paper" needs the exact Hessian of the loss, but {error}; method="hybrid" does not')
+def graph_tracer(objective: Objective) -> GraphTracer:
+    return GraphTracer(objective, exact=True, watches_gradient=True)
+
+
+def with_hessian(objective: Objective, point: Point, work: Callable[[Hessian], T]) -> T:
+    """Do some work with the Hessian at a point. That takes a call, unless the point's own graph was kept."""
+    if (tracer := objective.last_trace.take(point, GraphTracer)) is None:
+        objective.last_trace.drop()
+        objective.disregard(point := objective.evaluate(point.x, tracer := graph_tracer(objective)))
+    try:
+        with objective.ranks.together():
+            return work(Hessian.at(tracer, point, Passes(Budget(), objective.structure)))
+    except (NoCurvature, FailedElsewhere) as error:
+        message = f'method="paper" needs the exact Hessian of the loss, but {error}; method="hybrid" does not'
+        raise RuntimeError(message) from None

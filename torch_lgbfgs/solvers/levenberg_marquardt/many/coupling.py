@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ....structure.fits import FitReader, unit_tangents
-from ....structure.layout import Layout
-from ....structure.passes import patternless
-from ....structure.terms import Term
+from ....trace.passes import patternless
+from ....trace.rows.fits import FitReader, unit_tangents
+from ....trace.rows.layout import Layout
+from ....trace.rows.terms import Term
 
 MOST_STEPS = 200  # more solve a stiff coupling in fewer iterations, each of which takes longer
 CHECK_EVERY = 5  # steps; fewer wait more often for the device
@@ -24,10 +24,7 @@ class Coupling:
         self._terms, self._layout, self._like = terms, layout, like
 
     def _transposed_times(self, seeds: Sequence[Tensor]) -> Tensor:
-        parts = zip(self._jacobian.transposed_times(seeds), self._layout.sizes, strict=True)
-        return self._layout.joined(
-            [self._like.new_zeros(n) if part is None else part.to(self._like) for part, n in parts]
-        )
+        return self._layout.joined([part.to(self._like) for part in self._jacobian.transposed_times(seeds)])
 
     def gradient(self) -> Tensor:
         return self._transposed_times([term.slope for term in self._terms])

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ....objective.attempts import NoCurvature, evaluate_in_attempt
 from ....objective.objective import Point
 from ....options import Options
 from ....result import StopReason
-from ....search.evidence import Batch, Proposal
+from ....search.evidence import FitClaims, Proposal
 from ....search.tolerances import RELATIVE, REMAINING, VANISHED
-from ....structure.attempts import evaluate_in_attempt
-from ....structure.calls import NoCurvature
-from ....structure.shares import SumTracer
+from ....trace.graph import GraphTracer
 from ..scaling import least_sizes
 from ..solver import FIRST_DAMPING, LEAST_DAMPING, NEAR
 from .model import Model
@@ -108,7 +107,7 @@ class Iteration:
         # A lone parameter on a plateau owns no residual, so it would pass for a fit whose loss is 0.
         has_vanished = (model.squares <= self._enough) & (layout.own > 1)
         columns = least, self._fits.converged, has_vanished
-        return Proposal(times=times, batch=Batch(index, *(each[:, None] for each in columns)))
+        return Proposal(times=times, batch=FitClaims(index, *(each[:, None] for each in columns)))
 
     def _judge(self, gain: Tensor) -> Tensor:
         """Note which fits have converged, and return those that have more to gain."""
@@ -143,7 +142,7 @@ class Iteration:
     def _try(self, predicted: Tensor, tries: int) -> Point | None:
         """Return the trial, unless a fit has refused its step."""
         model, fits = self._model, self._fits
-        tracer = SumTracer(self._objective)
+        tracer = GraphTracer(self._objective, keeps_sums=True)
         x = model.layout.restored(model.x + self._step).to(model.start.x)
         trial = evaluate_in_attempt(self._objective, x, tracer)
         falls = model.falls(trial, tracer, self._rounding)
@@ -172,7 +171,7 @@ class Iteration:
     def _note(self, point: Point, was_open: Tensor) -> None:
         model, fits, falls = self._model, self._fits, self._falls
         rise = point.loss - model.start.loss
-        if not (rise <= 0 or rise <= self._objective.noise(model.start.loss) + self._rounding.sum().item()):
+        if not (rise <= 0 or rise <= self._objective.rounding.generous(model.start.loss) + self._rounding.sum().item()):
             raise NoCurvature(NOT_INDEPENDENT)
         slow = SLOW / len(falls) if model.is_pooled else (SLOW / was_open.double().mean()).clamp_max(MOST_SLOW)
         fits.idle = (fits.idle + 1) * (was_open & (falls <= slow * self._scale))

@@ -8,32 +8,36 @@ from torch import Tensor
 
 from ....memory.blocks import Blocks, Inverse
 from ....objective.constraints import Constraints
-from ....objective.objective import ROUNDING, Point
-from ....structure.fits import FitReader
-from ....structure.form import Form
-from ....structure.layout import SHARED, Layout, Rows, side_of
-from ....structure.shares import Shares, SumTracer, summands_of
+from ....objective.objective import Point
+from ....objective.rounding import ROUNDING
+from ....trace.graph import GraphTracer
+from ....trace.rows.fits import FitReader
+from ....trace.rows.form import Form
+from ....trace.rows.jacobian import CHECK_TOLERANCE
+from ....trace.rows.layout import SHARED, Layout, Ownership, side_of
+from ....trace.rows.shares import Shares, summands_of
 from ....work import Work
 from ..bounds import Reach
 from ..scaling import own_metric, side_curvature
-from ..squares import factor_of
 from .coupling import Coupling, conjugate_gradients
 
 LEAST_RIDGE = 1e-13  # of the diagonal, so that a fit with a flat direction can converge; more hides narrow valleys
 ROUNDS = 3  # solves for one step; more meet several bounds at once better
 
 
-class Structure(NamedTuple):
+class Proof(NamedTuple):
+    """What the graph has shown of the fits."""
+
     layout: Layout
-    rows: list[Rows | None]  # of each term, unless it couples the fits
+    rows: list[Ownership | None]  # of each term, unless it couples the fits
     shapes: list[torch.Size]  # of the terms
     is_coupled: bool  # by a term, or by a side path
 
-    def rows_of(self, entries: Tensor) -> Rows | None:
+    def rows_of(self, entries: Tensor) -> Ownership | None:
         if entries.shape in self.shapes:
             return self.rows[self.shapes.index(entries.shape)]
         side = side_of(entries.shape, self.layout.fits, self.layout.side)
-        return None if side == SHARED else Rows(self.layout.fits, side)
+        return None if side == SHARED else Ownership(self.layout.fits, side)
 
 
 class Model:
@@ -42,27 +46,25 @@ class Model:
     def __init__(
         self,
         start: Point,
-        tracer: SumTracer,
+        tracer: GraphTracer,
         reader: FitReader,
         form: Form,
-        structure: Structure,
+        proof: Proof,
         wants_hessian: Tensor | None,
     ) -> None:
         """The Hessian serves the fits that want it, if it is definite there."""
-        objective, layout = tracer.objective, structure.layout
+        objective, layout = tracer.objective, proof.layout
         self.objective, self.start, self.layout, self._budget = objective, start, layout, reader.passes.budget
         self.x, self.gradient = layout.arranged(start.x), layout.arranged(start.gradient)
         self.held = (self.gradient if objective.constraints is None else layout.arranged(start.subgradient)) == 0
         self._decay = None if objective.decay is None else layout.arranged(torch.zeros_like(start.x) + objective.decay)
         box = objective.constraints
         self._box = box and Constraints(layout.arranged(box.lower), layout.arranged(box.upper), None)
-        coupled = [term for term, rows in zip(reader.terms, structure.rows, strict=True) if rows is None]
-        self.is_coupled, self.is_quadratic = structure.is_coupled, form.is_quadratic
+        coupled = [term for term, rows in zip(reader.terms, proof.rows, strict=True) if rows is None]
+        self.is_coupled, self.is_quadratic = proof.is_coupled, form.is_quadratic
         self._coupling = Coupling(reader, coupled, layout, start.x) if coupled else None
-        self.blocks, self.squares = self._checked(tracer, reader, form, structure)
-        summands = (
-            None if self.is_coupled or layout.shared else summands_of(tracer, reader.passes, form, structure.rows_of)
-        )
+        self.blocks, self.squares = self._checked(tracer, reader, form, proof)
+        summands = None if self.is_coupled or layout.shared else summands_of(tracer, reader.passes, form, proof.rows_of)
         self._shares = Shares(tracer, summands) if summands else None
         self.is_pooled = self._shares is None
         self._hessian: Blocks | None = None
@@ -87,16 +89,15 @@ class Model:
         blocks = blocks if factor == 1 else Blocks(*(factor * part for part in blocks))
         return blocks if self._decay is None else blocks.plus(self._decay)
 
-    def _checked(self, tracer: SumTracer, reader: FitReader, form: Form, structure: Structure) -> tuple[Blocks, Tensor]:
+    def _checked(self, tracer: GraphTracer, reader: FitReader, form: Form, proof: Proof) -> tuple[Blocks, Tensor]:
         """Return the blocks, and each fit's sum of squares. Raises unless the terms explain the gradient."""
         columns = reader.columns(self.layout, self.start.x)
-        blocks, found, squares = reader.read(self.layout, structure.rows, columns, self.start.x)
+        blocks, found, squares = reader.read(self.layout, proof.rows, columns, self.start.x)
         if self._coupling is not None:
             found = found + self._coupling.gradient()
-        of_closure = self.gradient if self._decay is None else self.gradient - self._decay * self.x
         sizes = (blocks.by_fit(blocks.diagonal()) * squares).sum().sqrt()
-        unchecked = (self.gradient == 0) | form.has_sides
-        self._factor = factor_of(tracer, found, of_closure, unchecked, sizes, self.gradient.norm())
+        unchecked = (self.start.gradient == 0) | form.has_sides
+        self._factor = tracer.factor_of(self.layout.restored(found), self.start, sizes, CHECK_TOLERANCE, unchecked)
         penalty = 0 if self._decay is None else blocks.by_fit(self._decay * self.x.square()) / 2
         return self._scaled(blocks, 1), self._factor * squares + penalty
 
@@ -177,7 +178,7 @@ class Model:
     def predicted_decrease(self, step: Tensor) -> Tensor:
         return self.pooled(-self.blocks.by_fit(step * (self.gradient + self._times(step) / 2)))
 
-    def falls(self, trial: Point, tracer: SumTracer, rounding: Tensor) -> Tensor:
+    def falls(self, trial: Point, tracer: GraphTracer, rounding: Tensor) -> Tensor:
         """Return each fit's, or NaN for one whose trial is not finite. Within the rounding, the slopes tell."""
         x, gradient = self.layout.arranged(trial.x), self.layout.arranged(trial.gradient)
         by_slopes = self.pooled(self.blocks.by_fit((self.x - x) * (self.gradient + gradient)) / 2)

@@ -10,66 +10,73 @@ for the fits that have not converged:
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
-from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from ....budget import Budget
+from ....compat.batches import Change
 from ....memory.linalg import has_float64
 from ....memory.state import State
+from ....objective.attempts import Failure, NoCurvature, attempt
 from ....objective.flat import FlatParameters
 from ....objective.objective import Objective, Point
+from ....objective.structure import Structure
 from ....options import Options
 from ....result import StopReason
 from ....search.evidence import Proposal
-from ....structure.attempts import Failure, attempt
-from ....structure.calls import NoCurvature
-from ....structure.fits import FitReader
-from ....structure.jacobian import MOST_COLUMNS
-from ....structure.layout import Layout, suggested
-from ....structure.passes import Passes
-from ....structure.shares import SumTracer
-from ....structure.tracer import Profile
+from ....trace.graph import GraphTracer
+from ....trace.passes import Passes
+from ....trace.rows.fits import FitReader
+from ....trace.rows.jacobian import MOST_COLUMNS
+from ....trace.rows.layout import Layout, suggested
+from ....trace.rows.residuals import form_in
 from ....work import cost_of_call, rates_for
+from ...solver import Move, Solver, Status
 from .iteration import NOT_INDEPENDENT, PATIENCE, Fits, Iteration
-from .model import Model, Structure
+from .model import Model, Proof
 
 
-class ManyFits:
-    def __init__(self, flat: FlatParameters) -> None:
-        self.flat = flat
+class ManyFits(Solver):
+    def __init__(self, flat: FlatParameters, options: Options) -> None:
+        self.flat, self._options = flat, options
         self.rates = rates_for(flat.device, flat.dtype)
         self.is_ruled_out = False
         self.fits: Fits | None = None
         self.shape: tuple[int, ...] = ()  # of the fits
         self.budget = Budget()  # of the last iteration
-        self._structure: Structure | None = None  # as this step has proved it
-        self._has_l1_penalty = False  # in this step
+        self._proof: Proof | None = None  # as this step has proved it
         self._is_done = False  # all fits have converged, by this step's tolerance
         self.proposal: Proposal | None = None  # once an iteration of this step has found that no fit gains more
 
-    def open(self, objective: Objective, has_changed: bool) -> None:
-        """Begin a step. Fits that have stalled get another chance, once no others are left."""
-        self._structure, self._is_done, self.proposal = None, False, None
-        self._has_l1_penalty = objective.constraints is not None and objective.constraints.l1 is not None
-        if has_changed or self._has_l1_penalty:
+    def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
+        """Fits that have stalled get another chance, once no others are left."""
+        self._proof, self._is_done, self.proposal = None, False, None
+        self._options = options
+        if change or objective.has_l1_penalty:
             self.fits = None
         elif (fits := self.fits) is not None:
             have_stalled = (fits.converged | (fits.idle >= PATIENCE)).all()
             fits.idle = fits.idle.masked_fill(have_stalled, 0)
             fits.damping = torch.where(have_stalled, fits.damping.clamp_max(1), fits.damping)
 
-    def _layouts(self, profile: Profile) -> list[Layout]:
-        return suggested(self.flat.params, profile.shape, self.flat.is_network and profile.graph.products > 0)
+    def _layouts(self, structure: Structure) -> list[Layout]:
+        return suggested(self.flat.params, structure.outputs, structure.is_network and structure.graph.products > 0)
 
-    def applies(self, profile: Profile | None) -> TypeGuard[Profile]:
-        if self.is_ruled_out or profile is None or not profile.shape or self._has_l1_penalty or profile.ranks > 1:
+    def applies(self, objective: Objective) -> bool:
+        structure = objective.structure
+        if self.is_ruled_out or not structure.outputs or objective.has_l1_penalty or objective.ranks.size > 1:
             return False
         if self.fits is None:
-            is_readable = profile.traceable and profile.may_be_kept and has_float64(self.flat.device)
-            self.is_ruled_out = not (is_readable and self._layouts(profile))
+            is_readable = structure.is_traceable and structure.may_be_kept and has_float64(self.flat.device)
+            self.is_ruled_out = not (is_readable and self._layouts(structure))
         return not self.is_ruled_out
+
+    def tracer(self, objective: Objective) -> GraphTracer:
+        return GraphTracer(objective, keeps_sums=True)
+
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        return self.proposal
 
     def reopen(self, is_refuted: Tensor) -> None:
         """Let the fits go on whose claims the closure has refuted."""
@@ -79,70 +86,69 @@ class ManyFits:
             fits.idle = fits.idle.masked_fill(is_refuted, 0)
             fits.damping = torch.where(is_refuted, fits.damping.clamp_max(1), fits.damping)
 
-    def converged_rows(self) -> Tensor | None:
-        return None if self.fits is None else self.fits.converged.view(self.shape).clone()
+    def status(self) -> Status:
+        return Status("gauss-newton", "", None if self.fits is None else self.fits.converged.view(self.shape).clone())
 
-    def iterate(
-        self, objective: Objective, point: Point, profile: Profile, options: Options
-    ) -> Point | StopReason | Failure:
-        self.budget = Budget(self.rates, cost_of_call(self.rates, profile.call, self.flat.size))
+    def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
+        """A failure rules this solver out."""
+        self.budget = Budget(self.rates, cost_of_call(self.rates, objective.structure.call, self.flat.size))
         if self._is_done:
-            return StopReason.TOLERANCE_CHANGE
-        if (tracer := objective.last_trace.take(point, SumTracer)) is None:
+            return Move(point, StopReason.TOLERANCE_CHANGE)
+        if (tracer := objective.last_trace.take(point, GraphTracer)) is None or not tracer.keeps_sums:
             objective.last_trace.drop()
-            objective.evaluate(point.x, tracer := SumTracer(objective))
-        found = attempt("gauss-newton", objective, partial(self._iterate, point, tracer, profile, options))
-        if isinstance(found, Failure):
-            self.is_ruled_out, self.fits = True, None
-        if isinstance(found, Failure) and tracer.losses:  # it may serve a single fit
-            objective.last_trace.keep(point, tracer)
-        else:
+            objective.evaluate(point.x, tracer := self.tracer(objective))
+        found = attempt("gauss-newton", objective, partial(self._iterate, point, tracer))
+        if not isinstance(found, Failure):
             tracer.let_go()
-        return found
+            return Move(found) if isinstance(found, Point) else Move(point, found)
+        self.is_ruled_out, self.fits = True, None
+        if tracer.losses:  # it may serve a single fit
+            objective.last_trace.keep(point, tracer)
+        return Move(point, StopReason.LINE_SEARCH_FAILED)
 
-    def _iterate(self, point: Point, tracer: SumTracer, profile: Profile, options: Options) -> Point | StopReason:
+    def _iterate(self, point: Point, tracer: GraphTracer) -> Point | StopReason:
         with tracer.probing():
-            model = self._model(point, tracer, profile)
+            model = self._model(point, tracer)
             if self.fits is None or self.shape != model.layout.shape:
                 self.fits, self.shape = Fits.fresh(model), model.layout.shape
             if not model.is_coupled:
                 tracer.let_go()
-        iteration = Iteration(model, self.fits, options)
+        iteration = Iteration(model, self.fits, self._options)
         found = iteration.run()
         self._is_done = iteration.is_done
         has_ended = self._is_done or found is StopReason.SOME_FITS_STALLED
         self.proposal = iteration.proposal() if has_ended else None
         return found
 
-    def _model(self, point: Point, tracer: SumTracer, profile: Profile) -> Model:
-        """The structure is proved once in a step, and again if it no longer explains the gradient."""
-        passes, stand_ins = Passes(self.budget, profile.graph, profile.held), tracer.stand_ins()
-        form = tracer.form(passes)
-        reader = FitReader(passes, list(form.terms.values()), [stand_ins.get(id(p)) for p in self.flat.params])
+    def _model(self, point: Point, tracer: GraphTracer) -> Model:
+        """The fits are proved once in a step, and again if that no longer explains the gradient."""
+        structure, inputs = tracer.objective.structure, tracer.inputs()
+        form = form_in(tracer, passes := Passes(self.budget, structure))
+        reader = FitReader(passes, list(form.terms.values()), inputs)
         shapes = [term.residual.shape for term in reader.terms]
-        if self._structure is not None and self._structure.shapes == shapes:
+        if self._proof is not None and self._proof.shapes == shapes:
             with suppress(NoCurvature):
-                return Model(point, tracer, reader, form, self._structure, self._wanting_hessian())
-        self._structure = self._proved(reader, point, profile, tracer.losses if form.has_sides else [])
-        return Model(point, tracer, reader, form, self._structure, self._wanting_hessian())
+                return Model(point, tracer, reader, form, self._proof, self._wanting_hessian())
+        self._proof = self._proved(reader, point, structure, tracer.losses if form.has_sides else [])
+        return Model(point, tracer, reader, form, self._proof, self._wanting_hessian())
 
     def _wanting_hessian(self) -> Tensor | None:
         """It is computed once that is so of most fits that are left."""
-        if (fits := self.fits) is None or self._structure is None or self._structure.layout.shape != self.shape:
+        if (fits := self.fits) is None or self._proof is None or self._proof.layout.shape != self.shape:
             return None
         left = ~fits.converged
         return fits.wants_hessian if 2 * (fits.wants_hessian & left).sum() > left.sum() else None
 
-    def _proved(self, reader: FitReader, point: Point, profile: Profile, losses_with_sides: list[Tensor]) -> Structure:
+    def _proved(self, reader: FitReader, point: Point, structure: Structure, with_sides: list[Tensor]) -> Proof:
         """Coupled fits are served if their blocks hold more than a diagonal, and are too many for a single fit."""
         shapes = [term.residual.shape for term in reader.terms]
-        for layout in self._layouts(profile):
+        for layout in self._layouts(structure):
             rows = reader.rows(layout, x := layout.arranged(point.x))
             independent = sum(shape.numel() for shape, each in zip(shapes, rows, strict=True) if each)
             has_blocks = layout.own > 1 and independent > self.flat.size > MOST_COLUMNS
-            separates = all(rows) and (not losses_with_sides or reader.separates(layout, losses_with_sides, x))
+            separates = all(rows) and (not with_sides or reader.separates(layout, with_sides, x))
             if separates or has_blocks:
-                return Structure(layout, rows, shapes, is_coupled=not separates)
+                return Proof(layout, rows, shapes, is_coupled=not separates)
         raise NoCurvature(NOT_INDEPENDENT)
 
     def state(self) -> State:

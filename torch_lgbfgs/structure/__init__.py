@@ -1,1 +1,0 @@
-"""Tracing a call of the closure. What is seen comes back as plain records, the same on all ranks."""

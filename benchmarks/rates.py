@@ -32,7 +32,7 @@ PROBLEMS: dict[str, tuple[Callable[[str], Problem], list[str], dict[str, float]]
     "head, 20,000 × 512 × 10": (lambda on: head(on, 20_000, 512, 10), ["head"], {}),
     "head, 6,000 × 384 × 80": (lambda on: head(on, 6000, 384, 80), ["head"], {}),
     "head with L1, 6,000 × 384 × 10": (lambda on: head(on, 6000, 384, 10), ["head"], {"l1_penalty": 1e-4}),
-    "network, 16 wide, 2 derivatives": (lambda on: network(on, 16, 300, 2), ["general", "kronecker"], {}),
+    "network, 16 wide, 2 derivatives": (lambda on: network(on, 16, 300, 2), ["kronecker"], {}),
     "network, 64 wide, 2 derivatives": (lambda on: network(on, 64, 1000, 2), ["kronecker"], {}),
     "network, 256 wide, 1 derivative": (lambda on: network(on, 256, 300, 1), ["kronecker"], {}),
     "network, 40 wide": (lambda on: network(on, 40, 2000, 0), ["kronecker"], {}),
@@ -91,8 +91,7 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
     with (
         mock.patch.multiple(Schedule, build=timed_build, choose=choose),
         mock.patch.object(LevenbergMarquardt, "iterate", timed_iteration),
-        mock.patch.object(Hybrid, "_available", return_value=1e9 if route == "gauss-newton" else -1),
-        mock.patch("torch_lgbfgs.preconditioners.dense.require_convex_sample"),
+        mock.patch.object(Hybrid, "_available", 1e9 if route == "gauss-newton" else -1),
         mock.patch("torch_lgbfgs.preconditioners.kronecker.preconditioner.LEAST_MISFIT", 0),
     ):
         max_iter = 200 if route == "gauss-newton" else 30

@@ -79,12 +79,7 @@ def scenarios():
         yield "sharded", str(error)
 
     yield "partial", Shard(greedy_size=10).step()
-    shard = Shard(None)
-    yield (
-        "heavy rows",
-        shard.step()
-        | {"is_heavy": shard.optimizer._run.solver.lbfgs.schedule.in_use.matrix.heads[0].heavy is not None},
-    )
+    yield "many classes", Shard(None).step()
     for name, greedy_size in (("constrained", None), ("constrained, secant", 0)):
         yield name, Shard(greedy_size=greedy_size, **CONSTRAINTS).step()
     yield "different bounds", Shard(bounds=(0, 1 + last)).step()

@@ -3,6 +3,7 @@ import io
 import math
 import pickle
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -13,7 +14,6 @@ from cases import TIGHT, Softmax, closure_for, fit, flat, randn, saved_matrix, u
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
-from torch_lgbfgs.memory.heavy import HeavyRows
 from torch_lgbfgs.saved import FORMAT_VERSION
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import FIRST_DAMPING, LevenbergMarquardt
 
@@ -23,17 +23,17 @@ SETTINGS = {
     "partial": {"greedy_size": 3, "history_size": 2},
     "general": {},
     "wide": {},
-    "heavy": {},
+    "many classes": {},
     "secant": {"greedy_size": 0, "history_size": 3},
     "fixed": {"line_search_fn": None},
     "paper": {"method": "paper", "greedy_size": 5, "correction": (0.1, 0.1, 0.5)},
     "basis": {"method": "paper", "subset": torch.eye(27, dtype=torch.float64)[:, 3:7].flip(0)},
 }
-KINDS_OF_HEAD = {"heavy": {}, "constrained": {"bounds": (-0.2, torch.ones(1)), "l1_penalty": 0.02}}
+CONSTRAINTS = {"bounds": (-0.2, torch.ones(1)), "l1_penalty": 0.02}
 
 
 def problem_for(name, **data):
-    if name == "heavy":
+    if name == "many classes":
         return unequal_classes(300, dtype=data.get("dtype", torch.float64))
     return Softmax(**data | ({"rows": 8, "width": 40} if name == "wide" else {}))
 
@@ -221,8 +221,9 @@ def test_a_file_of_the_gauss_newton_route_loads_whole_and_goes_on(version):
     assert optimizer.result.loss < before
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", KINDS_OF_HEAD)
+@pytest.mark.parametrize(
+    ("name", "version"), [*product(["heavy"], range(2, 5)), *product(["constrained"], range(2, FORMAT_VERSION + 1))]
+)
 def test_a_file_with_heavy_rows_or_a_working_set_loads_whole_and_goes_on(version, name):
     saved, problem = torch.load(DATA / f"format_{version}.pt", weights_only=True)[name], Softmax()
     problem.x, problem.y = saved["x"], saved["y"]
@@ -393,22 +394,9 @@ def write_sample():
             budget = {"max_iter": 50 if objection else 120, "history_size": 20, "tolerance_change": 0}
             optimizer = fit(params, partial(two_layers, *params), **budget)
         samples[name] = {"params": [p.detach() for p in params], "optimizer": optimizer.state_dict()}
-    for name, options in KINDS_OF_HEAD.items():
-        problem = Softmax(rows=40)
-        optimizer = fit(problem.params, problem.loss, max_iter=6, **options)
-        if name == "heavy":  # a head that gets them by itself would make a large file
-            (head,) = optimizer._run.solver.lbfgs.schedule.in_use.matrix.heads
-            head.scale, head.heavy = (
-                torch.ones(head.index.shape).double(),
-                HeavyRows(randn(3, 2, head.index.shape[1]), randn(3, 2, 2)),
-            )
-            head.heavy.factor(slice(None))
-        samples[name] = {
-            "x": problem.x,
-            "y": problem.y,
-            "head": problem.head.state_dict(),
-            "optimizer": optimizer.state_dict(),
-        }
+    problem = Softmax(rows=40)
+    samples["constrained"] = {"optimizer": fit(problem.params, problem.loss, max_iter=6, **CONSTRAINTS).state_dict()}
+    samples["constrained"] |= {"x": problem.x, "y": problem.y, "head": problem.head.state_dict()}
     torch.save(samples, DATA / f"format_{FORMAT_VERSION}.pt")
     problem = Softmax(rows=40)
     whole = {"x": problem.x, "y": problem.y, "head": problem.head}

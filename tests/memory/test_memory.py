@@ -130,8 +130,8 @@ def test_secant_ring_equals_dense_bfgs_on_the_newest_pairs(seed, preconditioned,
         for pair in pairs:
             expected = bfgs(expected, *pair)
         g = draw(generator, size)
-        assert_close(memory.solve(g, solver)[0], torch.linalg.solve(expected, g))
-        assert_close(memory.solve(g, solver)[0], two_loop(g, pairs, start.inverse()))
+        assert_close(memory.solve(g, solver), torch.linalg.solve(expected, g))
+        assert_close(memory.solve(g, solver), two_loop(g, pairs, start.inverse()))
 
 
 @pytest.mark.parametrize("blocks", [1, 3])
@@ -158,8 +158,9 @@ def test_heavy_rows_add_their_outer_products_to_the_scaled_shared_block(size):
     greedy = GreedyMemory(h.diagonal()[None], 4)
     greedy.set_block(slice(None), h[None], h.diagonal()[None])
     scale, rows = draw(generator, 3, 4).exp(), size * draw(generator, 3, 2, 4)
-    heavy = HeavyRows(greedy.whiten(rows.view(1, 6, 4)).view(3, 2, 4) * scale[:, None], rows.new_empty(3, 2, 2))
-    assert heavy.factor(slice(None))
+    white = greedy.whiten(rows.view(1, 6, 4)).view(3, 2, 4) * scale[:, None]
+    root = torch.linalg.cholesky(white @ white.mT + torch.eye(2))
+    heavy = HeavyRows(white, torch.linalg.inv((root + torch.eye(2)) @ root.mT))  # as format 4 stores them
     head, lower = HeadMatrix(greedy, torch.arange(12).view(3, 4), scale=scale, heavy=heavy), torch.linalg.cholesky(h)
     blocks = lower @ torch.diag_embed(scale**-2) @ lower.T + rows.mT @ rows
     v = draw(generator, 3, 4)

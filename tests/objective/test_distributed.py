@@ -92,10 +92,10 @@ def test_ranks_pool_their_few_rows(outcomes):
     assert result["closure_calls"] < plain.closure_calls
 
 
-def test_ranks_pool_their_heavy_rows(outcomes):
-    outcome, problem = agreed(outcomes, "heavy rows"), unequal_classes(300)
+def test_ranks_pool_many_small_classes(outcomes):
+    outcome, problem = agreed(outcomes, "many classes"), unequal_classes(300)
     alone = fit(problem.params, problem.loss, max_iter=300).result
-    assert outcome["is_heavy"] and outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-7)
+    assert outcome["result"]["route"] == "head" and outcome["result"]["loss"] == pytest.approx(alone.loss, abs=1e-7)
     assert outcome["result"]["closure_calls"] <= 1.5 * alone.closure_calls
 
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import TIGHT, Softmax, classification, fit, flat, randn, saved_matrix, unequal_classes
+from cases import TIGHT, Softmax, classification, fit, flat, randn, unequal_classes
 from oracles import scipy_minimum
 from spellings import SPARSE, TARGET, X, Y, built
 from torch.testing import assert_close
@@ -180,10 +180,9 @@ def test_many_tiny_heads_are_many_fits():
 
 
 @pytest.mark.slow
-def test_heavy_rows_halve_the_calls_on_many_small_classes():
+def test_blocks_halve_the_calls_on_many_small_classes():
     problem, plain = unequal_classes(300), unequal_classes(300)
     optimizer = fit(problem.params, problem.loss, max_iter=500)
     secant = fit(plain.params, plain.loss, max_iter=500, greedy_size=0).result
-    assert "heavy" in saved_matrix(optimizer)["heads"][0]
     assert optimizer.result.loss <= secant.loss + 1e-8
     assert 2 * optimizer.result.closure_calls < secant.closure_calls

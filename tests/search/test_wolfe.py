@@ -50,16 +50,3 @@ def test_a_kink_gives_a_step_across_it_that_lowers_the_value():
 
 def test_a_false_slope_gives_no_step():
     assert strong_wolfe(lambda t: (1 + t, -1, t), 1, -1, noise=1e-9, max_trials=25) is None
-
-
-@pytest.mark.parametrize("corner", [1e-3, 1e-6, 1e-12])
-def test_the_turn_of_a_saturated_loss_is_found_in_few_trials(corner):
-    tried = []
-
-    def phi(t):
-        tried.append(t)
-        z = 3 * (t / corner - 1)
-        return abs(z) + math.log1p(math.exp(-2 * abs(z))), 3 / corner * math.tanh(z), t
-
-    step = strong_wolfe(phi, *phi(0)[:2], noise=0, max_trials=25)
-    assert step == pytest.approx(corner, rel=0.5) and len(tried) <= 5

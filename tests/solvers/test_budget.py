@@ -1,7 +1,6 @@
 """Whatever the closure is, the work and the memory beyond plain L-BFGS are charged first, and bounded."""
 
 import re
-from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +8,6 @@ import torch.nn.functional as F
 from cases import closure_for, fit, flat, randn
 from torch import nn
 
-import torch_lgbfgs
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.budget import LEAST_ALLOWANCE, RISK, Budget, OverBudget
 from torch_lgbfgs.objective.structure import Structure
@@ -37,11 +35,6 @@ def test_a_charge_that_is_refused_runs_no_pass_and_spends_nothing():
     with pytest.raises(OverBudget):
         passes.gradients(hidden.sum(), [u], factor=0.6)
     assert len(seen) == 1 and passes.budget.spent == 6
-
-
-def test_one_file_alone_differentiates_the_closures_graph():
-    files = Path(torch_lgbfgs.__file__).parent.rglob("*.py")
-    assert [path.name for path in files if "autograd.grad(" in path.read_text()] == ["passes.py"]
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ class HeadMatrix:
     # A loss such as softmax ignores a shift of all outputs, so that direction has its own curvature.
     shift_reciprocal: Tensor | None = None  # (width,)
     mixing: Tensor | None = None  # (outputs, outputs): outputs that are confused are cheap to move together
-    scale: Tensor | None = None  # (outputs, width): outputs that share a block may differ in size
+    scale: Tensor | None = None  # (outputs, width); only a checkpoint up to format 4 has this or the next
     heavy: HeavyRows | None = None
     origin: Tensor | None = None  # (2, width): the means that centred features lack, and 1 at their bias
 

@@ -83,10 +83,6 @@ class SecantMemory:
             self.capacity = count
             self._use(count)
 
-    def newest(self) -> tuple[Tensor, Tensor]:
-        """Views of the newest pair, scaled so that s·y = 1."""
-        return self.pair(self._newest)
-
     def pair(self, slot: int) -> tuple[Tensor, Tensor]:
         return self._slot(slot)[:2]
 
@@ -104,22 +100,19 @@ class SecantMemory:
         """Estimate the Hessian's diagonal. yᵢ² / s·y shows about 1 / d of entry i, so take the newest few's median."""
         return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).square_().median(0).values * self.size
 
-    def solve(
-        self, gradient: Tensor, initial: InitialSolve | None = None, factor: float = 1
-    ) -> tuple[Tensor, Tensor | None]:
-        """H·gradient and 1 / γ, from H₀ = γ B⁻¹ with γ = factor · s·y / y·B⁻¹y for the newest pair.
+    def solve(self, gradient: Tensor, initial: InitialSolve | None = None, factor: float = 1) -> Tensor:
+        """Return H·gradient, from H₀ = γ B⁻¹ with γ = factor · s·y / y·B⁻¹y for the newest pair.
 
         `initial` maps the rows (r, y) to B⁻¹r and y·B⁻¹y. None stands for B = I.
         """
         if self.count == 0:
-            return gradient.clone() if initial is None else initial(gradient[None])[0], None
+            return gradient.clone() if initial is None else initial(gradient[None])[0]
         y = self._slot(self._newest).y
         a = torch.mv(self._r, self._s.times(gradient))
         r = self._y.add_combination(gradient, a, -1)
         r, square = (r, torch.dot(y, y)) if initial is None else initial(torch.stack((r, y)))
-        square = square if factor == 1 else square / factor
-        r /= square
-        return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1), square
+        r /= square if factor == 1 else square / factor
+        return self._s.add_combination(r, torch.mv(self._r_transposed, a.sub_(self._y.times(r))), 1)
 
     def conjugate_direction(self, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
         """The part of H·gradient whose length rests on H₀ = `initial` alone, and on no pair's curvature."""

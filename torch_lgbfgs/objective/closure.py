@@ -96,7 +96,7 @@ class Closure:
             for p, buffer, values in () if written else lent:
                 p.grad = torch.zeros_like(buffer)
                 buffer.data.copy_(values)  # through `data`, which autograd does not count as a change
-        if untouched and getattr(self.returned, "grad_fn", None):
+        if untouched and getattr(self.returned, "requires_grad", False):
             self.take_over_backward()
         elif untouched:
             self._unused_buffers = buffers

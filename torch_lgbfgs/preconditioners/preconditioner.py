@@ -131,7 +131,7 @@ class Preconditioner(ABC):
 
     def line(self, objective: Objective, point: Point, pairs: SecantMemory) -> Line:
         """Return the line along −H g, with its matrix in use."""
-        return line_through(objective, point, pairs.solve(point.subgradient, self.matrix.solve)[0].neg_())
+        return line_through(objective, point, pairs.solve(point.subgradient, self.matrix.solve).neg_())
 
     @property
     def spans_kinks(self) -> bool:

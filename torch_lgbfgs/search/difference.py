@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..objective.objective import Objective, Point
 from ..objective.rounding import grain
-from .line import sizes_of
 
 # In least gains: the change of the loss to aim for, and the least and the most to accept. More is surer beside the
 # gradient's rounding, and less beside the change of the curvature.
@@ -36,6 +35,11 @@ class Difference(NamedTuple):
 def chosen(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """As `torch.where` for a column of conditions. A single fit needs no pass over its vectors."""
     return torch.where(condition, a, b) if len(condition) > 1 else a if condition else b
+
+
+def sizes_of(x: Tensor) -> Tensor:
+    """Each coordinate's value stands in for its unit, unless it is 0."""
+    return x.abs().masked_fill_(x == 0, 1)
 
 
 def largest(vectors: Tensor) -> Tensor:

@@ -20,8 +20,7 @@ from torch import Tensor
 from ..memory.secant import SecantMemory
 from ..objective.objective import Objective, Point
 from ..objective.rounding import ROUNDING
-from .difference import Difference, Differences, chosen, largest
-from .line import sizes_of
+from .difference import Difference, Differences, chosen, largest, sizes_of
 
 # A pair that keeps less than this share of its curvature when it is made conjugate is measured again, so many times at
 # most. Stricter values resolve narrower valleys, in more calls.

@@ -18,7 +18,6 @@ MAX_TRIALS = 25
 # −slope, in multiples of the loss. Along Newton's step, a parabola that falls to 0 has 2, and an exponential has 1.
 FAIR_SLOPE, MOST_SLOPE = 1.5, 4.0
 LEAST_SHARE = 1e-3
-MOST_FIRST_MOVE = 10.0  # times the values; with less, more starts that are small by chance take a few more trials
 
 
 @dataclass
@@ -33,6 +32,11 @@ class Line:
     @classmethod
     def through(cls, objective: Objective, start: Point, direction: Tensor) -> "Line":
         return cls(objective, start, direction, objective.slope(start, objective.ranks.broadcast_(direction)))
+
+    @property
+    def gain(self) -> float:
+        """The fall that a quadratic model predicts, if the direction is its Newton step."""
+        return -self.slope / 2
 
     def capped_by_loss(self) -> "Line":
         """Shorten a direction that is predicted to take a positive loss far below zero.
@@ -122,19 +126,6 @@ class Line:
 
 
 def steepest(objective: Objective, point: Point) -> Tensor:
-    """The first trial when nothing is known of the curvature: against the gradient, with length lr.
-
-    If that dwarfs the values that it moves, their unit is not 1, and the trial could land on a far plateau. But a bound
-    is no unit, and nor are values that the loss cannot tell from 0.
-    """
+    """Return the first trial when nothing is known of the curvature: against the gradient, with length lr."""
     direction = point.subgradient / -max_abs(point.subgradient)
-    direction /= direction.norm()
-    x = point.x if objective.constraints is None else point.x.masked_fill(objective.constraints.on_kink(point.x), 0)
-    size = torch.dot(direction.abs(), sizes_of(x))  # the values that it moves, by its own weights
-    matters = torch.dot(point.subgradient, direction).abs() * size > objective.rounding.tight(point.loss)
-    return direction * objective.rate * torch.where((size < 1 / MOST_FIRST_MOVE) & matters, size / 2, 1)
-
-
-def sizes_of(x: Tensor) -> Tensor:
-    """Each coordinate's value stands in for its unit, unless it is 0."""
-    return x.abs().masked_fill_(x == 0, 1)
+    return direction.div_(direction.norm()) * objective.rate

@@ -15,11 +15,6 @@ T = TypeVar("T")
 DECREASE = 1e-4  # c₁
 CURVATURE = 0.9  # c₂
 MAX_REFINEMENTS = 12
-PAST_CORNER = 1.2  # a step must cross a corner to learn its curvature; further overshoots a steep side
-# Of the fall that the first slope predicts: a far end that rises and slopes by less lies on a plateau, of which no
-# polynomial knows. A higher share backs off too far from a hill.
-PLATEAU = 0.01
-LEAST_CORNER = 1e-6  # of the interval; float32 places a corner no better
 
 
 class LineTrial(NamedTuple):
@@ -122,13 +117,7 @@ def interpolate(low: LineTrial, high: LineTrial, trials: int) -> float:
         return low.step + width * (least if low.step == 0 else 0.5)
     fraction = cubic_minimum(low, high) or 0.5
     fall, rise = -low.slope * width, high.change - low.change
-    if trials > 1 and low.step == 0 and max(abs(rise), abs(high.slope * width)) < PLATEAU * fall:
-        return width * max(abs(rise) / fall, least)  # the first slope would have covered the rise within this
     if rise > 0 and fall > 0:  # against a steep wall the cubic stays too far out, and the parabola does not
         parabola = fall / (2 * (rise + fall))
         fraction = min(fraction, math.sqrt(fraction * parabola))
-        if high.slope * width > rise:  # a saturated loss is straight on both sides, and turns where its tangents meet
-            corner = (high.slope * width - rise) / (high.slope * width + fall)
-            if corner < fraction / 2:
-                return low.step + width * max(PAST_CORNER * corner, LEAST_CORNER)
     return low.step + width * min(max(fraction, least), 0.9)

@@ -1,4 +1,4 @@
-"""The nodes of an autograd graph. No other file names one, or reads what one has saved.
+"""The nodes of an autograd graph. No other file reads what one has saved.
 
 torch fixes neither the names of its nodes nor those of their `_saved_` attributes, so a test pins each that we use.
 A node's kind is its name without "Backward" and its number.

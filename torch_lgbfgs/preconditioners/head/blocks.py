@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ...memory.greedy import GreedyMemory
 from ...memory.initial import HeadMatrix
+from ...memory.linalg import decomposed
 from ...memory.span import SpanMatrix
 from ...objective.attempts import NoCurvature
 from ..factor import NOT_CONVEX, jitter, store
 from . import gram
-from .outputs import heavy_rows, mixing, output_scales
 from .plan import Plan
 from .span import sampled_span
 from .sums import RowSums
@@ -22,6 +22,7 @@ MISSED_SHARE = 0.1  # of its surveyed curvature, for a feature that a block's sa
 # The factor on the diagonal that a sample's pairs leave unexplained. They overfit its rows, and what is left is still
 # correlated. More shortens the steps outside the pairs.
 REMAINDER = 3.0
+COUPLING = 0.55  # of confused outputs; 1 would be exact if all outputs had the same block, and singular
 
 
 def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> tuple[HeadMatrix | SpanMatrix, bool]:
@@ -37,11 +38,7 @@ def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> t
         penalty = penalty.mean(0, keepdim=True)
     if plan.cost > LEVERAGE_COST and plan.rows < sums.shape.rows:
         sums.sample_by_leverage(survey.diagonal.mean(0))
-    weights, sizes, heaviest = sums.row_weights(plan.blocks), sums.output_weights, None
-    if plan.heavy_rows >= sums.ranks.size:
-        heaviest = sums.heaviest(plan.heavy_rows // sums.ranks.size)
-        weights, sizes = sums.without(*heaviest)
-    factored = partial(factor_blocks, sums, plan, weights, features, penalty, surveyed)
+    factored = partial(factor_blocks, sums, plan, features, penalty, surveyed)
     memory = None
     if may_round and penalty.dtype == torch.float64 and plan.rows < sums.shape.rows:
         memory = factored(torch.float32)
@@ -49,10 +46,6 @@ def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> t
     if (memory := memory or factored(penalty.dtype)) is None:
         raise NoCurvature(NOT_CONVEX)
     matrix = HeadMatrix(memory, sums.positions[:, features])
-    if plan.blocks < len(sizes):
-        matrix.scale = output_scales(memory, penalty, sizes)
-        if heaviest is not None:
-            matrix.heavy = heavy_rows(sums, matrix, features, *heaviest, plan.heavy_rows)
     if sums.ignores_shift:
         # With no penalty the gradient there is rounding error, which must not be magnified.
         shift, typical = penalty.mean(0), surveyed.mean(0)
@@ -60,12 +53,12 @@ def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> t
         if sums.means is not None:
             matrix.origin = torch.block_diag(sums.means[None], shift.new_ones(1, 1))[:, features]
         if plan.mixes:
-            matrix.mixing = mixing(sums.confusion(heaviest and heaviest[0]))
+            matrix.mixing = mixing(sums.confusion())
     return matrix, may_round
 
 
 def factor_blocks(
-    sums: RowSums, plan: Plan, weights: Tensor, features: Tensor, penalty: Tensor, surveyed: Tensor, dtype: torch.dtype
+    sums: RowSums, plan: Plan, features: Tensor, penalty: Tensor, surveyed: Tensor, dtype: torch.dtype
 ) -> GreedyMemory | None:
     """Sample, multiply and factor as many blocks at a time as fit in the cache.
 
@@ -77,13 +70,12 @@ def factor_blocks(
     batch = max(1, gram.batch(penalty) // (max(plan.rows, plan.pairs) * len(features)))
     space = penalty.new_empty(min(batch, plan.blocks), plan.pairs, len(features), dtype=dtype)
     read = sums.reader(features, dtype)
-    is_sound = True
+    weights, is_sound = sums.row_weights(plan.blocks), True
     for start in range(0, plan.blocks, batch):
         blocks = slice(start, start + batch)
         columns, data = sums.columns(read, weights[blocks], plan.rows, space[: len(weights[blocks])])
         diagonal = torch.where(data > 0, data + jitters[0] * typical, typical * MISSED_SHARE) + penalty[blocks]
-        if not plan.heavy_rows:  # the survey may have read more rows
-            diagonal = torch.maximum(diagonal, least[blocks] + penalty[blocks])
+        diagonal = torch.maximum(diagonal, least[blocks] + penalty[blocks])  # the survey may have read more rows
         if sums.penalty_row is not None:
             row = sums.penalty_row[features]
             columns.addcmul_(row[: plan.pairs, None], row)
@@ -94,3 +86,11 @@ def factor_blocks(
     if plan.rows < sums.shape.rows:
         memory.delta *= REMAINDER
     return memory if not sums.ranks.any(not is_sound) else None
+
+
+def mixing(confusion: Tensor) -> Tensor:
+    """The inverse of the outputs' normalised graph Laplacian, in which confusion is an edge."""
+    edges = confusion + confusion.T
+    scale = edges.sum(1).rsqrt().nan_to_num_(0, 0, 0)
+    laplacian = (edges * scale * scale[:, None] * -COUPLING).fill_diagonal_(1)
+    return decomposed(torch.linalg.inv_ex, laplacian)[0].contiguous()

@@ -11,14 +11,9 @@ FIRST_ALLOWANCE, LATER_ALLOWANCE, ALLOWANCE_GROWTH = 3.5, 2.0, 1.5
 CALLS_SHARE = 0.25  # of the calls that a build is expected to serve, that it may cost; more saves calls, and not time
 WHOLE_OVERRUN = 2.0  # times its allowance, a single block may cost if it is then whole, which saves far more calls
 CHEAP_ROWS = 0.3  # evaluations to spend on rows beyond the needed ones; less costs calls where rows are many
-SOLVE_ALLOWANCE = 1.5  # evaluations that a solve with heavy rows may cost; more saves calls, and not time
 MAX_PARTIAL_ENTRIES = 2**23  # of a block that is not whole; its build takes a few times that, beyond the memory rule
 LEAST_PAIRS = 32  # a smaller block costs about the same, which is overhead
 LEAST_ROWS = 2048  # for all blocks together, for the same reason
-# Heavy rows, in multiples of an output's share of all rows. With fewer than enough, a block for each output
-# saves more calls. Beyond the most, they hold little curvature.
-ENOUGH_HEAVY, MOST_HEAVY = 2, 3
-LEAST_HEAVY = 8  # rows; fewer do not repay the search for them
 MIXED_PER_FEATURE = 4  # outputs; with more, inverting their coupling would cost more than an evaluation
 # Plans count the arithmetic and copies that they can trade. With its bookkeeping, a build takes so many times that.
 WHOLE_COST = 2.0
@@ -53,7 +48,6 @@ class Plan(NamedTuple):
     pairs: int  # τ, in each block
     rows: int  # sampled for each block
     cost: float  # in evaluations
-    heavy_rows: int = 0  # for each output, on top of a shared block
     mixes: bool = False  # a matrix of outputs × outputs is affordable
 
 
@@ -88,24 +82,16 @@ class Allowance(NamedTuple):
         return max(planned, self.evaluations * CALLS_SHARE, 2 * shape.observation / shape.evaluation)
 
 
-def plan_head(
-    shape: HeadShape, features: int, allowance: Allowance, *, outputs_differ: bool, may_be_heavy: bool
-) -> Plan:
-    """Choose between a shared block, one for each output, and a shared one with heavy rows, for so many `features`."""
-    shared = largest_plan(shape, features, 1, allowance)
-    if shape.outputs == 1 or not outputs_differ:
-        return shared
-    mixes = 2 < shape.outputs <= min(shape.rows / 4, MIXED_PER_FEATURE * features)
-    allowance = allowance._replace(entries=allowance.entries - mixes * shape.outputs**2)
-    plan = largest_plan(shape, features, shape.outputs, allowance)._replace(mixes=mixes)
-    affordable = plan.pairs >= min(features, LEAST_PAIRS // 2) and plan.cost <= 1.5 * allowance.most(shape)
-    is_given = allowance.greedy_size is not None
-    fits = plan.blocks * plan.pairs * features <= allowance.entries and (affordable or is_given)
-    if may_be_heavy and not is_given and not (fits and plan.pairs == features):
-        heavy = plan_heavy(shape, features, shared._replace(mixes=mixes), allowance)
-        if heavy.heavy_rows >= max(LEAST_HEAVY, fits * ENOUGH_HEAVY * shape.rows / shape.outputs):
-            return heavy
-    return plan if fits else shared
+def plan_head(shape: HeadShape, features: int, allowance: Allowance, outputs_differ: bool) -> Plan:
+    """Choose between a shared block and one for each output, for so many `features`."""
+    if shape.outputs > 1 and outputs_differ:
+        mixes = 2 < shape.outputs <= min(shape.rows / 4, MIXED_PER_FEATURE * features)
+        entries = allowance.entries - mixes * shape.outputs**2
+        plan = largest_plan(shape, features, shape.outputs, allowance._replace(entries=entries))
+        is_affordable = plan.pairs >= min(features, LEAST_PAIRS // 2) and plan.cost <= 1.5 * allowance.most(shape)
+        if plan.blocks * plan.pairs * features <= entries and (is_affordable or allowance.greedy_size is not None):
+            return plan._replace(mixes=mixes)
+    return largest_plan(shape, features, 1, allowance)
 
 
 def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowance) -> Plan:
@@ -121,33 +107,6 @@ def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowa
     while (plan := plan_blocks(shape, features, blocks, pairs, builds)).cost > most and pairs > LEAST_PAIRS:
         pairs = pairs * 7 // 8
     return plan
-
-
-def plan_heavy(shape: HeadShape, features: int, shared: Plan, allowance: Allowance) -> Plan:
-    """Add as many of each output's heaviest rows as the memory, the solves and the allowance let in."""
-    outputs = shape.outputs
-
-    def cost(count: int) -> float:
-        """Whitening the rows; and for each output, finding them, their products and three small decompositions."""
-        whitening = min(shape.rows, count * outputs) * (2 * shared.pairs + 6 * shape.rates.entry) * features
-        per_output = (
-            20 * shape.rates.entry * shape.rows
-            + count * (2 * count + 10 * shape.rates.entry) * features
-            + 40 * count**3
-        )
-        return shared.cost + (whitening + outputs * per_output) / shape.evaluation
-
-    def fits(count: int) -> bool:
-        held = outputs * (count * (features + count) + features)
-        is_cheap = 4 * shape.rates.entry * held <= SOLVE_ALLOWANCE * shape.evaluation and cost(count) <= allowance.most(
-            shape
-        )
-        return is_cheap and held + shared.pairs * features <= allowance.entries
-
-    count = min(features, shape.rows, MOST_HEAVY * shape.rows // outputs + LEAST_HEAVY)
-    while count >= LEAST_HEAVY and not fits(count):
-        count = count * 15 // 16
-    return shared._replace(heavy_rows=count, cost=cost(count))
 
 
 def rows_to_keep(rows: int, width: int, outputs: int, rates: Rates, builds: int) -> int:

@@ -158,7 +158,7 @@ class HeadPreconditioner(Preconditioner):
         held = sum(size * (SPAN_COPIES if sums.is_wide else 1) for sums, size in sizes.items())
         if self.setting.greedy_size is None and held > self.setting.entries:
             return Declined("the memory rule leaves no room for greedy pairs")
-        seen.make_room(held + sum(plan.heavy_rows * sums.positions.numel() for sums, plan in plans.items()))
+        seen.make_room(held)
         built = []
         for sums, plan in plans.items():
             blocks, self.float32_products = head_matrix(sums, curved[sums], plan, self.float32_products)
@@ -204,8 +204,7 @@ class HeadPreconditioner(Preconditioner):
                 survey.penalties_differ or (builds > 0 and survey.weights_differ) or (calls is None and builds == 1)
             )
             shape = sums.shape._replace(data_share=sums.ranks.broadcast_(survey.data_share()).item())
-            may_be_heavy = not (sums.is_wide or survey.penalties_differ)
-            plans[sums] = plan_head(shape, width, allowance, outputs_differ=differ, may_be_heavy=may_be_heavy)
+            plans[sums] = plan_head(shape, width, allowance, differ)
         return plans
 
     def lost_directions(self, gradient: Tensor) -> list[Tensor]:

@@ -155,44 +155,17 @@ class RowSums:
         index, factor = draw(weights, own, self._generator)
         raised, kept = (weights.gather(1, index) * factor).topk(own)  # without the padding
         rows = self.reader(features, weights.dtype)(index.gather(1, kept)).mul_(raised.sqrt_()[..., None])
-        self.gathered(rows, out := rows.new_empty(blocks, max(count, self.ranks.size), len(features)))
-        return out
-
-    def heaviest(self, count: int) -> tuple[Tensor, Tensor]:
-        """This rank's heaviest rows for each output, and their weights, both as (outputs, count)."""
-        weights = self.rows.weights
-        span = max(1, gram.batch(weights) // len(weights))
-        found = [some.T.contiguous().topk(min(count, len(weights)), sorted=False) for some in weights.split(span, 1)]
-        top, index = map(torch.cat, zip(*found, strict=True))
-        return index, top
-
-    def without(self, index: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
-        """What is left of the weights: the mean over the outputs as (1, rows), and each output's sum."""
-        weights, share = self.rows.weights, 1 / max(len(top) - self.ignores_shift, 1)
-        shared = self._shared_weights[0].index_add(0, index.flatten(), top.flatten(), alpha=-share).clamp_min_(0)
-        sums = (weights.new_ones(len(weights)) @ weights - top.sum(1)).clamp_min_(0)
-        return shared[None], self.ranks.mean_(sums)
-
-    def gathered(self, rows: Tensor, out: Tensor) -> None:
-        """Fill `out` (outputs, count, width) with all ranks' rows, so that its Gram matrix is the mean of theirs."""
         size, rank = self.ranks.size, self.ranks.rank
-        if rows.shape == out.shape and size == 1:
-            out.copy_(rows)
-        else:
-            out.zero_()[:, rank::size][:, : rows.shape[1]] = rows * size**0.5
-            self.ranks.mean_(out)
+        gathered = rows.new_zeros(blocks, max(count, size), len(features))
+        gathered[:, rank::size][:, :own] = rows.mul_(size**0.5)  # so that its Gram matrix is the mean of the ranks'
+        return self.ranks.mean_(gathered)
 
-    def confusion(self, index: Tensor | None = None) -> Tensor:
-        """How much each two outputs of a softmax are confused, on all rows or on each output's rows in `index`.
+    def confusion(self) -> Tensor:
+        """Return how much each two outputs of a softmax are confused.
 
         That is Σ p pᵀ off the diagonal. From w = p (1 − p), it is w wᵀ / (Σ w − max w) wherever one or two classes
         lead, or none does.
         """
         weights = self.rows.weights
         share = (weights @ weights.new_ones(weights.shape[1]) - weights.amax(1)).reciprocal_().nan_to_num_(0, 0, 0)
-        if index is None:
-            total = (weights * share[:, None]).T @ weights
-        else:
-            factors = weights.T.gather(1, index) * share[index]
-            total = F.embedding_bag(index, weights, per_sample_weights=factors, mode="sum")
-        return self.ranks.mean_(total.abs_().fill_diagonal_(0))
+        return self.ranks.mean_(((weights * share[:, None]).T @ weights).abs_().fill_diagonal_(0))

@@ -18,11 +18,7 @@ from ...trace.tracer import Tracer
 from ...work import rates_for
 
 PAIRS_AFTER_BUILD = 2  # older pairs describe curvature that B now knows better
-PAIRS_AFTER_CHANGE = 10  # on a head, whose curvature moves with its logits; more end higher on mini-batches
 MISLEADING = 20  # a warm start ends if its step is too long or too short by this factor; less drops good memory too
-# Of the decrease that its first slope predicts, a parabola gives half. A higher share takes more iterations for
-# leaving a wall.
-LEAST_DECREASE = 1e-3
 
 
 class InverseHessian:
@@ -57,17 +53,13 @@ class InverseHessian:
             self.schedule.withdraw(line.reason)
         if not self.pairs.count:
             return None
-        return line_through(objective, point, self.pairs.solve(point.subgradient, factor=factor)[0].neg_())
+        return line_through(objective, point, self.pairs.solve(point.subgradient, factor=factor).neg_())
 
     def add_pair(self, objective: Objective, old: Point, new: Point) -> float:
         """Return s·y if the pair was stored, and otherwise 0."""
         s, y, in_use = new.x - old.x, new.gradient - old.gradient, self.schedule.in_use
-        if objective.constraints is not None:
-            fall = old.smooth_loss - new.smooth_loss + objective.rounding.generous(old.loss)
-            if 0 < fall < -LEAST_DECREASE * objective.slope(old, s):  # the pair describes only the wall that it left
-                return 0.0
-            if not (in_use and in_use.spans_kinks):  # the pairs describe the Hessian on the face
-                y.masked_fill_(s.logical_not(), 0)
+        if objective.constraints and not (in_use and in_use.spans_kinks):  # the pairs describe the Hessian on the face
+            y.masked_fill_(s.logical_not(), 0)
         if in_use is None:  # the pairs get its room
             self.pairs = self.pairs.keep(self.pairs.count, self.room.pairs_alone)
         return self.pairs.add(s, y)
@@ -77,9 +69,7 @@ class InverseHessian:
 
     # What was learned on an earlier objective is kept until it misleads.
 
-    def begin_warm_start(self, is_head: bool) -> None:
-        if is_head:
-            self.keep_pairs(PAIRS_AFTER_CHANGE)
+    def begin_warm_start(self) -> None:
         self.is_warm_start = self.pairs.count > 0 or self.schedule.in_use is not None
 
     def check_warm_start(self, line: Line, found: Point) -> None:

@@ -91,7 +91,7 @@ class PreconditionedLBFGS(Solver):
     def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
         """Take torch.optim.LBFGS's own step."""
         pairs = self.inverse.pairs
-        direction = pairs.solve(point.subgradient)[0].neg_()
+        direction = pairs.solve(point.subgradient).neg_()
         if not (pairs.count and direction.dot(point.subgradient) < 0):
             self.inverse.keep_pairs(0)
             direction = first_direction(point)
@@ -118,10 +118,10 @@ class PreconditionedLBFGS(Solver):
             least_gain = max(tolerance, objective.eps * last_digit if goes_by_slopes else last_digit)
             unseen_gain = least_gain if is_after_jump else min(last_digit, REMAINING * tolerance)
             is_trusted = self._has_blocks(objective) and not self.inverse.is_warm_start
-            if is_trusted and newton and 0 <= -newton.slope / 2 < unseen_gain:
+            if is_trusted and newton and 0 <= newton.gain < unseen_gain:
                 self._unsearched = newton  # verifying measures this direction
                 return StopReason.TOLERANCE_CHANGE if tolerance > 0 else StopReason.PRECISION_LIMIT
-            schedule.choose(objective, point, -line.slope / 2 if line.slope < 0 else 0.0, least_gain)
+            schedule.choose(objective, point, line.gain if line.gain > 0 else 0.0, least_gain)
         evaluate = self._evaluator(objective, is_last)
         if is_fixed:
             direction = newton.direction if newton else first_direction(point)
@@ -164,7 +164,7 @@ class PreconditionedLBFGS(Solver):
         line, self._unsearched = self._unsearched, None
         if line is None or line.start is not point:
             line = None if inverse.is_warm_start else inverse.line(objective, point)
-        expects_gain = line is None or not 0 <= -line.slope / 2 <= least
+        expects_gain = line is None or not 0 <= line.gain <= least
         if leaves_path and expects_gain:
             return None
         pairs = inverse.pairs if inverse.pairs.count else None
@@ -208,18 +208,18 @@ class PreconditionedLBFGS(Solver):
         self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
-            self.inverse.begin_warm_start(is_head(objective))
+            self.inverse.begin_warm_start()
             if self.batches.are_overfitted(is_head(objective)):
                 self._adapt_to_batches(objective, point.gradient - change.last.gradient)
 
     def _adapt_to_batches(self, objective: Objective, jump: Tensor) -> None:
         """The gradient's `jump` to a new batch is noise. Counted as curvature, it shortens the steps."""
-        self.schedule.due = None
-        self.schedule.withdraw(MINI_BATCHES)
-        self.schedule.reason = MINI_BATCHES
-        if is_head(objective) and self.inverse.pairs.count and self.batches.last_curvature:
-            s, y = (vector * self.batches.last_curvature**0.5 for vector in self.inverse.pairs.newest())
-            self.inverse.pairs.add(s, y + jump)
+        pairs = self.inverse.pairs
+        self.schedule.withdraw("")
+        self.schedule.due, self.schedule.reason = None, MINI_BATCHES
+        if is_head(objective) and pairs.count and self.batches.last_curvature:
+            s, y = (vector * self.batches.last_curvature**0.5 for vector in pairs.pair(pairs.slots()[-1]))
+            pairs.add(s, y + jump)
 
     def status(self) -> Status:
         in_use = self.schedule.in_use

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...memory.anderson import mixture
 from ...objective.attempts import evaluate_in_attempt
 from ...objective.flat import max_abs
-from ...search.wolfe import DECREASE, PLATEAU
+from ...search.wolfe import DECREASE
 from ...trace.graph import GraphTracer
 from ...work import Work
 from .bounds import Reach
@@ -23,6 +23,7 @@ from .system import DampedSystem
 MOST_TRIALS = 16  # more suit a dearer factor
 ENOUGH = 0.8  # of the predicted decrease; more spends calls on what the next Jacobian would get at once
 TRACING = 0.6  # operations for each of the graph's, that it takes to trace a trial
+PLATEAU = 0.01  # of its first slope, under which a coordinate has reached one; more takes hills for plateaus
 MISSES = 1  # trials that may fail to lower the loss; the acceleration learns from those too
 
 

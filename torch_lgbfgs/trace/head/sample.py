@@ -10,7 +10,6 @@ from .features import Features, stacked
 from .probes import RowCurvature
 
 SAMPLE_BYTES = 80 * 2**20
-MAX_PARTS = 64
 NEGLIGIBLE = 1e-8  # of the mean weight; smaller rows would only slow the products with denormal numbers
 
 Wanted = Callable[[int, int, Features], int]
@@ -86,8 +85,6 @@ class RowSample:
 
     def _merge_and_thin(self, share: float) -> None:
         """Thin all parts together, since their rows compete, but copy one part at a time."""
-        if len(self._parts) > MAX_PARTS:
-            self._parts = [self.take()]
         importance = torch.cat([self._importance(part) for part in self._parts])
         (index,), (drawn,) = draw(importance[None], max(1, int(share * len(importance))), self.generator)
         factors = torch.zeros_like(importance).scatter_(0, index, drawn)

@@ -105,12 +105,15 @@ def shapes_in_use(p: Tensor, views: Iterable[View]) -> Iterator[Shape]:
 
     The first use of an entry counts. A parameter with no use that was seen keeps its own shape.
     """
-    read = listed = 0
-    for view in sorted(views, key=lambda view: view.offset):
-        if view.offset >= read and p.is_contiguous() and not view.has_gaps:
-            read = view.offset + math.prod(view.axes)
-            if len(view.axes) > 1:
-                yield from [(view.offset - listed,)] * (view.offset > listed) + [view.axes]
-                listed = read
+    is_read, matrices = bytearray(p.numel()), []
+    for view in views if p.is_contiguous() else ():
+        size = math.prod(view.axes)
+        if not view.has_gaps and is_read.find(1, view.offset, view.offset + size) < 0:
+            is_read[view.offset : view.offset + size] = b"\1" * size
+            matrices += [(view.offset, view.axes)] * (len(view.axes) > 1)
+    listed = 0
+    for start, shape in sorted(matrices):
+        yield from [(start - listed,)] * (start > listed) + [shape]
+        listed = start + math.prod(shape)
     if listed < p.numel():
-        yield (p.numel() - listed,) if read else tuple(torch.atleast_1d(as_real(p).squeeze()).shape)
+        yield (p.numel() - listed,) if 1 in is_read else tuple(torch.atleast_1d(as_real(p).squeeze()).shape)

@@ -1,4 +1,4 @@
-"""Sums over the sampled rows of all ranks. The blocks' mathematics sees the rows through these alone."""
+"""Sums over the sampled rows of all ranks."""
 
 import math
 

@@ -21,6 +21,9 @@ RARE = 0.05  # of the mean, added to features' and rows' sizes; less chases the 
 LEVERAGE_ROWS, UNEVEN = 256, 0.3
 RARE_ROWS = 3  # a feature that rests on fewer is rare; more takes categories with a few rows each for unknown
 FEW_ROWS = 128  # that give the features' means; fewer leave more of the means in the blocks
+# Centring turns a bias's penalty into a term that couples all features. It pays only where the curvature along the
+# means is so many times the penalty. More leaves float32 fewer digits, and less takes more calls under a strong one.
+FAR_ORIGIN = 1e3
 MOST_DEVIATION = 0.3  # outputs whose weights differ by less share a block; less buys accuracy with more blocks
 WIDE = 3  # features per row, beyond which the iterates must stay in the span of the rows
 
@@ -93,6 +96,9 @@ class RowSums:
         first, total = self.ranks.broadcast_(rows[0].clone()), self.ranks.mean_(weights.sum())
         means = self.ranks.mean_(weights @ (rows - first)).div_(total).add_(first)  # a constant comes out exactly
         if self.ranks.any(bool((of_bias := penalty[self.positions[:, -1]].mean()) > 0)):
+            along_means = self.total_row_weight / self.shape.outputs * means.square().sum()
+            if self.ranks.any(bool(along_means < FAR_ORIGIN * of_bias.minimum(penalty[self.positions].mean()))):
+                return None
             self.penalty_row = F.pad(-means, (0, 1), value=1) * of_bias.clamp_min(0).sqrt()
         self.means, self.rows = means, self.rows._replace(features=features.less(means))
         return Centre(self.positions, means)

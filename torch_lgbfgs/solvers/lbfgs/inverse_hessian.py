@@ -18,6 +18,7 @@ from ...trace.tracer import Tracer
 from ...work import rates_for
 
 PAIRS_AFTER_BUILD = 2  # older pairs describe curvature that B now knows better
+PAIRS_AFTER_CHANGE = 10  # on a head, whose curvature moves with its logits; more end higher on mini-batches
 MISLEADING = 20  # a warm start ends if its step is too long or too short by this factor; less drops good memory too
 
 
@@ -69,7 +70,9 @@ class InverseHessian:
 
     # What was learned on an earlier objective is kept until it misleads.
 
-    def begin_warm_start(self) -> None:
+    def begin_warm_start(self, is_head: bool) -> None:
+        if is_head:
+            self.keep_pairs(PAIRS_AFTER_CHANGE)
         self.is_warm_start = self.pairs.count > 0 or self.schedule.in_use is not None
 
     def check_warm_start(self, line: Line, found: Point) -> None:

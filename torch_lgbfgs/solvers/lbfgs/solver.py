@@ -208,7 +208,7 @@ class PreconditionedLBFGS(Solver):
         self.schedule.begin_step(options.max_iter, change is not None)
         self.batches.observe(point, change, options, objective.largest_rate)
         if change is not None:
-            self.inverse.begin_warm_start()
+            self.inverse.begin_warm_start(is_head(objective))
             if self.batches.are_overfitted(is_head(objective)):
                 self._adapt_to_batches(objective, point.gradient - change.last.gradient)
 

@@ -103,10 +103,15 @@ def held_by_format_3(memory):
 
 
 def forget_deleted_rules(memory):
-    """A new trace says what the closure is, and two estimates of the schedule have other names."""
+    """A new trace says what the closure is, a radius keeps each fit's steps in check, and some values have moved."""
     memory.get("schedule", {}).pop("profile", None)
     for name in ("share", "is_convex"):
         memory.get("preconditioners", {}).get("head", {}).pop(name, None)
+    for name in ("estimate", "estimated_at", "keeps_signs", "met_bound", "is_near", "least_sizes"):
+        memory.get("marquardt", {}).pop(name, None)
+    if many := memory.pop("many_fits", None):
+        fits = many["fits"] and {key: many["fits"][key] for key in many["fits"].keys() - {"damping", "least_sizes"}}
+        memory["marquardt"] |= {"is_one_fit": many["is_ruled_out"], "shape": many["shape"], "fits": fits}
     names = {"wasted": "net_cost", "pace": "lbfgs_gain_per_call"}
     if "turns" in memory:
         memory["turns"] = {names.get(key, key): value for key, value in memory["turns"].items()}
@@ -219,6 +224,15 @@ def test_a_file_of_the_gauss_newton_route_loads_whole_and_goes_on(version):
     assert optimizer._run.solver.marquardt.memory.damping != FIRST_DAMPING
     advance(optimizer, lambda: two_layers(*params), 1)
     assert optimizer.result.loss < before
+
+
+def test_a_file_of_many_fits_from_before_the_trust_region_loads_whole_and_goes_on():
+    saved = torch.load(DATA / "format_4_many_fits.pt", weights_only=True)
+    optimizer = LGBFGS([p := saved["p"].requires_grad_()])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_loaded_whole(optimizer, saved["optimizer"])
+    advance(optimizer, lambda: (p[:, :1] * (-saved["t"] / p[:, 1:]).exp() - saved["y"]).square().sum(), 12)
+    assert optimizer.result.converged_rows.all() and optimizer.result.loss < 0.05 * saved["y"].numel()
 
 
 @pytest.mark.parametrize(

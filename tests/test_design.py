@@ -45,7 +45,7 @@ def test_no_function_calls_itself():
 
 def test_the_solvers_and_the_tracers_are_those_of_the_map():
     names = lambda base: {kind.__name__ for kind in base.__subclasses__()}
-    assert names(Solver) == {"PreconditionedLBFGS", "LevenbergMarquardt", "ManyFits", "Paper", "Hybrid"}
+    assert names(Solver) == {"PreconditionedLBFGS", "LevenbergMarquardt", "Paper", "Hybrid"}
     assert names(Tracer) == {"HeadTracer", "GraphTracer"}
 
 

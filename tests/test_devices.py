@@ -176,21 +176,41 @@ def test_a_fit_runs_in_about_the_memory_that_torchs_needs(kind, slack):
     assert ends[1] > 0.9 * ends[0]
 
 
+class Once(TorchDispatchMode):
+    """Memory runs out in the first operation whose name holds this word."""
+
+    def __init__(self, word):
+        super().__init__()
+        self.word, self.has_failed = word, False
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if self.word in func.name() and not self.has_failed:
+            self.has_failed = True
+            raise torch.OutOfMemoryError("out of memory")
+        return func(*args, **kwargs or {})
+
+
 @pytest.mark.parametrize("word", ["cholesky", "_softmax", "solve_triangular"])
 def test_a_passing_lack_of_memory_costs_one_build(word):
-    class Once(TorchDispatchMode):
-        has_failed = False
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            if word in func.name() and not self.has_failed:
-                self.has_failed = True
-                raise torch.OutOfMemoryError("out of memory")
-            return func(*args, **kwargs or {})
-
     problem = Softmax(rows=3000, width=60, l2=1e-5)
-    with Once() as device:
+    with Once(word) as device:
         result = fit(problem.params, problem.loss, max_iter=300, tolerance_change=0).result
     assert device.has_failed and result.route == "head" and result.gradient_norm <= 1e-7
+
+
+def fit_many_exponentials():
+    basis, truth, p = torch.randn(6, 30), 0.2 * torch.randn(200, 6), torch.zeros(200, 6, requires_grad=True)
+    y = (truth @ basis).exp() + 0.01 * torch.randn(200, 30)
+    result = fit([p], lambda: ((p @ basis).exp() - y).square().sum(), max_iter=300).result
+    assert result.converged and result.converged_rows.all() and result.closure_calls < 60
+    assert (p - truth).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("word", ["bmm", "ldexp", "reciprocal"])
+def test_many_fits_are_a_batch_again_after_memory_ran_out(word):
+    with Once(word) as device:
+        fit_many_exponentials()
+    assert device.has_failed
 
 
 def test_a_closure_that_cannot_fit_raises_its_own_error():
@@ -199,18 +219,28 @@ def test_a_closure_that_cannot_fit_raises_its_own_error():
         fit(problem.params, problem.loss)
 
 
+class Rounding(TorchDispatchMode):
+    """Products round their factors to so many bits, as in bfloat16 and TF32."""
+
+    def __init__(self, bits):
+        super().__init__()
+        self.bits = bits
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in ("mm", "addmm"):
+            factors, bits = (torch.frexp(t) for t in args[-2:]), self.bits + 1
+            args = (*args[:-2], *(torch.ldexp((2**bits * m).round(), e - bits) for m, e in factors))
+        return func(*args, **kwargs or {})
+
+
+def test_many_fits_converge_under_tf32():
+    with Rounding(10):
+        fit_many_exponentials()
+
+
 def calls_with_and_without_rounding(bits, rows):
-    """As bfloat16 and TF32 round their factors."""
-
-    class Rounding(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            if func.overloadpacket.__name__ in ("mm", "addmm"):
-                factors = (torch.frexp(t) for t in args[-2:])
-                args = (*args[:-2], *(torch.ldexp((2 ** (bits + 1) * m).round(), e - bits - 1) for m, e in factors))
-            return func(*args, **kwargs or {})
-
     results = []
-    for mode in (nullcontext(), Rounding()):
+    for mode in (nullcontext(), Rounding(bits)):
         problem = Softmax(rows=rows, width=40, l2=1e-3, dtype=torch.float32)
         with mode:
             results.append(fit(problem.params, problem.loss, max_iter=300).result)

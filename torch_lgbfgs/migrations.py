@@ -1,5 +1,7 @@
 """The saved runs of earlier formats, converted one format at a time. A pickle has no version, so its keys tell."""
 
+import math
+
 import torch
 
 from .memory.state import State
@@ -22,6 +24,8 @@ def from_format_4(run: State) -> State:
     memory = dict(run["memory"])
     if "schedule" in memory:
         memory["schedule"] = {key: value for key, value in memory["schedule"].items() if key != "profile"}
+    if "marquardt" in memory:
+        memory["marquardt"] = with_trust_region(memory["marquardt"], memory.pop("many_fits", None))
     if "turns" in memory:
         memory["turns"] = renamed(memory["turns"], wasted="net_cost", pace="lbfgs_gain_per_call")
     head = memory.get("preconditioners", {}).get("head", {})
@@ -29,6 +33,15 @@ def from_format_4(run: State) -> State:
         matrix = matrix | {"heads": [from_ridge(each) if "w" in each["greedy"] else each for each in matrix["heads"]]}
         memory["preconditioners"] = memory["preconditioners"] | {"head": head | {"matrix": matrix}}
     return run | {"radius": LEAST_RADIUS, "settled": None, "structure": Structure().state(), "memory": memory}
+
+
+def with_trust_region(one: State, many: State | None) -> State:
+    """Format 4 has a solver for one fit and another for many. Their next iteration sets each fit's radius."""
+    state = {key: one[key] for key in ("damping", "start_loss", "loss", "cost") if key in one} | {"fits": None}
+    if many and (fits := many["fits"]):
+        first = {"radius": torch.full_like(fits["damping"], math.inf), "largest_norms": fits["met_bound"] * 0.0}
+        state["fits"] = first | {key: fits[key] for key in fits.keys() - {"damping", "least_sizes"}}
+    return state | ({"is_one_fit": many["is_ruled_out"], "shape": tuple(many["shape"])} if many else {})
 
 
 def from_ridge(head: State) -> State:

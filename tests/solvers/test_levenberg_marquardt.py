@@ -15,11 +15,9 @@ from torch.testing import assert_close
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.memory import jacobian as jacobians
 from torch_lgbfgs.objective.attempts import NoCurvature
-from torch_lgbfgs.objective.ranks import Ranks
-from torch_lgbfgs.solvers.levenberg_marquardt import squares
-from torch_lgbfgs.solvers.levenberg_marquardt import system as systems
+from torch_lgbfgs.solvers.levenberg_marquardt import gram
+from torch_lgbfgs.solvers.levenberg_marquardt.gram import GramModel
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
-from torch_lgbfgs.solvers.levenberg_marquardt.system import DampedSystem
 from torch_lgbfgs.trace.graph import GraphTracer
 from torch_lgbfgs.trace.passes import Passes
 from torch_lgbfgs.trace.rows.residuals import linearise
@@ -94,6 +92,12 @@ def linearised(function, params):
         return linearise(tracer, Passes())
 
 
+def modelled(function, params):
+    tracer, point, _ = trace(function, params, GraphTracer)
+    with torch.no_grad():
+        return GramModel(point, tracer, Passes(), linearise(tracer, Passes()), False)
+
+
 def dense(jacobian):
     return torch.stack([jacobian.times(unit) for unit in torch.eye(jacobian.size, dtype=torch.float64)], 1)
 
@@ -130,10 +134,8 @@ def test_a_penalty_on_the_parameters_is_a_diagonal_and_adds_no_rows():
 )
 @pytest.mark.slow
 def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
-    params = drawn()
-    tracer, point, _ = trace(lambda *p: loss(errors(*p)), params, GraphTracer)
-    with pytest.raises(NoCurvature, match=why), torch.no_grad():
-        squares.linearised(tracer.objective, point, tracer, Passes(), point.x.abs(), is_near=False)
+    with pytest.raises(NoCurvature, match=why):
+        modelled(lambda *p: loss(errors(*p)), drawn())
 
 
 @pytest.mark.parametrize("width", [2, 30])
@@ -142,19 +144,16 @@ def test_a_network_is_declined_other_losses_and_coupled_rows(loss, why):
 def test_either_side_gives_the_damped_step(width, penalty, monkeypatch):
     monkeypatch.setattr(jacobians, "PANEL", 7)
     monkeypatch.setattr(jacobians, "PIECE", 100)
-    monkeypatch.setattr(systems, "PANEL", 5)
+    monkeypatch.setattr(gram, "PANEL", 5)
     params = drawn([(width, 2), (width,), (width, 2), (2,), ()])
-    linear, x = (
-        linearised(lambda *p: errors(*p).square().sum() + heat(*p).square().sum() + heat(*p).mean() ** 2, params),
-        flat(params),
-    )
-    j, decay, metric = dense(linear.jacobian), penalty * (x > 0).double(), x.exp()
-    system = DampedSystem(linear.jacobian, decay, decay * x, metric, x.isnan(), Ranks(None, x.device))
-    assert system.is_wide == (width == 30)
+    squares = lambda *p: errors(*p).square().sum() + heat(*p).square().sum() + heat(*p).mean() ** 2
+    model = modelled(lambda *p: squares(*p) + penalty * p[0].square().sum(), params)
+    j, metric = dense(model.linear.jacobian), flat(params).exp()
+    decay = 2 * penalty * (torch.arange(len(metric)) < 2 * width).double()
+    assert model.is_wide == (width == 30)
     for damping in (1e-2, 1.0):
-        assert system.damp(damping)
-        expected = -torch.linalg.solve(j.T @ j + (decay + damping * metric).diag(), j.T @ linear.residuals + decay * x)
-        assert_close(system.step(linear.residuals), expected)
+        expected = -torch.linalg.solve(j.T @ j + (decay + damping * metric).diag(), model.start.gradient)
+        assert_close(model.step(metric.new_tensor([damping]), metric, model.held), expected)
 
 
 TIMES = torch.linspace(0, 400, 40, dtype=torch.float64)
@@ -192,8 +191,8 @@ class Poisson:
 def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, max_iter, dtype, gain, monkeypatch):
     plain, ours = Poisson(dtype), Poisson(dtype)
     fit(plain.params, plain.loss, steps, max_iter=max_iter, greedy_size=0, **ENDLESS)
-    results, dear, last_gain = [], [], LevenbergMarquardt.last_gain
-    monkeypatch.setattr(LevenbergMarquardt, "last_gain", lambda self: dear.append(None) or last_gain(self))
+    results, dear, iterate = [], [], LevenbergMarquardt.iterate
+    monkeypatch.setattr(LevenbergMarquardt, "iterate", lambda *args, **kw: dear.append(None) or iterate(*args, **kw))
     optimizer = LGBFGS(ours.params, max_iter=max_iter, **ENDLESS)
     for _ in range(steps):
         optimizer.step(closure_for(optimizer, ours.loss))
@@ -288,7 +287,7 @@ def test_a_problem_that_is_too_large_says_so():
 @pytest.mark.slow
 def test_attempts_that_find_no_lower_point_come_ever_more_rarely(monkeypatch):
     attempts = []
-    monkeypatch.setattr(DampedSystem, "damp", lambda self, damping: attempts.append(self))
+    monkeypatch.setattr(GramModel, "step", lambda self, *_: attempts.append(self) or self.x * math.nan)
     params = [randn(*shape, seed=i).requires_grad_() for i, shape in enumerate(SHAPES)]
     x, t = randn(200, 2), randn(200, 2, seed=1)
     result = fit(params, lambda: (net(x, *params) - t).square().mean(), max_iter=400, **ENDLESS).result

@@ -171,8 +171,9 @@ def test_a_classifier_network_gets_no_gauss_newton():
     assert "gauss-newton" not in routes and "only losses of residuals" in result.route_reason
 
 
-def test_a_rating_whose_first_slope_is_0_shifts_no_other():
+@pytest.mark.parametrize(("bounds", "route"), [(None, "general"), ((-9, 9), "gauss-newton")])
+def test_a_rating_whose_first_slope_is_0_shifts_no_other(bounds, route):
     winners, losers = torch.tensor([[0, 0, 0, 0, 0, 1, 1, 1, 2, 2], [1, 1, 2, 2, 2, 0, 2, 2, 0, 1]])
     ratings = leaf(torch.zeros(3, dtype=torch.float64))
-    result = fit([ratings], lambda: F.softplus(ratings[losers] - ratings[winners]).sum()).result
-    assert result.route == "gauss-newton" and ratings[0] > 0.1 and abs(ratings.mean()) < 1e-9
+    result = fit([ratings], lambda: F.softplus(ratings[losers] - ratings[winners]).sum(), bounds=bounds).result
+    assert result.route == route and ratings[0] > 0.1 and abs(ratings.mean()) < 1e-9

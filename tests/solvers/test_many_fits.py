@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS, StopReason
 from torch_lgbfgs.memory.blocks import Blocks, Inverse
-from torch_lgbfgs.solvers.levenberg_marquardt.many.solver import ManyFits
+from torch_lgbfgs.solvers.levenberg_marquardt import solver
 
 FITS, T = 60, torch.linspace(0, 6, 40, dtype=torch.float64)
 START = torch.tensor([30, 1, 3], dtype=torch.float64).repeat(FITS, 1)
@@ -237,7 +237,7 @@ def test_a_later_step_costs_one_call_and_new_data_are_fitted_anew():
 
 @pytest.mark.parametrize("hidden", [(), (8, 8)], ids=["head", "network"])
 def test_a_head_or_a_network_is_never_searched(hidden, monkeypatch):
-    monkeypatch.setattr(ManyFits, "iterate", None)
+    monkeypatch.setattr(solver, "proved_fits", None)
     widths = (3, *hidden, 12)
     layers = [part for a, b in zip(widths, widths[1:], strict=False) for part in (nn.Linear(a, b), nn.Tanh())]
     net, x = nn.Sequential(*layers[:-1]).double(), randn(200, 3)

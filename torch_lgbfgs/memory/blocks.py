@@ -47,7 +47,7 @@ class Blocks(NamedTuple):
 
     def times(self, vector: Tensor) -> Tensor:
         own, shared = self.split(vector)
-        product = (self.own * own).sum(1)
+        product = products(self.own, own)
         if not len(shared):
             return product.flatten()
         product += shared @ self.border
@@ -79,11 +79,19 @@ class Inverse:
     def times(self, vector: Tensor) -> Tensor:
         """The coordinates that are held get 0."""
         own, shared = self._blocks.split(vector.masked_fill(self._held, 0))
-        product = (self.own * own).sum(1)
+        product = products(self.own, own)
         if not len(shared):
             return product.flatten()
         shared = self.corner @ (shared - (self.response * own[:, None]).sum((0, 2)))
         return torch.cat([(product - shared @ self.response).flatten(), shared])
+
+
+def products(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply symmetric (k, k, count) matrices with (k, count) vectors."""
+    found = matrices[0] * vectors[0]
+    for row, entry in zip(matrices[1:], vectors[1:], strict=True):
+        found.addcmul_(row, entry)
+    return found
 
 
 def inverted(matrices: Tensor) -> Tensor:

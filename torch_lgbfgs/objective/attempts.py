@@ -22,6 +22,7 @@ class NoCurvature(RuntimeError):
 
 class Failure(NamedTuple):
     reason: str
+    is_passing: bool = False  # memory ran out
 
 
 class ClosureError(Exception):
@@ -40,7 +41,7 @@ def attempt(route: Route, objective: Objective, work: Callable[[], T]) -> T | Fa
     except (OverBudget, FailedElsewhere) as error:
         return Failure(f"the {route} route was dropped, since {error}")
     except Exception as error:
-        return Failure(f"the {route} route failed: {tolerated(error)}")
+        return Failure(f"the {route} route failed: {tolerated(error)}", is_out_of_memory(error))
     raise of_closure
 
 

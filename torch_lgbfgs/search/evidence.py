@@ -56,7 +56,6 @@ class Proposal(NamedTuple):
     is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
     may_hide_gain: bool = True  # its matrix may be far too steep somewhere, which the gradient then shows
     batch: FitClaims | None = None
-    least: float = 0.0  # a gain that its own tolerances allow
 
 
 class Evidence(NamedTuple):

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 
-from ..budget import LEAST_ALLOWANCE, OVERRUN, Budget, allowance, is_short, retry_at
+from ..budget import LEAST_ALLOWANCE, OVERRUN, allowance, is_short, retry_at
 from ..compat.batches import Change
 from ..compat.limits import ExtraWork, torch_loop
 from ..memory.state import State
@@ -25,7 +25,6 @@ from ..result import StopReason
 from ..search.evidence import Evidence, Proposal
 from ..trace.tracer import Tracer
 from .lbfgs.solver import PreconditionedLBFGS
-from .levenberg_marquardt.many.solver import ManyFits
 from .levenberg_marquardt.solver import LevenbergMarquardt
 from .solver import Move, Solver, Status
 
@@ -49,21 +48,18 @@ class Hybrid(Solver):
     def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool, extra_work: ExtraWork) -> None:
         self.lbfgs = PreconditionedLBFGS(flat, options, is_constrained)
         self.marquardt = LevenbergMarquardt(flat, lambda: OVERRUN * max(self._available, allowance(self._run_calls)))
-        self.many = ManyFits(flat, options)
         self.turns = Turns()
         self._schedule, self._extra_work = self.lbfgs.schedule, extra_work
         self._marquardt_applies = False  # as of the last iteration
         self._why_not_marquardt = ""
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
-        for solver in (self.lbfgs, self.marquardt, self.many):
-            solver.open(objective, point, options, change)
+        self.lbfgs.open(objective, point, options, change)
+        self.marquardt.open(objective, point, options, change)
 
     def tracer(self, objective: Objective) -> Tracer | None:
-        if self.many.fits is not None:
-            return self.many.tracer(objective)
-        is_marquardts = self._has_turn(objective) and not self._extra_work.iterations
-        return self.lbfgs.tracer(objective) or (self.marquardt.tracer(objective) if is_marquardts else None)
+        of_lbfgs = None if self.marquardt.memory.shape else self.lbfgs.tracer(objective)
+        return of_lbfgs or (self.marquardt.tracer(objective) if self._has_turn(objective) else None)
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
         def free_memory() -> bool:
@@ -73,12 +69,10 @@ class Hybrid(Solver):
         return with_room(partial(self._iterate, objective, point, is_last), free_memory)
 
     def _iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
-        """A solver that fails hands the iteration on. A step that has extra work still to count makes a cheap one."""
+        """A solver that fails hands the iteration on."""
         self._identify(objective, point)
         move = None
-        if self.many.applies(objective):
-            move = self._try_many_fits(objective, point)
-        if move is None and self._has_turn(objective) and not self._extra_work.iterations:
+        while move is None and objective.calls_left > 0 and self._has_turn(objective):
             move = self._try_marquardt(objective, point)
         return move or self._by_lbfgs(objective, point, partial(self.lbfgs.iterate, objective, point, is_last))
 
@@ -97,53 +91,47 @@ class Hybrid(Solver):
         return allowance(self._run_calls) - self.turns.net_cost
 
     def _has_turn(self, objective: Objective) -> bool:
+        """A step that has extra work still to count makes a cheap iteration."""
         rows = objective.structure
-        is_waiting = self._schedule.due or self._run_calls < self.turns.not_before
+        if self._run_calls < self.turns.not_before:
+            return False
+        if self.marquardt.may_be_many(objective):
+            return True
+        is_waiting = self._schedule.due or self._extra_work.iterations
         if not isinstance(rows, Rows) or is_waiting or self.marquardt.objection(objective):
             return False
-        # With many parameters L-BFGS goes first. It gains more on layers, and gets a linear model's whole Hessian.
-        suits_lbfgs = rows.graph.products or (rows.is_generalised_linear and objective.constraints is None)
-        if suits_lbfgs and objective.flat.size > FEW and is_short(self._run_calls):
+        # L-BFGS goes first where it gains more, on layers; and on a linear model, whose whole Hessian it can get.
+        has_layers = rows.graph.products and objective.flat.size > FEW
+        if (has_layers or (rows.is_generalised_linear and objective.constraints is None)) and is_short(self._run_calls):
             return False
         cost = self.marquardt.predicted_cost(objective, rows)
         return cost <= self._available and objective.calls_left >= min(cost, LEAST_ALLOWANCE)
 
-    def _try_many_fits(self, objective: Objective, point: Point) -> Move | None:
-        calls = objective.closure.calls
-        move = self.many.iterate(objective, point, is_last=False)
-        if self.many.is_ruled_out:
-            return Move(point, StopReason.MAX_EVAL) if objective.calls_left <= 0 else None
-        if move.point is not point:
-            self._count(self.many.budget, objective.closure.calls - calls, 0.0)
-        return move
-
     def _try_marquardt(self, objective: Objective, point: Point) -> Move | None:
+        """Return None if it has failed. It then waits, unless it has only found that the closure is a single fit."""
         turns, marquardt, calls = self.turns, self.marquardt, objective.closure.calls
+        was_many = marquardt.may_be_many(objective)
         move = marquardt.iterate(objective, point, is_last=False)
-        calls = objective.closure.calls - calls
-        turns.fall = 0.0
-        if move.point is point:
-            if objective.calls_left > 0:  # running out of calls is no failure of the solver's
-                self._back_off(marquardt.status().route_reason)
-            return move if move.stop is StopReason.TOLERANCE_CHANGE else None
-        turns.failure, turns.fall = "", max(objective.fall(point, move.point), 0.0)
-        gain, cost = marquardt.last_gain(), marquardt.budget.spent + calls
-        turns.net_cost += cost
-        room = max(MOST_SAVED * cost - self._available, 0)
-        turns.net_cost -= min(gain / max(turns.lbfgs_gain_per_call, 1e-12), room)
-        turns.lead += (1 - turns.lead) * -math.expm1(-gain)
-        self._count(marquardt.budget, calls, turns.fall)
+        calls, budget, turns.fall = objective.closure.calls - calls, marquardt.budget, 0.0
+        if move.stop is StopReason.LINE_SEARCH_FAILED:
+            if was_many == marquardt.may_be_many(objective):
+                self._back_off(marquardt.status().route_reason, 1 if was_many else LEAST_ALLOWANCE)
+            return None
+        if move.point is not point:
+            turns.failure, turns.fall = "", max(objective.fall(point, move.point), 0.0)
+            cost = budget.spent + calls
+            turns.net_cost += cost
+            room = max(MOST_SAVED * cost - self._available, 0)
+            turns.net_cost -= min(marquardt.last_gain / max(turns.lbfgs_gain_per_call, 1e-12), room)
+            turns.lead += (1 - turns.lead) * -math.expm1(-marquardt.last_gain)
+            self._extra_work.calls += cost - 1
+            self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._run_calls))
+            self._schedule.count(calls, turns.fall)
         return move
 
-    def _back_off(self, reason: str) -> None:
-        self.turns.not_before = retry_at(self._run_calls, LEAST_ALLOWANCE)
+    def _back_off(self, reason: str, cost: float) -> None:
+        self.turns.not_before = retry_at(self._run_calls, cost)
         self.turns.net_cost, self.turns.failure = 0.0, reason
-
-    def _count(self, budget: Budget, calls: int, fall: float) -> None:
-        """Count a dear iteration for the schedule, and against the step's limits."""
-        self._extra_work.calls += budget.spent + calls - 1
-        self._extra_work.calls_per_iteration = 1 + budget.cost(torch_loop(self.lbfgs.options, self._run_calls))
-        self._schedule.count(calls, fall)
 
     def _by_lbfgs(self, objective: Objective, point: Point, iterate: Callable[[], Move]) -> Move:
         turns, calls = self.turns, objective.closure.calls
@@ -162,9 +150,7 @@ class Hybrid(Solver):
         """Return None if the Jacobian is out of date, so that Levenberg-Marquardt makes one more iteration first."""
         turns, marquardt = self.turns, self.marquardt
         self._identify(objective, point)
-        if self.many.fits is not None:
-            return self.many.propose(objective, point, least)
-        if proposal := marquardt.propose(objective, point, least):
+        if (proposal := marquardt.propose(objective, point, least)) or marquardt.is_batch:
             return proposal
         has_jacobian = not turns.failure or math.isfinite(marquardt.memory.start_loss)
         if has_jacobian and turns.fall > objective.rounding.generous(marquardt.height(point.loss)):
@@ -174,30 +160,29 @@ class Hybrid(Solver):
         return self.lbfgs.propose(objective, point, least)
 
     def recover(self, objective: Objective, point: Point, evidence: Evidence, has_failed: bool) -> Move:
-        self.many.reopen(evidence.is_refuted)
+        self.marquardt.reopen(evidence.is_refuted)
         return self._by_lbfgs(objective, point, partial(self.lbfgs.recover, objective, point, evidence, has_failed))
 
     def free_memory(self) -> bool:
         if self._marquardt_applies:
-            self._back_off("the device ran out of memory")
+            self._back_off("the device ran out of memory", LEAST_ALLOWANCE)
         return self.lbfgs.free_memory() or self._marquardt_applies
 
     def status(self) -> Status:
-        if self.turns.lead > 0 or self.many.fits is not None:
-            return self.many.status()
+        rows = self.marquardt.status().converged_rows
+        if self.turns.lead > 0 or self.marquardt.is_batch:
+            return Status("gauss-newton", "", rows)
         route, reason, _ = self.lbfgs.status()
         why_not = self._why_not_marquardt
         if self._marquardt_applies:
             why_not = self.turns.failure or "the gauss-newton route has not paid so far"
-        return Status(route, reason if why_not in reason else f"{reason}; {why_not}".removeprefix("; "))
+        return Status(route, reason if why_not in reason else f"{reason}; {why_not}".removeprefix("; "), rows)
 
     def state(self) -> State:
-        own = {"marquardt": self.marquardt.state(), "many_fits": self.many.state(), "turns": asdict(self.turns)}
+        own = {"marquardt": self.marquardt.state(), "turns": asdict(self.turns)}
         return self.lbfgs.state() | own
 
     def load(self, state: State) -> None:
         self.lbfgs.load(state)
         self.marquardt.load(state["marquardt"])
-        if "many_fits" in state:
-            self.many.load(state["many_fits"])
         self.turns = Turns(**state.get("turns", {}))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,14 +16,21 @@ CAUSE = (
 )
 
 
-def describe_fault(gradient: Tensor, flat: FlatParameters, active: Sequence[int], names: Sequence[str]) -> str:
-    """Name the first entry that is not finite. `names` has one for each of the optimizer's parameters, or ""."""
+def first_fault(gradient: Tensor, flat: FlatParameters, active: Sequence[int], names: Sequence[str]) -> tuple[str, Any]:
+    """Name the first entry that is not finite, and return its value.
+
+    `names` has one for each of the optimizer's parameters, or "".
+    """
     pieces = zip(active, flat.split(gradient), strict=True)
     number, piece = next((number, piece) for number, piece in pieces if not piece.isfinite().all())
     name = f"parameter {names[number]!r}" if names[number] else f"parameter {number} (in the optimizer's order, from 0)"
     entry = torch.nonzero(~piece.isfinite())[0].tolist()
-    where = f"entry {entry} of {name}" if piece.numel() > 1 else name
-    return f"the loss is finite, but its gradient is {piece[tuple(entry)].item()} for {where}. {CAUSE}"
+    return f"entry {entry} of {name}" if piece.numel() > 1 else name, piece[tuple(entry)].item()
+
+
+def describe_fault(gradient: Tensor, flat: FlatParameters, active: Sequence[int], names: Sequence[str]) -> str:
+    where, value = first_fault(gradient, flat, active, names)
+    return f"the loss is finite, but its gradient is {value} for {where}. {CAUSE}"
 
 
 def describe_start(point: Point, flat: FlatParameters, active: Sequence[int], names: Sequence[str]) -> str:
@@ -31,4 +39,6 @@ def describe_start(point: Point, flat: FlatParameters, active: Sequence[int], na
     if math.isfinite(point.loss):
         return f"{message}: {describe_fault(point.gradient, flat, active, names)}. The parameters were left untouched"
     found = f"loss {point.loss}, largest gradient {max_abs(point.gradient)}"
+    if point.gradient.isfinite().any() and not point.gradient.isfinite().all():  # as for one of many fits
+        found += f", first for {first_fault(point.gradient, flat, active, names)[0]}"
     return f"{message} ({found}): look for NaN or inf in the data and in the parameters, which were left untouched"

@@ -58,7 +58,6 @@ class Verification:
             least = max(iterate.tolerances().least(sign), hidden)
             if (proposal := self._solver.propose(objective, point, least)) is None:
                 return None
-            least = max(least, proposal.least)
             if (evidence := self._measure(point, least, proposal, sign)) is None:
                 return self._end(StopReason.MAX_EVAL)
             if proposal.batch is not None:
@@ -122,8 +121,6 @@ class Verification:
         if evidence.is_whole and not is_allowed:  # no loss shows this gain, but an answer does
             self._search(evidence, sign, iteration)
         iterate.return_to_lowest()
-        if sign is StopReason.SOME_FITS_STALLED:
-            return sign
         if sign not in CLAIMS or (self._objective.rounding.size and not is_allowed):
             return StopReason.PRECISION_LIMIT
         if sign is StopReason.TOLERANCE_GRAD:  # verifying may have moved the point

@@ -40,7 +40,7 @@ class GraphTracer(Tracer):
     def apply(self, func: Function, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
         if self.keeps_sums and (found := sum_in(func, name, args, kwargs, result)):
-            self.sums[result.grad_fn] = found._replace(entries=found.entries.detach())
+            self.sums[result.grad_fn] = found
         return result
 
     def before_backward(self, loss: Tensor) -> None:

@@ -169,9 +169,10 @@ def seeded(outputs: Sequence[Tensor], seeds: Sequence[Tensor | None]) -> Tensor:
 
 def patternless(like: Tensor) -> Tensor:
     """Return numbers between −1 and 1, with no pattern that a model could share."""
-    numbers = torch.arange(1, like.numel() + 1, device=like.device)
+    numbers = torch.arange(1, min(like.numel(), PRIME) + 1, device=like.device)
     remainders = (numbers * numbers % PRIME * 40503 + numbers) % PRIME
-    return (remainders.float() * (2 / PRIME) - 1).to(like.dtype).view(like.shape)
+    period = (remainders.float() * (2 / PRIME) - 1).to(like.dtype)
+    return period.repeat(1 + like.numel() // PRIME)[: like.numel()].view(like.shape)
 
 
 def free_buffers(losses: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:

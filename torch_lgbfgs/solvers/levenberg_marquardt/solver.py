@@ -1,10 +1,13 @@
-"""Levenberg and Marquardt's method, with corrections that reuse its factor.
+"""Levenberg and Marquardt's method with Moré's trust region, for one fit or many. One call of the closure serves all.
 
-r, J ← the weighted residuals at x and their Jacobian, from a traced call
-until the loss falls:
-    d ← −(JᵀJ + λD)⁻¹ Jᵀr within the bounds, and correct it
-    raise λ
-lower λ by how well the decrease was predicted, so that the corrections take about as long as the factor does
+    each fit's quadratic model ← a traced call
+    D ← the largest norm that each column of J has had
+    for the fits that have not converged:
+        d ← −(B + λD²)⁻¹ g within the bounds, with the λ at which ‖D d‖ meets the fit's radius
+        a fit whose loss falls keeps its step; the others try again, or stay
+        the radius grows or shrinks by how well the fall was predicted
+
+The reference is Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978.
 """
 
 import math
@@ -12,70 +15,83 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ...budget import Budget
 from ...compat.batches import Change
 from ...memory.jacobian import gram_work
 from ...memory.linalg import has_float64
-from ...memory.state import State
+from ...memory.state import State, copies
 from ...objective.attempts import Failure, NoCurvature, attempt
 from ...objective.flat import FEW, FlatParameters
 from ...objective.objective import Objective, Point
 from ...objective.structure import Rows
 from ...options import Options
 from ...result import StopReason
-from ...search.evidence import Proposal
+from ...search.evidence import FitClaims, Proposal
 from ...trace.graph import GraphTracer
 from ...trace.passes import BACKWARD, Passes
 from ...trace.rows.jacobian import MOST_COLUMNS
+from ...trace.rows.layout import suggested
+from ...trace.rows.proof import NOT_INDEPENDENT, Proof, proved_fits
+from ...trace.rows.residuals import linearise
 from ...work import cost_of_call, rates_for
 from ..solver import Move, Solver, Status
-from .bounds import Reach, bounded_step
-from .corrections import ENOUGH, MOST_TRIALS, corrected
-from .narrow import NarrowSystem
-from .scaling import least_sizes
-from .squares import Squares, Trial, linearised
-from .system import DampedSystem, factor_work
+from .blocks import BlockModel
+from .gram import GramModel, factor_work
+from .iteration import PATIENCE, Fits, Iteration
+from .model import Model
+from .qr import QRModel
 
 MOST_SIDE = 4096  # of the matrix that is factored; more serve larger problems, in 8 · side² bytes
 MOST_ENTRIES = 2**25  # in the factors of J, for the same trade
-FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-18  # λ, as a share of the mean diagonal of JᵀJ
-ATTEMPTS = 6  # values of λ for one Jacobian; more waste more calls where the model is wrong
-# A model often has a pole where a parameter is 0, and a plateau where one is large. So a step of few parameters changes
-# a sign, or multiplies a value many times, only if the last one missed its predicted decrease by less than this share.
-# A smaller one takes more iterations to a sign that must change.
-LINEAR = 1e-3
-NEAR = 0.2  # of the sum of squares: a smaller fall calls for the Hessian; more buys it sooner, and may waste it
-RAISE, MOST_RAISES = 3.0, 8  # of λ, to keep a step in that region; a smaller factor takes more factorisations
+FIRST_DAMPING = 1e-3  # a network's first λ; less takes a longer first step, and fails more often
+MARGIN = 10.0  # times its own tolerance, the gain that refutes one of many fits; less waits for more borderline ones
 
 
 @dataclass
 class Memory:
-    damping: float = FIRST_DAMPING
+    damping: float = FIRST_DAMPING  # λ, for a model that is dear to factor
     start_loss: float = math.inf  # the sum of squares before the last iteration
     loss: float = 0.0  # the sum of squares after it
-    estimate: float = math.inf  # of the gain that is left, by the last Jacobian
-    estimated_at: float = 0.0  # the closure's loss then
-    keeps_signs: bool = False  # in the next iteration
-    met_bound: bool = False  # the last iteration stopped short of one, so the next may end on it
-    is_near: bool = False  # to the minimum, as the last iteration gained little
-    least_sizes: list[float] | None = None  # of the coordinates, if they are few
     cost: float = 0.0  # in calls: what the last iteration was charged, or refused, before its first trial
+    is_one_fit: bool = False  # the closure has turned out not to hold many
+    shape: tuple[int, ...] = ()  # of the fits, if it does
 
 
 class LevenbergMarquardt(Solver):
     def __init__(self, flat: FlatParameters, most_calls: Callable[[], float]) -> None:
-        """`most_calls` returns what the next iteration's own work may cost."""
+        """`most_calls` returns what the own work of a single fit's next iteration may cost."""
         self.flat, self._most_calls = flat, most_calls
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
-        self._gain, self._failure = 0.0, ""
-        self._root: Tensor | None = None  # the lower factor of this step's last matrix, if the parameters are few
+        self.fits: Fits | None = None
         self.budget = Budget()  # of the last iteration, which does not charge it the calls of its trials
+        self.last_gain = 0.0  # by how much that lowered a logarithm: of the sum of squares, or of the gain left
+        self._failure = ""
+        self._proof: Proof | None = None  # of this step
+        self._claim: tuple[Point, float, Proposal] | None = None  # the last point, the gain left there, and the matrix
+
+    # Where it applies.
+
+    def may_be_many(self, objective: Objective) -> bool:
+        structure = objective.structure
+        is_readable = structure.is_traceable and structure.may_be_kept and objective.ranks.size == 1
+        if self.memory.is_one_fit or objective.has_l1_penalty or not (structure.outputs and is_readable):
+            return False
+        self.memory.is_one_fit = not (
+            self.memory.shape or suggested(self.flat.params, structure) and has_float64(self.flat.device)
+        )
+        return not self.memory.is_one_fit
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether it solves fits that each have their own loss."""
+        return self.fits is not None and len(self.fits.radius) > 1
 
     def objection(self, objective: Objective) -> str:
-        """Return why it cannot solve a problem that is no head, if it cannot."""
+        """Return why it cannot solve a single fit that is no head, if it cannot."""
         if not isinstance(rows := objective.structure, Rows):
             return rows.not_rows
         if objective.has_l1_penalty:
@@ -98,151 +114,140 @@ class LevenbergMarquardt(Solver):
         reading = Passes(budget, rows).work_of(size if size <= FEW else 3, BACKWARD, rows.count) + rows.graph
         return budget.cost(reading) + budget.cost(gram_work(rows.count, size, side) + factor_work(side), True)
 
-    def last_gain(self) -> float:
-        """Return by how much the last iteration lowered a logarithm: of the sum of squares, or of the gain left."""
-        return self._gain
-
     def height(self, loss: float) -> float:
         """Return the loss without a constant in it, where a sum of squares has shown one."""
         return min(abs(loss), self.memory.start_loss)
 
-    def _gain_left(self, loss: float) -> float:
-        """The estimate holds only as far as the loss has stayed where it was made."""
-        return self.memory.estimate + abs(loss - self.memory.estimated_at)
-
-    def _times(self, vector: Tensor) -> Tensor:
-        """Return the product of its last matrix with a vector, or 0 if it has none."""
-        if self._root is None:
-            return vector.new_zeros(len(vector))
-        return (self._root @ (self._root.T @ vector.double())).to(vector)
-
-    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
-        return Proposal(times=self._times) if self._gain_left(point.loss) <= least else None
-
-    def tracer(self, objective: Objective) -> GraphTracer:
-        return GraphTracer(objective)
+    # An iteration.
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
-        """Other bounds would leave another gain."""
-        self._root, self._tolerance = None, options.tolerance_change
-        if change or objective.constraints:
-            self.memory.estimate = math.inf
-        if change:
-            self.memory.start_loss = math.inf
+        """Fits that have stalled get another chance, once no others are left."""
+        self._options, self._proof, self._claim = options, None, None
+        if change or objective.has_l1_penalty:
+            self.fits, self.memory.start_loss = None, math.inf
+        elif (fits := self.fits) is not None and self.is_batch:
+            fits.reopen((fits.converged | (fits.idle >= PATIENCE)).all() & ~fits.converged)
 
-    def status(self) -> Status:
-        """The reason is that of its last failure."""
-        return Status("gauss-newton", self._failure)
-
-    def state(self) -> State:
-        return asdict(self.memory)
-
-    def load(self, state: State) -> None:
-        self.memory = Memory(**state)
+    def tracer(self, objective: Objective) -> GraphTracer:
+        return GraphTracer(objective, keeps_sums=self.may_be_many(objective))
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
-        if (tracer := objective.last_trace.take(point, GraphTracer)) is None:
+        """A failure is reported as that of a line search. Unless memory ran out, it shows that fits are not many."""
+        memory, is_many = self.memory, self.may_be_many(objective)
+        tracer = objective.last_trace.take(point, GraphTracer)
+        if tracer is None or (is_many and self._proof is None and not tracer.keeps_sums):
             objective.last_trace.drop()
             objective.evaluate(point.x, tracer := self.tracer(objective))
         call = cost_of_call(self.rates, objective.structure.call, self.flat.size)
-        budget = self.budget = Budget(self.rates, call, self._most_calls(), MOST_ENTRIES)
-        passes = Passes(budget, objective.structure)
-        self.memory.cost = 0.0
-        found = attempt("gauss-newton", objective, partial(self._lower_point, objective, point, tracer, passes))
-        costs = [budget.spent, self.memory.cost or budget.spent + budget.refused]
+        budget = self.budget = Budget(self.rates, call, math.inf if is_many else self._most_calls(), MOST_ENTRIES)
+        memory.cost, self._claim = 0.0, None
+        found = attempt("gauss-newton", objective, partial(self._iterate, point, tracer, is_many))
+        costs = [budget.spent, memory.cost or budget.spent + budget.refused]
         agreed = objective.ranks.maximum([math.ceil(100 * cost) for cost in costs])
-        budget.spent, self.memory.cost = (hundredths / 100 for hundredths in agreed)
-        if isinstance(found, Failure):
-            self._failure = found.reason
-            has_converged = self._gain_left(point.loss) < self._tolerance
-            return Move(point, StopReason.TOLERANCE_CHANGE if has_converged else StopReason.LINE_SEARCH_FAILED)
-        objective.last_trace.keep(found.point, found.tracer)
-        return Move(found.point)
-
-    def _lower_point(self, objective: Objective, start: Point, tracer: GraphTracer, passes: Passes) -> Trial:
-        sizes = self._sizes(start.x.double())
-        try:
-            squares, system = linearised(objective, start, tracer, passes, sizes, self.memory.is_near)
-        finally:
+        budget.spent, memory.cost = (hundredths / 100 for hundredths in agreed)
+        if not isinstance(found, Failure):
             tracer.let_go()
-        memory, residuals = self.memory, squares.residuals
-        if 0 < squares.at_start < memory.loss:  # λ follows the loss, as in Fan and Yuan's rule
-            memory.damping = max(memory.damping * squares.at_start / memory.loss, LEAST_DAMPING)
-        memory.loss = squares.at_start
-        memory.start_loss = squares.height(squares.at_start)
-        self._note_estimate(squares, system, squares.start, residuals)
-        self._root = squares.factor**0.5 * system.root() if isinstance(system, NarrowSystem) else None
-        region = None
-        if memory.keeps_signs and system.is_narrow:
-            region = self._damp_into(Reach.by_sizes(start.x.double(), sizes), system, residuals)
-        for failures in range(ATTEMPTS):
-            may_land = memory.met_bound and not failures
-            reach = objective.constraints and Reach.of(objective.constraints, start.x.double(), may_land)
-            if (step := bounded_step(system, residuals, memory.damping, reach)) is not None:
-                predicted = squares.factor * system.predicted_decrease(residuals, step)
-                memory.cost = memory.cost or passes.budget.spent
-                memory.met_bound = system.moves is not None
-                is_idle = 0 <= predicted <= self._least_decrease(squares) and (may_land or not memory.met_bound)
-                if is_idle or objective.calls_left <= 0:
-                    break
-                best, trials = (
-                    corrected(squares, system, step, predicted, reach, region) if predicted > 0 else (None, 0)
-                )
-                if best is not None:
-                    ratio = best.fall / predicted
-                    memory.damping = max(memory.damping * damping_factor(ratio, trials), LEAST_DAMPING)
-                    memory.keeps_signs = abs(ratio - 1) > LINEAR
-                    self._note_fall(squares, system, best)
-                    return best
-            if system.uses_hessian:
-                system.uses_hessian = False
-            else:
-                memory.damping *= 4 * 2**failures
-        memory.damping = min(memory.damping, 1.0)
-        raise NoCurvature("the gauss-newton route found no lower point")
+            return found
+        self._failure, self.fits, memory.damping = found.reason, None, min(memory.damping, 1.0)
+        if is_many and not found.is_passing:
+            memory.is_one_fit, memory.shape, memory.cost = True, (), 0.0
+        objective.last_trace.keep(point, tracer if is_many and tracer.losses else None)  # it may serve a single fit
+        return Move(point, StopReason.LINE_SEARCH_FAILED)
 
-    def _note_fall(self, squares: Squares, system: DampedSystem, best: Trial) -> None:
-        memory = self.memory
-        left_before = memory.estimate
-        self._note_estimate(squares, system, best.point, best.residuals)
-        memory.loss = best.squares
-        memory.is_near = best.fall < NEAR * squares.at_start
-        fall = squares.at_start - best.squares if squares.is_quadratic else best.fall
-        height = squares.height(best.squares)
-        self._gain = math.log1p(max(fall, 0) / height) if height > 0 else 0.0
-        if 0 < memory.estimate < left_before < math.inf:
-            self._gain = max(self._gain, math.log(left_before / memory.estimate))
+    def _iterate(self, point: Point, tracer: GraphTracer, is_many: bool) -> Move:
+        memory, objective = self.memory, tracer.objective
+        model = self._model(point, tracer, is_many)
+        if self.fits is None or self.fits.radius.shape != model.squares.shape:
+            self.fits = Fits.fresh(model)
+        squares = model.squares.sum().item()
+        if 0 < squares < memory.loss:  # λ follows the loss, as in Fan and Yuan's rule
+            memory.damping = max(memory.damping * squares / memory.loss, GramModel.least_damping)
+        least_height = 0.0 if model.is_quadratic else objective.rounding.generous(point.loss)
+        memory.loss, memory.start_loss = squares, max(squares, least_height)
+        iteration = Iteration(model, self.fits, self._options, memory.damping)
+        trial = iteration.run()
+        memory.damping, memory.cost = iteration.damping, iteration.cost
+        end, left = point if trial is None else trial.point, iteration.gain.sum().item()
+        if iteration.is_done or iteration.has_stalled or not self.is_batch:
+            self._claim = end, left, self._proposal(model, iteration)
+        if trial is not None:
+            objective.last_trace.keep(end, trial.tracer)
+            memory.loss = max(squares - (fall := iteration.falls.sum().item()), objective.eps * squares)
+            self.last_gain = math.log1p(fall / max(memory.loss, least_height, 1e-300))
+            if 0 < left < (before := iteration.first_gain.sum().item()) < math.inf:
+                self.last_gain = max(self.last_gain, math.log(before / left))
+        return Move(end, self._stop(model, iteration, has_moved=trial is not None))
 
-    def _note_estimate(self, squares: Squares, system: DampedSystem, point: Point, residuals: Tensor | None) -> None:
-        self.memory.estimate = squares.gain_left(system, point, residuals)
-        self.memory.estimated_at = point.loss
+    def _model(self, point: Point, tracer: GraphTracer, is_many: bool) -> Model:
+        """The Hessian is computed once most of the fits that are left want it."""
+        passes, fits, wants = Passes(self.budget, tracer.objective.structure), self.fits, None
+        if fits is not None and 2 * (fits.wants_hessian & ~fits.converged).sum() > (~fits.converged).sum():
+            wants = fits.wants_hessian
+        if is_many:
+            with tracer.probing():
+                proved = proved_fits(tracer, passes, point.x, self._proof)
+                is_same = self.memory.shape == proved.proof.layout.shape
+                model: Model = BlockModel(point, tracer, proved, wants if is_same else None)
+            self._proof, self.memory.shape = proved.proof, proved.proof.layout.shape
+            if proved.proof.is_coupled:  # its solves pass over the graph
+                return model
+        else:
+            linear = linearise(tracer, passes)
+            kind = GramModel if linear.jacobian.layers or tracer.objective.ranks.size > 1 else QRModel
+            model = kind(point, tracer, passes, linear, wants is not None)
+        tracer.let_go()
+        return model
 
-    def _least_decrease(self, squares: Squares) -> float:
-        """A fall that the loss does not show is worth a call only near a minimum, and not beside a pole."""
-        objective = squares.objective
-        is_known = squares.is_quadratic or math.isfinite(self.memory.estimate)
-        return max(
-            objective.rounding.generous(squares.at_start),
-            0 if is_known else objective.rounding.tight(squares.start.loss),
-        )
+    def _stop(self, model: Model, iteration: Iteration, has_moved: bool) -> StopReason | None:
+        assert self.fits is not None
+        claim = StopReason.TOLERANCE_CHANGE if self._options.tolerance_change > 0 else StopReason.PRECISION_LIMIT
+        if not (iteration.is_done or iteration.has_stalled):
+            return None if has_moved else StopReason.MAX_EVAL
+        if self.fits.converged.all() or (iteration.is_done and not self.is_batch):
+            return claim
+        if self.is_batch and len(model.x) > len(model.squares):
+            return StopReason.SOME_FITS_STALLED
+        if self.is_batch:  # L-BFGS may yet finish a sum of functions of single parameters
+            raise NoCurvature(NOT_INDEPENDENT)
+        self._failure, self.fits = "the gauss-newton route found no lower point", None
+        self.memory.damping = min(self.memory.damping, 1.0)
+        return StopReason.LINE_SEARCH_FAILED
 
-    def _sizes(self, x: Tensor) -> Tensor:
-        if len(x) > MOST_COLUMNS:
-            return x.abs()
-        self.memory.least_sizes = self.memory.least_sizes or least_sizes(x).tolist()
-        return x.abs().maximum(x.new_tensor(self.memory.least_sizes))
+    # The end of a step.
 
-    def _damp_into(self, region: Reach, system: DampedSystem, residuals: Tensor) -> Reach | None:
-        """Raise λ until the step lies in the region. Returns that region, if it does."""
-        for _ in range(MOST_RAISES):
-            if system.damp(self.memory.damping) and region.holds(system.step(residuals)):
-                return region
-            self.memory.damping *= RAISE
-        return None
+    def _proposal(self, model: Model, iteration: Iteration) -> Proposal:
+        if self.fits is None or not self.is_batch:
+            return model.proposal()
+        positions = model.arranged(torch.arange(len(model.x), device=model.x.device))
+        index = positions.long().view(-1, len(model.squares)).T
+        # A lone parameter on a plateau owns no residual, so it would pass for a fit whose loss is 0.
+        has_vanished = (model.squares <= iteration.enough) & (index.shape[1] > 1)
+        columns = MARGIN * iteration.enough, self.fits.converged, has_vanished
+        return model.proposal()._replace(batch=FitClaims(index, *(each[:, None] for each in columns)))
 
+    def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
+        """Return None unless its last iteration has ended at this point, and has found little more to gain."""
+        if self._claim is None or self._claim[0] is not point:
+            return None
+        return self._claim[2] if self.is_batch or self._claim[1] <= least else None
 
-def damping_factor(ratio: float, trials: int) -> float:
-    """Return the factor for λ, given the ratio of the actual to the predicted decrease."""
-    if ratio > ENOUGH:
-        return max((trials / MOST_TRIALS) ** 1.5, 0.1)
-    return 0.7 if ratio > 0.25 else 2.0
+    def reopen(self, is_refuted: Tensor) -> None:
+        """Let the fits go on whose claims the closure has refuted."""
+        if self.fits is not None:
+            self.fits.converged = self.fits.converged & ~is_refuted
+            self.fits.reopen(is_refuted)
+
+    def status(self) -> Status:
+        """The reason is that of its last failure. Fits that are one problem have converged only if the step has."""
+        shape = self.memory.shape
+        rows = torch.zeros(shape, dtype=torch.bool, device=self.flat.device) if shape else None
+        if self.fits is not None and self.is_batch:
+            rows = self.fits.converged.reshape(shape).clone()
+        return Status("gauss-newton", self._failure, rows)
+
+    def state(self) -> State:
+        return asdict(self.memory) | {"fits": self.fits and copies(**vars(self.fits))}
+
+    def load(self, state: State) -> None:
+        self.memory = Memory(**{name: value for name, value in state.items() if name != "fits"})
+        self.fits = state["fits"] and Fits(**{name: each.to(self.flat.device) for name, each in state["fits"].items()})

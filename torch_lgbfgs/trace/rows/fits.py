@@ -79,6 +79,12 @@ class FitReader:
             found.append(rows)
         return found
 
+    def rounding(self) -> float:
+        """Return the relative error of a product with J. TF32 and autocast make it far larger than the dtype's."""
+        tangents = [1 + patternless(each) / 2 for each in self.inputs]
+        plain, scaled = self.jacobian.times(tangents), self.jacobian.times([each / 3 for each in tangents])
+        return max(((3 * b - a).norm() / a.norm()).nan_to_num_(0).item() for a, b in zip(plain, scaled, strict=True))
+
     def separates(self, layout: Layout, losses: Sequence[Tensor], x: Tensor) -> bool:
         """Tell whether each fit's gradient depends on no other fit. This takes the Hessian's products."""
         pairs = zip(Derivative.second(self.passes, losses, self.inputs).outputs, layout.sides, strict=True)

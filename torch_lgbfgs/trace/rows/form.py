@@ -39,7 +39,9 @@ class Form(NamedTuple):
         return bool(self.sides)
 
     def has_linear_model(self) -> bool:
-        return all(map(is_linear, nodes_from([term.output.grad_fn for term in self.terms.values()])))
+        """An absolute value counts as linear, since it has no curvature."""
+        nodes = nodes_from([term.output.grad_fn for term in self.terms.values()])
+        return all(is_linear(node) or kind_of(node) == "Abs" for node in nodes)
 
     def shapes(self) -> list[tuple[int, ...]]:
         return [tuple(term.output.shape) for term in self.terms.values()]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...objective.flat import FEW
+from ...objective.structure import Structure
 from ...work import batch_for
 
 LEADING, TRAILING, SHARED = "leading", "trailing", "shared"  # where a tensor has the axes of the fits
@@ -84,11 +85,12 @@ def layouts_of(params: Sequence[Tensor]) -> list[Layout]:
     return [layout for layout in layouts if are_few(layout) and not is_one_model(layout)]
 
 
-def suggested(params: Sequence[Tensor], outputs: Sequence[int], has_layers: bool) -> list[Layout]:
+def suggested(params: Sequence[Tensor], structure: Structure) -> list[Layout]:
     """Return the layouts whose fits are axes of the outputs. Failing that, a mask or an index may have hidden them.
 
     A network's width may equal such an axis by chance, so there the outputs must also be enough to determine the fits.
     """
+    outputs, has_layers = structure.outputs, structure.is_network and structure.graph.products > 0
     count = math.prod(outputs)
     layouts = [each for each in layouts_of(params) if count >= each.fits * (each.own if has_layers else 1)]
     seen = [layout for layout in layouts if side_of(outputs, layout.fits, layout.side) != SHARED]
@@ -121,19 +123,16 @@ class Ownership(NamedTuple):
 
     def gram(self, columns: Sequence[Tensor], weight: Tensor) -> Tensor:
         """Return each fit's weighted products of the columns, as (c, c, fits) in float64. No entry is left out."""
-        if weight.numel() > 1:
-            roots = weight.sqrt()
-            columns = [column * roots for column in columns]
+        roots = weight.sqrt().expand(columns[0].shape)
         if self.owners is None:
-            tables = [self._table(column) for column in columns]
+            tables = [self._table(each) for each in (roots, *columns)]
             span = max(batch_for(weight.device, PIECE) // (len(tables) * tables[0].shape[1]), 1)
-            stacks = (torch.stack(some, 1).double() for some in zip(*(t.split(span) for t in tables), strict=True))
-            gram = torch.cat([stack @ stack.mT for stack in stacks]).permute(1, 2, 0).contiguous()
-        else:
-            stack = torch.stack([column.flatten() for column in columns]).double()
-            gram = stack.new_zeros(len(stack), len(stack), self.fits + 1)
-            for number, column in enumerate(stack):
-                gram[number, number:].index_add_(1, self.owners, column * stack[number:])
-                gram[number:, number] = gram[number, number:].clone()
-            gram = gram[..., :-1] + gram[..., -1:] / self.fits
-        return gram if weight.numel() > 1 else gram.mul_(weight)
+            pieces = zip(*(table.split(span) for table in tables), strict=True)
+            stacks = (torch.stack(some, 1).double().mul_(root[:, None]) for root, *some in pieces)
+            return torch.cat([stack @ stack.mT for stack in stacks]).permute(1, 2, 0).contiguous()
+        stack = torch.stack([column.flatten() for column in columns]).double().mul_(roots.flatten())
+        gram = stack.new_zeros(len(stack), len(stack), self.fits + 1)
+        for number, column in enumerate(stack):
+            gram[number, number:].index_add_(1, self.owners, column * stack[number:])
+            gram[number:, number] = gram[number, number:].clone()
+        return gram[..., :-1] + gram[..., -1:] / self.fits

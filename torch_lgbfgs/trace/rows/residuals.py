@@ -31,6 +31,15 @@ class Linearisation(NamedTuple):
     has_sides: bool
     has_linear_model: bool
 
+    def scaled(self, factor: float) -> "Linearisation":
+        """Return it with the residuals of this multiple of the loss. It changes the Jacobian in place."""
+        if factor == 1:
+            return self
+        jacobian, root = self.jacobian, factor**0.5
+        for part in (jacobian.dense, jacobian.whole_rows, *(layer.left for layer in jacobian.layers)):
+            part *= root
+        return self._replace(residuals=root * self.residuals, roots=root * self.roots)
+
     def residuals_in(self, trial: GraphTracer) -> Tensor | None:
         """Return the residuals of another call, or None if its graph is not like this one."""
         nodes = trial.nodes_at(self.places)

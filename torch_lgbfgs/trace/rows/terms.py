@@ -135,8 +135,8 @@ def derivatives_of(passes: Passes, node: Any, gradient: Tensor, operand: Tensor)
         return None
     if gradient.numel() > 1:
         probe = patternless(gradient)
-        image = passes.through(node, probe)
-        if image is None or not torch.allclose(image, probe * first, SLACK, 0, equal_nan=True):
+        image, expected = passes.through(node, probe), probe * first.detach()
+        if image is None or ((image.detach() - expected).abs_() > expected.abs_().mul_(SLACK)).any():
             return None
     second = passes.entrywise(first, operand)
     return first.detach(), torch.zeros_like(first) if second is None else second

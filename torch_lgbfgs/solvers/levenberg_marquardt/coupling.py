@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ....trace.passes import patternless
-from ....trace.rows.fits import FitReader, unit_tangents
-from ....trace.rows.layout import Layout
-from ....trace.rows.terms import Term
+from ...trace.passes import patternless
+from ...trace.rows.fits import FitReader, unit_tangents
+from ...trace.rows.layout import Layout
+from ...trace.rows.terms import Term
 
 MOST_STEPS = 200  # more solve a stiff coupling in fewer iterations, each of which takes longer
 CHECK_EVERY = 5  # steps; fewer wait more often for the device
@@ -46,14 +46,14 @@ class Coupling:
 
 def conjugate_gradients(
     times: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
-) -> tuple[Tensor, bool]:
-    """Return the solution, and whether it was reached."""
+) -> Tensor:
+    """Return the solution, or what `MOST_STEPS` find of it."""
     solution, residual = torch.zeros_like(target), target
     direction = precondition(residual)
     first = size = torch.dot(residual, direction)
     for step in range(MOST_STEPS):
         if step % CHECK_EVERY == 0 and not size > SOLVED * first:
-            return solution, bool(size.isfinite())
+            return solution * (size * 0 + 1)  # NaN if the blocks are indefinite
         image = times(direction)
         length = (size / torch.dot(direction, image)).nan_to_num(0, 0, 0)
         solution = solution + length * direction
@@ -61,4 +61,4 @@ def conjugate_gradients(
         preconditioned, last_size = precondition(residual), size
         size = torch.dot(residual, preconditioned)
         direction = preconditioned + (size / last_size).nan_to_num(0, 0, 0) * direction
-    return solution, False
+    return solution

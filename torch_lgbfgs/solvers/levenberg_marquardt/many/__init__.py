@@ -1,1 +1,0 @@
-"""Levenberg-Marquardt for many small fits in one closure."""

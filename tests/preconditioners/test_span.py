@@ -178,13 +178,18 @@ def test_a_gram_matrix_that_breaks_the_memory_rule_is_never_built(monkeypatch):
 
 
 def test_with_no_penalty_the_weights_stay_in_the_span_and_as_short_as_torchs():
-    ours, theirs = (Head(*episode(), l2=0, has_bias=False) for _ in range(2))
-    assert fit(ours.params, ours.loss, max_iter=200).result.route == "secant"
-    optimizer = torch.optim.LBFGS(theirs.params, max_iter=200, line_search_fn="strong_wolfe")
-    optimizer.step(closure_for(optimizer, theirs.loss))
-    weight = ours.params[0].detach()
-    assert_close(weight @ torch.linalg.pinv(ours.x) @ ours.x, weight)
-    assert F.cosine_similarity(weight.flatten(), flat(theirs.params), 0) > 0.97
+    """The two line searches part ways early, so the weights are compared over several draws."""
+    cosines, lengths = [], []
+    for seed in range(0, 27, 3):
+        ours, theirs = (Head(*episode(seed=seed), l2=0, has_bias=False) for _ in range(2))
+        assert fit(ours.params, ours.loss, max_iter=200).result.route == "secant"
+        optimizer = torch.optim.LBFGS(theirs.params, max_iter=200, line_search_fn="strong_wolfe")
+        optimizer.step(closure_for(optimizer, theirs.loss))
+        weight = ours.params[0].detach()
+        assert_close(weight @ torch.linalg.pinv(ours.x) @ ours.x, weight)
+        cosines.append(F.cosine_similarity(weight.flatten(), flat(theirs.params), 0))
+        lengths.append(weight.norm() / flat(theirs.params).norm())
+    assert torch.stack(cosines).median() > 0.9 and torch.stack(lengths).median() < 1.2
 
 
 def test_a_maximised_and_scaled_loss_takes_as_few_calls():

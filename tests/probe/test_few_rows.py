@@ -71,7 +71,7 @@ def test_too_few_iterations_give_a_warning(in_span_only):
         assert LinearProbe(100, max_iter=2).fit(*data(30, 200, 3)).n_iter_[0] == 2
 
 
-@pytest.mark.parametrize("C", [1e8, 1e14, math.inf])
+@pytest.mark.parametrize("C", [1e8, 1e13, 1e14, 1e15, 1e20, math.inf])
 def test_next_to_no_penalty_separates_the_rows(C):
     x, y = data(30, 200, 3)
     assert LinearProbe(C).fit(x, y).predict_proba(x)[np.arange(30), y].min() > 0.999

@@ -1,16 +1,18 @@
 """One call that runs a fit to its end."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
+from torch.nn import ParameterDict
 from torch.optim.optimizer import ParamsT
 
 from .objective.closure import as_number
 from .optimizer import LGBFGS
 from .result import ConvergenceWarning, Result, StopReason
 
+Params = Tensor | ParamsT | Mapping[str, Tensor]
 MAX_ITER = 10_000  # more wait longer for a fit that has no minimum
 OF_GROUPS = {"lr", "weight_decay", "bounds", "l1_penalty"}  # a group's own value of these outranks an option
 MORE = "Raise max_iter, or call it again to go on from here. If the loss falls without end, add bounds or a penalty"
@@ -27,7 +29,7 @@ ADVICE = {
 }
 
 
-def minimize(loss: Callable[[], Tensor], params: Tensor | ParamsT, **options: Any) -> Result:
+def minimize(loss: Callable[[], Tensor], params: Params, **options: Any) -> Result:
     """Run `LGBFGS` until it converges, and leave the answer in the parameters.
 
     Example:
@@ -38,7 +40,7 @@ def minimize(loss: Callable[[], Tensor], params: Tensor | ParamsT, **options: An
 
     Args:
         loss: returns a scalar, and calls no `backward`.
-        params: tensors, or groups of them.
+        params: tensors, a dict of them by name, or groups of them.
         options: those of `LGBFGS`, but `max_iter` is 10,000 unless it is given.
 
     Warns:
@@ -65,10 +67,18 @@ def minimize(loss: Callable[[], Tensor], params: Tensor | ParamsT, **options: An
     return result
 
 
-def own_groups(params: Tensor | ParamsT, without: set[str]) -> list[Any]:
+def own_groups(params: Params, without: set[str]) -> list[Any]:
     """An optimizer writes its options into its groups, so it gets copies. A generator becomes a list, to use again."""
-    given: list[Any] = [params] if isinstance(params, Tensor) else list(params)
+    given: list[Any] = [params] if isinstance(params, Tensor) else list(pairs_of(params))
     for group in given:
         if isinstance(group, dict) and isinstance(group.get("params"), Iterator):
             group["params"] = list(group["params"])
-    return [{key: each[key] for key in each.keys() - without} if isinstance(each, dict) else each for each in given]
+    copy = lambda group: {
+        key: pairs_of(group[key]) if key == "params" else group[key] for key in group.keys() - without
+    }
+    return [copy(each) if isinstance(each, dict) else each for each in given]
+
+
+def pairs_of(params: Any) -> Any:
+    """An optimizer takes names as pairs, and not as a dict."""
+    return list(params.items()) if isinstance(params, Mapping | ParameterDict) else params

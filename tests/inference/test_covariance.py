@@ -32,7 +32,7 @@ def zeros(*shape, dtype=torch.float64):
 
 
 def fitted(loss, params, kind, **options):
-    assert minimize(loss, params, **EXACT).converged
+    assert minimize(lambda: loss().sum(), params, **EXACT).converged
     return covariance(loss, params, kind, **options)
 
 
@@ -56,7 +56,7 @@ def decays(fits):
     "loss",
     [
         lambda z: F.poisson_nll_loss(z, COUNTS),
-        lambda z: (z.exp().sum() - COUNTS @ z) / ROWS,
+        lambda z: (z.exp() - COUNTS * z) / ROWS,
         lambda z: -torch.distributions.Poisson(z.exp()).log_prob(COUNTS).mean(),
     ],
 )
@@ -77,7 +77,6 @@ def test_a_glm_has_statsmodels_covariance(loss, kind, options, theirs):
         lambda r: 7 * r @ r,
         lambda r: r.norm(),
         lambda r: r.square().mean().log(),
-        lambda r: torch.stack([r[:100].square().sum(), r[100:].pow(2).sum()]).sum(),
     ],
 )
 @pytest.mark.parametrize(("kind", "theirs"), [("least_squares", "nonrobust"), ("sandwich", "HC0")])
@@ -99,11 +98,10 @@ def test_an_inner_sum_makes_clusters():
     "loss",
     [
         lambda r, s: F.gaussian_nll_loss(r, torch.zeros_like(r), (2 * s).exp().expand_as(r)),
-        lambda r, s: (r / s.exp()).square().sum() / 2 + ROWS * s,
-        lambda r, s: r.square().mean() * (-2 * s).exp() / 2 + s,
+        lambda r, s: (r / s.exp()).square() / 2 + s,
     ],
 )
-def test_a_noise_levels_sandwich_is_the_same_wherever_it_stands_in_the_loss(loss):
+def test_a_noise_level_has_the_sandwich_of_its_scores(loss):
     b, s = zeros(4), zeros()
     found = fitted(lambda: loss(X @ b - NOISY, s), [b, s], "sandwich")
     scores = 1 - ((X @ b - NOISY) / s.exp()).detach().square()
@@ -126,7 +124,7 @@ def test_coxs_model_has_statsmodels_errors_and_no_sandwich(spelling):
 
     expected = sm.PHReg(times.numpy(), x.numpy(), event.numpy()).fit()
     assert_equals(fitted(loss, [b], "likelihood", scale=1).stderr[0], expected.bse)
-    with pytest.raises(ValueError, match="depends on others"):
+    with pytest.raises(ValueError, match="Return one loss for each"):
         covariance(loss, [b], "sandwich")
 
 
@@ -169,15 +167,19 @@ def test_many_fits_each_have_curve_fits_matrix_under_a_mask():
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_blocks_give_what_the_whole_matrix_gives(kind, is_shared, monkeypatch):
     (p, _, y), drift, s = decays(12), zeros(2), zeros(12, 1)
-    params = [p] + [drift] * is_shared + [s] * (kind != "least_squares")
+    params = [p, drift.requires_grad_(is_shared)][: 1 + is_shared] + [s] * (kind != "least_squares")
 
     def loss():
         r = decay(p) + drift[0] * T + drift[1] * T.sin() - y
-        return r.square().sum() if kind == "least_squares" else (r / s.exp()).square().sum() + 2 * len(T) * s.sum()
+        return (
+            r.square().sum()
+            if kind == "least_squares"
+            else ((r / s.exp()).square() + 2 * s).flatten(end_dim=-is_shared)
+        )
 
     found = fitted(loss, params, kind, **KINDS[kind])
     monkeypatch.setattr(matrices, "layouts_of", lambda _: [])
-    whole = covariance(loss, params, kind, **KINDS[kind])
+    whole = covariance(lambda: loss().flatten(), params, kind, **KINDS[kind])
     if is_shared:
         assert_equals(found.matrix, whole.matrix)
     elif kind == "least_squares":  # each fit has its own spread
@@ -312,21 +314,20 @@ class Once(Opaque):
 @pytest.mark.parametrize(
     ("loss", "kind", "message"),
     [
-        (lambda z: F.huber_loss(z, NOISY), "least_squares", "squared residuals"),
-        (lambda z: (z - NOISY).square().log1p().sum(), "least_squares", "squared residuals"),
-        (lambda z: (z - NOISY).view(-1, 3).norm(dim=1).sum(), "least_squares", "squared residuals"),
-        (lambda z: Opaque.apply((z - NOISY).square() / 9).sum(), "least_squares", "squared residuals"),
+        (lambda z: F.huber_loss(z, NOISY), "least_squares", "Return the residuals"),
+        (lambda z: (z - NOISY).square().log1p().sum(), "least_squares", "Return the residuals"),
+        (lambda z: (z - NOISY).view(-1, 3).norm(dim=1).sum(), "least_squares", "Return the residuals"),
+        (lambda z: Opaque.apply((z - NOISY).square() / 9).sum(), "least_squares", "Return the residuals"),
         (lambda z: (Once.apply(z) - NOISY).square().sum(), "least_squares", "no second derivative"),
         (lambda z: (Opaque.apply(z) - COUNTS * z + z * z).sum(), "likelihood", "no second derivative"),
         (lambda z: F.l1_loss(z, NOISY), "likelihood", "no second derivative"),
-        (lambda z: (1 - NOISY * z).relu().sum() + z[:2].square().sum(), "sandwich", "no second derivative"),
+        (lambda z: torch.stack([each.exp().sum() for each in z.chunk(9)]).sum(), "sandwich", "Return one loss"),
         (
             lambda z: F.ctc_loss(z.view(-1, 1, 3).log_softmax(2), torch.tensor([[1, 2]]), [9], [2]),
             "likelihood",
             "no second derivative",
         ),
-        (lambda z: z.logsumexp(0), "sandwich", "more rows"),
-        (lambda z: z.square(), "sandwich", "scalar"),
+        (lambda z: z.logsumexp(0), "sandwich", "Return one loss"),
         (lambda z: z.square().sum().detach(), "sandwich", "does not depend"),
         (lambda z: z.log().sum(), "sandwich", "-inf"),
     ],

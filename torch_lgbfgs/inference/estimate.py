@@ -8,21 +8,19 @@ from typing import Literal, get_args
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
 
-from ..fitting import own_groups
+from ..fitting import Params, own_groups
 from ..objective.attempts import NoCurvature
-from ..objective.constraints import Constraints
 from ..objective.flat import FlatParameters
 from ..optimizer import LGBFGS, members_of
 from ..options import choice, refuse
 from ..result import ConvergenceWarning
 from ..step.opening import Member
-from ..trace.covariance.float64 import graph_of, in_float64
-from ..trace.covariance.matrices import NO_SECOND_DERIVATIVE, Matrices, MatrixReader, require_room
-from ..trace.passes import patternless
+from ..trace.covariance.float64 import in_float64
+from ..trace.covariance.matrices import NO_SECOND_DERIVATIVE, Matrices, require_room
 from ..trace.rows.layout import layouts_of
-from .inverse import Factored, PseudoInverse, scale_of
+from .curvature import Curvature
+from .inverse import PseudoInverse
 from .result import Covariance
 
 Kind = Literal["least_squares", "likelihood", "sandwich"]
@@ -33,12 +31,10 @@ NEEDS_SCALE = (
 FAR = 0.1  # standard errors from the minimum; less warns of fits that are as good as converged
 LAST_DIGITS = 16  # of a parameter, which no fit can improve on
 NAMED = 6  # entries that a warning lists
-NUDGE, AGREEMENT = 1e-6, 1e-2  # of a finite difference that checks the Hessian, where a custom function may spoil it
+OVERSHOOT = 4.0  # times Newton's step, at which the slope must have turned; less takes a far minimum for none
 
 
-def covariance(
-    loss: Callable[[], Tensor], params: Tensor | ParamsT, kind: Kind, *, scale: float | None = None
-) -> Covariance:
+def covariance(loss: Callable[[], Tensor], params: Params, kind: Kind, *, scale: float | None = None) -> Covariance:
     """Estimate the covariance of parameters that minimise a loss. It changes neither them nor their gradients.
 
     With H the Hessian, J the Jacobian of the residuals r, and gᵢ the gradient of row i's loss:
@@ -49,42 +45,47 @@ def covariance(
 
     Example:
         >>> y, mean = torch.tensor([1.0, 2.0, 3.0, 6.0]), torch.tensor(3.0, requires_grad=True)
-        >>> round(covariance(lambda: (y - mean).square().sum(), [mean], "least_squares").stderr[0].item(), 3)
+        >>> round(covariance(lambda: y - mean, [mean], "least_squares").stderr[0].item(), 3)
         1.08
 
     Args:
-        loss: returns a scalar, and calls no `backward`.
-        params: tensors, or groups of them such as `optimizer.param_groups`. A group's `weight_decay`, `bounds`,
-            `l1_penalty` and `maximize` count, and a parameter that needs no gradient or has `lr=0` is fixed.
+        loss: returns the residuals for "least_squares", and otherwise one loss for each independent row or cluster.
+            For many fits it returns a row of those for each. A scalar is taken where its graph proves the rows.
+        params: all that were fitted: tensors, a dict of them by name, or groups such as `optimizer.param_groups`.
+            A group's `weight_decay`, `bounds`, `l1_penalty` and `maximize` count, and a parameter that needs no
+            gradient or has `lr=0` is fixed.
         kind: one of the three above.
-        scale: for "likelihood" alone: `scale` × the loss is the negative log-likelihood.
+        scale: for "likelihood" alone: `scale` × the summed loss is the negative log-likelihood.
 
     Warns:
         RuntimeWarning: of parameters that the data leave open, and of those that a bound or an L1 penalty holds.
         ConvergenceWarning: if the parameters are not at a minimum.
 
     Raises:
-        ValueError: if the loss is not of that kind or has no second derivative, or the parameters are too many.
+        ValueError: if the rows are not proved, there is no second derivative, or parameters are missing or too many.
     """
     check_arguments(loss, kind, scale)
     groups = LGBFGS(own_groups(params, without={"line_search_fn"})).param_groups
-    every = members_of(groups)
-    are_fitted = [bool(each.lr > 0 and each.param.requires_grad and each.param.numel()) for each in every]
-    members = [each._replace(name=each.name or str(n)) for n, each in enumerate(every) if are_fitted[n]]
+    every = [each._replace(name=each.name or f"parameter {n}") for n, each in enumerate(members_of(groups))]
+    every = [each if each.param.requires_grad and each.param.numel() else each._replace(lr=0) for each in every]
+    members = [each for each in every if each.lr > 0]
     tensors = [each.param for each in members]
     if not tensors or any(p.is_complex() for p in tensors):
         raise ValueError("covariance needs real parameters, of which one at least is not frozen")
     if not layouts_of(tensors):
         require_room(sum(p.numel() for p in tensors))
-    eps = FlatParameters(tensors).eps
-    with in_float64(tensors):
-        flat = FlatParameters(tensors)
-        matrices, gradient = read(loss, flat, kind, -1.0 if groups[0]["maximize"] else 1.0)
-    with torch.no_grad():
-        estimate = Estimate(matrices, gradient, flat, members)
-        factored, variances = estimate.covariance(kind, scale)
-        estimate.warn(variances, eps)
-    return Covariance(factored, variances, matrices.layout, [each.param for each in every], are_fitted)
+    eps, sign = FlatParameters(tensors).eps, -1.0 if groups[0]["maximize"] else 1.0
+    try:
+        with in_float64(tensors):
+            matrices = Matrices(loss, tensors, [each.param for each in every], kind, sign)
+            estimate = Estimate(matrices, members, kind, float(scale or 1), eps)
+    except NoCurvature as error:
+        raise ValueError(f"{NO_SECOND_DERIVATIVE}: {error}") from error
+    for number, (mask, message) in enumerate(estimate.findings):
+        if mask.any():
+            names = named(members, matrices.layout.pieces(mask))
+            warnings.warn(message.format(names), RuntimeWarning if number < 4 else ConvergenceWarning, 2)
+    return Covariance(estimate.factored, estimate.variances, matrices.layout, every, estimate.freedom)
 
 
 def check_arguments(loss: object, kind: str, scale: object) -> None:
@@ -100,93 +101,63 @@ def check_arguments(loss: object, kind: str, scale: object) -> None:
         refuse("scale", "a positive number", scale)
 
 
-def read(loss: Callable[[], Tensor], flat: FlatParameters, kind: Kind, sign: float) -> tuple[Matrices, Tensor]:
-    """Return the kind's matrices and the gradient, without the groups' penalties."""
-    graph = graph_of(loss)
-    try:
-        reader = MatrixReader(graph, flat.params, sign)
-        matrices: Matrices = getattr(reader, kind)()
-    except NoCurvature as error:
-        raise ValueError(f"{NO_SECOND_DERIVATIVE}: {error}") from error
-    if not all(part.isfinite().all() for part in (reader.gradient, *matrices.curvature, *(matrices.scores or ()))):
-        raise ValueError(f"{NO_SECOND_DERIVATIVE} that is finite at these parameters")
-    if kind != "least_squares" and reader.has_custom_function:
-        check_hessian(loss, flat, matrices, reader.gradient, sign)
-    return matrices, reader.gradient
-
-
-def check_hessian(
-    loss: Callable[[], Tensor], flat: FlatParameters, matrices: Matrices, gradient: Tensor, sign: float
-) -> None:
-    """Autograd takes a custom function's backward for a constant, unless that is written in torch's operations."""
-    layout, x = matrices.layout, flat.read().detach()
-    move = NUDGE * patternless(x) * x.abs().masked_fill(x == 0, NUDGE)
-    with torch.no_grad():
-        flat.write(x + move)
-    change = layout.arranged(MatrixReader(graph_of(loss), flat.params, sign).gradient - gradient)
-    scale = scale_of(matrices.curvature.diagonal())
-    error = change - matrices.curvature.times(layout.arranged(move))
-    if not (error * scale).norm() <= AGREEMENT * (change * scale).norm():
-        raise ValueError(f"{NO_SECOND_DERIVATIVE}: the backward of a custom function in it cannot be differentiated")
-
-
 class Estimate:
-    """The matrices with the groups' penalties and bounds. Its vectors are in the layout's order."""
+    """The covariance of one kind, and the coordinates for which it has no number. Vectors are in the layout's order."""
 
-    def __init__(self, matrices: Matrices, gradient: Tensor, flat: FlatParameters, members: Sequence[Member]) -> None:
-        self._matrices, self._members, layout = matrices, members, matrices.layout
-        x = flat.read()
-        decay = flat.zeros() + flat.per_coordinate([each.weight_decay for each in members])
-        constraints = Constraints.of(flat, [each.box for each in members], [each.l1_penalty for each in members])
-        if not torch.equal(constraints.project(x), x):
-            raise ValueError("a parameter lies outside its bounds")
-        subgradient = constraints.subgradient(x, gradient + decay * x)
-        self._held = layout.arranged(constraints.on_kink(x) & (subgradient == 0)) > 0
-        self._x, self._gradient, decay = map(layout.arranged, (x, subgradient, decay))
-        decay = decay if matrices.penalty is None else decay + matrices.penalty
-        columns = None if matrices.columns is None else torch.cat([matrices.columns, decay.sqrt().diag()])
-        slope = self._gradient if matrices.squares is None else None
-        self._inverse = PseudoInverse(matrices.curvature.plus(decay), self._held, self._x, slope, columns)
-        self._is_open = self._inverse.is_open & ~self._held
-        self._lacks_rows = torch.zeros_like(self._held)
-
-    def covariance(self, kind: Kind, scale: float | None) -> tuple[Factored, Tensor]:
-        """Return it, and the variances to report."""
-        matrices, inverse = self._matrices, self._inverse
-        if matrices.scores is not None:
-            factored = inverse.around(matrices.scores.without(self._held))
-        elif matrices.squares is not None and matrices.rows is not None:
-            squares, freedom = matrices.squares, matrices.rows - inverse.ranks
-            if matrices.layout.shared:
-                squares, freedom = (each.sum().expand_as(each) for each in (squares, freedom))
-            self._lacks_rows = matrices.curvature.spread(freedom < 0.5) & ~self._held
-            factored = inverse.matrix().scaled(squares / freedom.clamp_min(1))
+    def __init__(self, matrices: Matrices, members: Sequence[Member], kind: Kind, scale: float, eps: float) -> None:
+        layout, flat = matrices.layout, FlatParameters([each.param for each in members])
+        unit = matrices.gradient.new_full((1 if layout.shared else layout.fits,), 1 / scale)
+        rows = torch.full_like(unit, math.inf)
+        if kind != "likelihood":  # the mean loss of a row stands in for the noise
+            rows, shares = matrices.totals()
+            unit = shares.sum_to_size(len(unit)) / rows.sum_to_size(len(unit)).clamp_min(1)
+        curvature = Curvature(matrices, flat, members, unit, is_hessian=kind != "least_squares")
+        inverse, held, x = PseudoInverse(curvature), curvature.held, curvature.x
+        if curvature.is_hessian:
+            curvature.require_smooth(inverse.typical_move(most=x.abs().clamp_min(1) / 4))
+        spare = inverse.spare_rows(rows)
+        lacks_rows, self.freedom = (spare < 1) & ~held, math.inf
+        if kind == "least_squares":
+            self.factored = inverse.matrix().scaled(2 * shares / spare[: len(shares)].clamp_min(1))
+            self.freedom = spare.median().item()
         else:
-            factored = inverse.matrix().scaled(self._x.new_full((matrices.layout.fits,), 1 / float(scale or 1)))
-        variances = factored.diagonal().clamp_min(0).masked_fill_(self._is_open | self._lacks_rows, math.inf)
-        return factored, variances.masked_fill_(self._held | inverse.is_saddle, math.nan)
-
-    def warn(self, variances: Tensor, eps: float) -> None:
-        step = self._inverse.matrix().times(self._gradient[:, None])[:, 0]
-        is_far = step.abs() > FAR * variances.sqrt() + LAST_DIGITS * eps * self._x.abs()
-        findings = (
-            (self._held, "A bound or an L1 penalty holds {}. The error is NaN, and the others take it as fixed."),
-            (self._is_open, "The data leave {} open, so the error is infinite. Fix one, or add a penalty."),
-            (self._lacks_rows & ~self._is_open, "No residuals are left to estimate the noise for {}."),
-            (self._inverse.is_saddle, "The parameters are not at a minimum: the loss curves down along {}."),
+            self.factored = inverse.sandwich(matrices.scores) if kind == "sandwich" else inverse.matrix().scaled(unit)
+        is_open = inverse.is_open & ~held
+        variances = self.factored.diagonal().clamp_min(0).masked_fill_(is_open | lacks_rows, math.inf)
+        variances.masked_fill_(held | inverse.is_saddle, math.nan)
+        step = inverse.solve(-curvature.gradient)
+        is_far = step.abs() > FAR * variances.sqrt() + LAST_DIGITS * eps * x.abs()
+        runs_off = has_no_minimum(curvature, inverse, step, variances, is_far) if is_far.any() else is_far
+        self.variances = variances.masked_fill_(runs_off, math.inf)
+        self.findings = (
+            (held, "A bound or an L1 penalty holds {}. The error is NaN, and the others take it as fixed."),
+            (is_open, "The data leave {} open, so the error is infinite. Fix one, or add a penalty."),
+            (lacks_rows & ~is_open, "No residuals are left to estimate the noise for {}, so the error is infinite."),
+            (runs_off, "No minimum is in reach for {}, so the error is infinite. The best value may be infinite too."),
+            (inverse.is_saddle, "The parameters are not at a minimum: the loss curves down along {}."),
             (is_far, "The parameters are not at a minimum, so the errors may be wrong: {} would still move."),
         )
-        for number, (mask, message) in enumerate(findings):
-            if mask.any():
-                warnings.warn(
-                    message.format(self._named(mask)), RuntimeWarning if number < 3 else ConvergenceWarning, 3
-                )
 
-    def _named(self, mask: Tensor) -> str:
-        names = []
-        for member, piece in zip(self._members, self._matrices.layout.pieces(mask), strict=True):
-            label = f"parameter {member.name}" if member.name.isdigit() else f"parameter {member.name!r}"
-            entries = piece.view(member.param.shape).nonzero()[:NAMED].tolist()
-            names += [f"entry {entry} of {label}" if piece.numel() > 1 else label for entry in entries]
-        others = int(mask.sum()) - NAMED
-        return ", ".join(names[:NAMED]) + (f" and {others:,} more" if others > 0 else "")
+
+def has_no_minimum(
+    curvature: Curvature, inverse: PseudoInverse, step: Tensor, variances: Tensor, is_far: Tensor
+) -> Tensor:
+    """Beyond a minimum, Newton's step turns back. On the way to an infinite value, it only fades.
+
+    A short step may fail to turn because of the others, so most of a fit's distance must fail too.
+    """
+    further = step - inverse.solve(curvature.change_of_gradient(OVERSHOOT * step))
+    is_unturned = is_far & (further / step > -FAR)
+    distances = (step.square() / variances).masked_fill_(~is_far, 0)
+    is_most = 2 * curvature.by_fit(distances.masked_fill(~is_unturned, 0)) >= curvature.by_fit(distances)
+    return (is_unturned.view(-1, len(is_most)) & is_most).flatten()
+
+
+def named(members: Sequence[Member], masks: Sequence[Tensor]) -> str:
+    names = []
+    for member, mask in zip(members, masks, strict=True):
+        label = member.name if member.name.startswith("parameter ") else f"parameter {member.name!r}"
+        entries = mask.view(member.param.shape).nonzero()[:NAMED].tolist()
+        names += [f"entry {entry} of {label}" if mask.numel() > 1 else label for entry in entries]
+    others = sum(int(mask.sum()) for mask in masks) - NAMED
+    return ", ".join(names[:NAMED]) + (f" and {others:,} more" if others > 0 else "")

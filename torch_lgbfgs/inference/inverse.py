@@ -4,74 +4,16 @@ Where fits share parameters, it is D + U S⁺ Uᵀ. D holds the inverses of the 
 U is how all parameters respond to the shared ones. So no matrix of all of them is needed.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..memory.blocks import Blocks
-from ..memory.linalg import decomposed
-
-EPS = torch.finfo(torch.float64).eps
-ROUNDING = 100 * EPS  # of the largest value, for each row; less may take a direction that is open for a determined one
-# Where a product of two parameters is all that counts, the Hessian is singular only at the minimum itself. So a value
-# under the first number counts as 0 if the gradient explains it, to within the second.
-SMALL, MARGIN = 1e-3, 4.0
-LEAST_PART, MOST_PART = 1e-9, 1e-2  # of a null vector: a smaller part is rounding, and a larger one never is
-
-
-class Spectrum(NamedTuple):
-    """That of matrices with a unit diagonal: the first axis is the fits'."""
-
-    values: Tensor  # (fits, k)
-    vectors: Tensor  # (fits, k, k), as columns
-    scale: Tensor  # (fits, k): the inverse roots of the diagonal
-    is_null: Tensor  # (fits, k)
-    error: Tensor  # (fits, 1): of the null vectors
-
-    def inverse(self) -> Tensor:
-        vectors = self.scale[..., None] * self.vectors
-        return vectors * self.values.reciprocal().masked_fill(self.is_null, 0)[:, None] @ vectors.mT
-
-    def touched(self, chosen: Tensor) -> Tensor:
-        """Return the coordinates that take part in these vectors."""
-        return (self.vectors * chosen[:, None]).norm(dim=2) > self.error
-
-    @property
-    def is_negative(self) -> Tensor:
-        return (self.values < 0) & ~self.is_null
-
-
-def scale_of(diagonal: Tensor) -> Tensor:
-    return diagonal.abs().rsqrt().nan_to_num_(1, 1)
-
-
-def error_of(values: Tensor, is_null: Tensor) -> Tensor:
-    """A null vector is as far off as its value is from 0, over the gap to the others."""
-    noise = (values.abs() * is_null).amax(1, True) + EPS
-    return (100 * noise / values.abs().masked_fill(is_null, 1).amin(1, True)).clamp_(LEAST_PART, MOST_PART)
-
-
-def spectrum_of(matrices: Tensor, diagonal: Tensor, x: Tensor, gradient: Tensor | None) -> Spectrum:
-    """A gradient comes with a Hessian."""
-    scale = scale_of(diagonal)
-    values, vectors = decomposed(torch.linalg.eigh, matrices * scale[..., None] * scale[:, None])
-    is_null = values.abs() <= ROUNDING * len(values[0]) ** 0.5 * values.abs().amax(1, True).clamp_min(1)
-    if gradient is not None:
-        lengths = (vectors * (x / scale)[..., None]).norm(dim=1)
-        slopes = (vectors * (gradient * scale)[..., None]).abs().sum(1)
-        is_null |= (values.abs() < SMALL) & (values.abs() * lengths < MARGIN * slopes)
-    return Spectrum(values, vectors, scale, is_null, error_of(values, is_null))
-
-
-def spectrum_of_columns(columns: Tensor) -> Spectrum:
-    """That of JᵀJ, from J itself, which keeps twice the digits."""
-    scale = scale_of(columns.square().sum(0))
-    triangle = decomposed(partial(torch.linalg.qr, mode="r"), columns * scale)[1]
-    _, roots, vectors = decomposed(torch.linalg.svd, triangle)
-    is_null = (roots <= ROUNDING * len(roots) ** 0.5 * roots.max().clamp_min(1))[None]
-    return Spectrum(roots.square()[None], vectors.T[None], scale[None], is_null, error_of(roots[None], is_null))
+from ..trace.passes import patternless
+from .curvature import Curvature
+from .spectrum import Map, Measurable, Spectrum, spectrum_of
 
 
 class Factored(NamedTuple):
@@ -85,70 +27,105 @@ class Factored(NamedTuple):
         own = self.blocks.diagonal(0, 1, 2).T.flatten()
         return torch.cat([own, own.new_zeros(self.u.shape[1])]) + 2 * (self.u * self.v).sum(1)
 
-    def times(self, vectors: Tensor) -> Tensor:
-        """Multiply the columns of a (d, n) matrix."""
-        return block_product(self.blocks, vectors) + self.u @ (self.v.T @ vectors) + self.v @ (self.u.T @ vectors)
+    def whole(self) -> Tensor:
+        fits, size, _ = self.blocks.shape
+        matrix = self.u @ self.v.T + self.v @ self.u.T
+        own = matrix[: fits * size, : fits * size].unflatten(1, (size, fits)).unflatten(0, (size, fits))
+        own.diagonal(0, 1, 3).add_(self.blocks.permute(1, 2, 0))
+        return matrix
 
     def scaled(self, factors: Tensor) -> "Factored":
-        """The factors are equal if the fits share anything."""
+        """There is one factor for each fit, or one for all."""
         return Factored(self.blocks * factors[:, None, None], self.u, self.v * factors[0])
 
 
-def block_product(blocks: Tensor, vectors: Tensor) -> Tensor:
-    fits, size, _ = blocks.shape
-    own = vectors[: fits * size].unflatten(0, (size, fits)).transpose(0, 1)
-    return torch.cat([(blocks @ own).transpose(0, 1).flatten(0, 1), torch.zeros_like(vectors[fits * size :])])
-
-
 class PseudoInverse:
-    """The coordinates that are `held` count as fixed. Masks are in the layout's order."""
+    """Masks are in the layout's order. A fit's columns are (fits, k, m), and columns of all parameters are (d, m)."""
 
-    def __init__(
-        self, blocks: Blocks, held: Tensor, x: Tensor, gradient: Tensor | None, columns: Tensor | None
-    ) -> None:
-        """`columns` are those of a J whose JᵀJ is the one block."""
-        blocks = blocks.without(held)
-        places, slopes = blocks.split(x), (None, None) if gradient is None else blocks.split(gradient)
-        if columns is None:
-            diagonal = blocks.own.diagonal()
-            own = spectrum_of(
-                blocks.own.permute(2, 0, 1), diagonal, places[0].T, None if slopes[0] is None else slopes[0].T
-            )
-        else:
-            own = spectrum_of_columns(torch.cat([columns * ~held, held.to(columns).diag()]))
-        self._own = own.inverse()
-        self.is_open, self.is_saddle = (own.touched(chosen).T.flatten() for chosen in (own.is_null, own.is_negative))
-        self.ranks = (~own.is_null).sum(1) - blocks.by_fit(held.double())  # a fit's part, where they share
-        self._u = x.new_zeros(len(x), 0)
-        self._corner = x.new_zeros(0, 0)
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature, self._layout, blocks = curvature, curvature.layout, curvature.blocks()
+        matrices, x = blocks.own.permute(2, 0, 1), blocks.split(curvature.x)[0].T
+        own = self._own = self._spectrum(matrices, blocks.own.diagonal(), x, self._joined, self._split)
+        self._ranks = (~own.is_null).sum(1) - self._split(curvature.held[:, None]).sum((1, 2))  # of each fit's block
+        parts = (own.basis / own.scale[..., None]).square_() @ torch.stack([own.is_null, own.is_negative], 2).double()
+        self.is_open, self.is_saddle = self._joined(parts > own.error[..., None].square()).T
+        self._u, self._shared_rank = curvature.x.new_zeros(len(curvature.x), 0), 0
+        self._shared: Spectrum | None = None
         if len(blocks.corner):
-            self._add_shared(blocks, places[1], slopes[1], own.scale)
+            self._add_shared(blocks)
 
-    def _add_shared(self, blocks: Blocks, x: Tensor, gradient: Tensor | None, own_scale: Tensor) -> None:
-        border = blocks.border.permute(2, 0, 1)
-        response = self._own @ border
-        complement = blocks.corner - (border.mT @ response).sum(0)
-        shared = spectrum_of(
-            complement[None], blocks.corner.diagonal()[None], x[None], None if gradient is None else gradient[None]
-        )
-        self._corner = shared.inverse()[0]
-        self._u = torch.cat([-response.transpose(0, 1).flatten(0, 1), torch.eye(len(x)).to(x)])
-        self.ranks = self.ranks + (~shared.is_null).sum() / len(self.ranks)
-        scale = torch.cat([own_scale.T.flatten(), shared.scale[0]])
-        vectors = self._u @ (shared.scale[0, :, None] * shared.vectors[0]) / scale[:, None]
-        touched = lambda chosen: (vectors * chosen).norm(dim=1) > shared.error[0] / len(self.ranks)
-        none = torch.zeros_like(x, dtype=torch.bool)
-        self.is_open = torch.cat([self.is_open, none]) | touched(shared.is_null)
-        self.is_saddle = torch.cat([self.is_saddle, none]) | touched(shared.is_negative)
+    def _joined(self, columns: Tensor) -> Tensor:
+        """The shared parameters get zeros."""
+        zeros = columns.new_zeros(self._layout.shared, columns.shape[2])
+        return torch.cat([columns.transpose(0, 1).flatten(0, 1), zeros])
+
+    def _split(self, columns: Tensor) -> Tensor:
+        own, fits = self._layout.own, self._layout.fits
+        return columns[: own * fits].unflatten(0, (own, fits)).transpose(0, 1)
+
+    def _spectrum(self, matrices: Tensor, diagonal: Tensor, x: Tensor, lifted: Map, projected: Map) -> Spectrum:
+        """`lifted` turns columns of these matrices into ones of all parameters, and `projected` is its transpose."""
+        curvature = self._curvature
+
+        def is_borne_out(direction: Tensor, value: Tensor) -> Tensor:
+            move = (direction * (curvature.unit / value.abs()).sqrt()[:, None] / 10).nan_to_num_(0, 0, 0)[..., None]
+            measured = (move * projected(curvature.measured(lifted(move)[:, 0])[:, None])).sum((1, 2))
+            return (100 * measured * value.sign() / curvature.unit - 1).abs() < 0.1
+
+        hessian = Measurable(x, projected(curvature.gradient[:, None])[..., 0], is_borne_out)
+        times = lambda columns: projected(curvature.times(lifted(columns).T).T)
+        return spectrum_of(matrices, diagonal, times, hessian if curvature.is_hessian else None)
+
+    def _add_shared(self, blocks: Blocks) -> None:
+        border, count = blocks.border.permute(2, 0, 1), len(blocks.corner)
+        response = self._own.solve(border)
+        u = self._u = self._joined(-response)
+        u[-count:].fill_diagonal_(1)
+        complement = u.T @ self._curvature.times(u.T).T
+        of_shared = complement[None], blocks.corner.diagonal()[None], self._curvature.x[None, -count:]
+        shared = self._shared = self._spectrum(*of_shared, lambda each: u @ each[0], lambda each: (u.T @ each)[None])
+        self._shared_rank = int((~shared.is_null).sum() - self._curvature.held[-count:].sum())
+        vectors = u @ shared.basis[0] / torch.cat([self._own.scale.T.flatten(), shared.scale[0]])[:, None]
+        touched = lambda chosen: (vectors * chosen).norm(dim=1) > shared.error[0] / len(self._ranks)
+        self.is_open |= touched(shared.is_null)
+        self.is_saddle |= touched(shared.is_negative)
+
+    def spare_rows(self, rows: Tensor) -> Tensor:
+        """Return for each coordinate how many rows its fit has beyond its rank. One count stands for all fits' rows."""
+        layout, ranks = self._layout, self._ranks
+        if len(rows) == 1:
+            return (rows - ranks.sum() - self._shared_rank).expand(len(self._u))
+        return torch.cat([(rows - ranks).repeat(layout.own), (rows.sum() - self._shared_rank).expand(layout.shared)])
+
+    def solve(self, vector: Tensor) -> Tensor:
+        solved = self._joined(self._own.solve(self._split(vector[:, None])))
+        if self._shared is not None:
+            solved += self._u @ self._shared.solve((self._u.T @ vector)[None, :, None])[0]
+        return solved[:, 0]
+
+    def typical_move(self, most: Tensor) -> Tensor:
+        """Return a move of about a standard error along each vector of the bases, or less if it would exceed `most`."""
+
+        def of_spectrum(spectrum: Spectrum, limits: Tensor) -> Tensor:
+            longest = (limits[..., None] / spectrum.basis.abs()).amin(1)
+            lengths = (self._curvature.unit[:, None] / spectrum.values.abs()).sqrt().fmin(longest)
+            shares = patternless(lengths)
+            return spectrum.basis @ (lengths * (shares + shares.sign()) / 2)[..., None]
+
+        move = self._joined(of_spectrum(self._own, self._split(most[:, None])[..., 0]))
+        if self._shared is not None:
+            move += self._u @ of_spectrum(self._shared, most[None, -self._layout.shared :])[0]
+        return move[:, 0]
+
+    def _corner(self) -> Tensor:
+        return self._u[:0] if self._shared is None else self._shared.inverse()[0]
 
     def matrix(self) -> Factored:
-        return Factored(self._own, self._u, self._u @ self._corner / 2)
+        return Factored(self._own.inverse(), self._u, self._u @ self._corner() / 2)
 
-    def around(self, middle: Blocks) -> Factored:
-        """Return itself, times the middle, times itself."""
-        blocks = self._own @ middle.own.permute(2, 0, 1) @ self._own
-        if not len(self._corner):
-            return Factored(blocks, self._u, self._u)
-        right = self._u @ self._corner
-        image = torch.stack([middle.times(column) for column in right.T.contiguous()], 1)
-        return Factored(blocks, self._u, block_product(self._own, image) + self._u @ (right.T @ image) / 2)
+    def sandwich(self, scores: Callable[[Tensor], Blocks]) -> Factored:
+        """Return H⁻¹ (Σ gᵢgᵢᵀ) H⁻¹, from the products of the rows' slopes along the columns of D and of U S⁺."""
+        directions = torch.cat([self._joined(self._own.inverse()), self._u @ self._corner()], 1)
+        found = scores(directions.T.masked_fill(self._curvature.held, 0))
+        v = self._joined(found.border.permute(2, 0, 1)) + self._u @ found.corner / 2
+        return Factored(found.own.permute(2, 0, 1), self._u, v)

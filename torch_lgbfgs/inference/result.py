@@ -7,13 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..step.opening import Member
 from ..trace.covariance.matrices import require_room
 from ..trace.rows.layout import Layout
 from .inverse import Factored
+from .table import lines_of, table
 
 
 class Covariance:
-    """The estimated covariance of fitted parameters, in float64.
+    """The estimated covariance of fitted parameters, in float64. It prints as a table.
 
     A parameter that the data leave open has an infinite variance, one that a bound or an L1 penalty holds has NaN, and
     a frozen one has 0. The covariances of the first two are NaN.
@@ -23,15 +25,17 @@ class Covariance:
     """
 
     def __init__(
-        self, factored: Factored, variances: Tensor, layout: Layout, params: Sequence[Tensor], fitted: Sequence[bool]
+        self, factored: Factored, variances: Tensor, layout: Layout, members: Sequence[Member], freedom: float
     ) -> None:
-        self._factored, self._variances, self._layout = factored, variances, layout
-        self._fitted = [(is_fitted, p.numel()) for p, is_fitted in zip(params, fitted, strict=True)]
-        pieces = iter(layout.pieces(variances.sqrt()))
-        self.stderr = [
-            next(pieces).view(p.shape).to(p.device) if is_fitted else torch.zeros_like(p, dtype=torch.float64)
-            for p, is_fitted in zip(params, fitted, strict=True)
-        ]
+        """A member that is fixed has no `lr`. `freedom` is that of the estimate of the noise, if there is one."""
+        self._factored, self._variances, self._layout, self._freedom = factored, variances, layout, freedom
+        self._fitted = [(each.lr > 0, each.param.numel()) for each in members]
+        pieces, self._lines, self.stderr = enumerate(layout.pieces(variances.sqrt())), [], []
+        for member in members:
+            values = member.param.detach().clone()
+            number, errors = next(pieces) if member.lr > 0 else (None, torch.zeros_like(values, dtype=torch.float64))
+            self.stderr.append(errors.view(values.shape).to(values.device))
+            self._lines.append((member.name, values, self.stderr[-1], layout, number))
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -40,9 +44,7 @@ class Covariance:
         if layout.shape and not layout.shared:
             return with_variances(self._factored.blocks, variances.view(layout.own, layout.fits).T)
         require_room(sum(size for _, size in self._fitted))
-        whole = (
-            self._factored.times(torch.eye(len(variances)).to(variances)) if layout.shape else self._factored.blocks[0]
-        )
+        whole = self._factored.whole() if layout.shape else self._factored.blocks[0]
         order = layout.restored(torch.arange(len(variances), device=variances.device))
         places = torch.cat([torch.full((size,), is_fitted) for is_fitted, size in self._fitted]).to(order.device)
         index = places.nonzero()[:, 0]
@@ -51,7 +53,7 @@ class Covariance:
         return matrix
 
     def __repr__(self) -> str:
-        return f"Covariance(stderr={self.stderr})"
+        return table([line for each in self._lines for line in lines_of(*each)], self._freedom)
 
 
 def with_variances(matrices: Tensor, variances: Tensor) -> Tensor:

@@ -21,6 +21,14 @@ class Blocks(NamedTuple):
         """Sum each fit's whole matrix, of its own parameters and then the shared ones."""
         return cls(matrices[:own, :own], matrices[:own, own:], matrices[own:, own:].sum(2))
 
+    @classmethod
+    def of_products(cls, products: Tensor, own: int) -> "Blocks":
+        """Each row is the product with a vector that has a 1 for one parameter of every fit, or for a shared one."""
+        count = products.shape[1] - (len(products) - own)
+        of_fits = products[:, :count].unflatten(1, (own, -1))
+        blocks = (of_fits[:own] + of_fits[:own].transpose(0, 1)).div_(2)
+        return cls(blocks, of_fits[own:].transpose(0, 1), products[own:, count:])
+
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the fits' part, as (k, fits), and of the shared part."""
         count = self.own.shape[1:].numel()
@@ -30,11 +38,6 @@ class Blocks(NamedTuple):
         """Return the sum of each fit's entries. The fits get equal parts of the shared ones."""
         own, shared = self.split(vector)
         return own.sum(0) + shared.sum() / own.shape[1] if len(shared) else own.sum(0)
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Give each coordinate its fit's value. The shared ones get the largest."""
-        own = values.repeat(len(self.own))
-        return torch.cat([own, values.max().expand(len(self.corner))]) if len(self.corner) else own
 
     def diagonal(self) -> Tensor:
         return torch.cat([self.own.diagonal().T.flatten(), self.corner.diagonal()])

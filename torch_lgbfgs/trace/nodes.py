@@ -54,7 +54,6 @@ LOGS = kinds(
     """Log Log1P Log2 Log10 Logit LogSigmoid LogSoftmax Logsumexp Logcumsumexp Logaddexp Xlogy SpecialXlog1Py
     SpecialEntr BinaryCrossEntropy BinaryCrossEntropyWithLogits"""
 )
-KINKS = kinds("Relu Clamp ClampMin ClampMax Maximum Minimum MultiMarginLoss")
 
 
 def kind_of(node: Any) -> str:
@@ -82,6 +81,10 @@ def nodes_from(nodes: Iterable[Any], is_open: Callable[[Any], bool] | None = Non
             seen.add(node)
             if is_open is None or is_open(node):
                 waiting.extend(parent for parent, _ in node.next_functions)
+
+
+def leaves_under(tensor: Tensor) -> Iterator[Tensor]:
+    return (node.variable for node in nodes_under([tensor]) if kind_of(node) == "AccumulateGrad")
 
 
 def has_custom_function(nodes: Iterable[Any]) -> bool:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...memory.linalg import has_float64
-from ...objective.closure import as_number
 from ..calls import Function, run_with, tensors_in, whole_kwargs
 from ..modes import EAGER, may_compile
+from ..nodes import leaves_under
 from ..sums import Sum, sum_in
 
 WIDER = {
@@ -23,23 +23,21 @@ WIDER = {
 UNTOUCHED = {"__get__", "__set__", "grad", "register_hook", "retain_grad", "numpy", "__array__", "data_ptr"}
 
 
-class Graph(NamedTuple):
-    loss: Tensor
-    sums: dict[Any, Sum]  # by node
-
-
 class InFloat64(TorchFunctionMode):
     """It widens each operation's operands and result, and keeps the entries of each sum."""
 
     def __init__(self) -> None:
         super().__init__()
         self.sums: dict[Any, Sum] = {}
+        self.inputs: dict[int, Tensor] = {}  # by which the function itself differentiates, as an equation's points
 
     def __torch_function__(
         self, func: Function, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs, name = whole_kwargs(func, kwargs), getattr(func, "__name__", "")
         inputs = list(tensors_in(args, kwargs))
+        if func is torch.autograd.grad:
+            self.inputs |= {id(each): each for each in inputs}
         if name in UNTOUCHED:
             return func(*args, **kwargs)
         if name == "float":
@@ -83,12 +81,25 @@ def in_float64(params: Sequence[Tensor]) -> Iterator[None]:
                 p.data = own
 
 
-def graph_of(loss: Callable[[], Tensor]) -> Graph:
+def value_of(function: Callable[[], Tensor]) -> Tensor:
+    with InFloat64():
+        return function()
+
+
+def graph_of(function: Callable[[], Tensor], params: Sequence[Tensor]) -> tuple[Tensor, dict[Any, Sum]]:
+    """Return the function's value, and its sums by node. Refuses one that reads other fitted tensors than these."""
     with InFloat64() as mode:
-        value = loss()
-    as_number(value)
+        value = function()
     if not (isinstance(value, Tensor) and value.requires_grad):
         raise ValueError("the loss does not depend on the parameters: it must return a tensor, and detach nothing")
-    if not value.isfinite():
-        raise ValueError(f"the loss is {value.item()} at these parameters")
-    return Graph(value, mode.sums)
+    if not value.isfinite().all():
+        raise ValueError(f"the loss is {value.sum().item()} at these parameters")
+    known = {*map(id, params), *mode.inputs}
+    for leaf in leaves_under(value):
+        if id(leaf) not in known:
+            raise ValueError(
+                f"the loss reads a tensor of shape {tuple(leaf.shape)} that needs a gradient and is not in params. The "
+                "errors would be too small without it. Pass all fitted parameters, and call requires_grad_(False) on "
+                "any whose value is known"
+            )
+    return value, mode.sums

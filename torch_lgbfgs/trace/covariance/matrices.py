@@ -1,200 +1,196 @@
-"""The matrices of each kind of covariance, read from the graph: as blocks for many fits, and otherwise whole."""
+"""The curvature and the rows that `covariance` needs, from the graph: as blocks for many fits, and otherwise whole."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...memory.blocks import Blocks
-from ...objective.attempts import NoCurvature
 from ...objective.flat import as_real
 from ...objective.structure import Structure
-from ..nodes import KINKS, has_custom_function, kind_of, lacks_derivative, nodes_from, nodes_under, saved_variables
+from ..nodes import lacks_derivative
 from ..passes import Derivative, Passes, patternless
 from ..rows.fits import FitReader, as_terms
-from ..rows.form import Form, NotSmooth, form_of, outermost_nonlinear, penalised
-from ..rows.layout import LEADING, Layout, Ownership, layouts_of
-from ..rows.terms import Term
-from .float64 import Graph
-from .scores import row_losses
+from ..rows.layout import LEADING, SHARED, TRAILING, Layout, Ownership, layouts_of, side_of
+from ..sums import Sum
+from .float64 import graph_of, value_of
+from .scalars import NO_ROWS, losses_in, residuals_in
 
 MOST_PARAMETERS = 4096  # of a whole matrix; more take 8 · d² bytes several times over, and d³ operations
-MOST_ENTRIES = 2**25  # of J that are held at a time; a larger J is not factored, which costs half of the digits
-NOT_SQUARES = (
-    'kind="least_squares" needs a loss that is a sum or a mean of squared residuals, and this one is not. '
-    'Use kind="likelihood" or kind="sandwich"'
-)
+MOST_ENTRIES = 2**25  # of J that are held at a time; more take fewer passes
 NO_SECOND_DERIVATIVE = "the loss has no second derivative"
 AGREEMENT = 1e-6  # between two ways to one product, in float64
-
-
-class Matrices(NamedTuple):
-    """Vectors are in the layout's order. One fit has a layout too."""
-
-    layout: Layout
-    curvature: Blocks  # the Hessian, or JᵀW J
-    columns: Tensor | None = None  # of W^½ J, if they are held
-    penalty: Tensor | None = None  # the part of the curvature that is no row's
-    squares: Tensor | None = None  # (fits,): rᵀW r
-    rows: Tensor | None = None  # (fits,): how many residuals count
-    scores: Blocks | None = None  # Σ gᵢgᵢᵀ
+TINY = 1e-150  # a smaller entry may have lost its digits when it was scaled
+POWERS = 1009  # of 2, that tell fits apart; more would leave the range of float64
 
 
 def require_room(size: int) -> None:
     if size > MOST_PARAMETERS:
         raise ValueError(
             f"a covariance of {size:,} parameters would not fit in memory: the limit is {MOST_PARAMETERS:,}, unless "
-            "they are many fits that are independent. Freeze some, or pass only those of interest"
+            "they are many fits that are independent, and the function returns a row for each"
         )
 
 
-def has_bare_kink(loss: Tensor) -> bool:
-    """Tell whether the loss sums kinks, with nothing curved of the same size beside them."""
-    sizes: dict[bool, set[int]] = {True: set(), False: set()}
-    for node in outermost_nonlinear(loss):
-        inputs, results = saved_variables(node)
-        sizes[kind_of(node) in KINKS].update(each.numel() for each in (inputs or results)[:1])
-    return bool(sizes[True] - sizes[False] - {1})
+class Matrices:
+    """The curvature of sign · loss is its Hessian, or 2 JᵀJ for least squares. Vectors are in the layout's order.
 
+    One fit has a layout too. `rows` holds the residuals, or the rows' losses; a likelihood needs none.
+    """
 
-class MatrixReader:
-    def __init__(self, graph: Graph, params: Sequence[Tensor], sign: float) -> None:
-        """It reads sign · loss."""
-        self._graph, self._params, self._sign = graph, list(params), sign
-        self._passes = Passes(structure=Structure(held=8 * sum(each.entries.numel() for each in graph.sums.values())))
+    def __init__(
+        self, function: Callable[[], Tensor], params: Sequence[Tensor], every: Sequence[Tensor], kind: str, sign: float
+    ) -> None:
+        """`every` has the parameters that are fixed, too."""
+        self._function, self._params, self._kind, self._sign = function, list(params), kind, sign
+        value, sums = graph_of(function, every)
+        held = max([value.numel(), *(each.entries.numel() for each in sums.values())])
+        passes = self._passes = Passes(structure=Structure(held=8 * held))
         self._x = torch.cat([p.detach().flatten().to(params[0].device) for p in params])
-        self._single = Layout((), LEADING, (LEADING,) * len(params), tuple(p.numel() for p in params))
-        self.has_custom_function = has_custom_function(nodes_under([graph.loss]))
-        self._hessian = Derivative.second(self._passes, [graph.loss], self._params)
-        self._gradients = self._hessian.outputs
-        if lacks_derivative(self._gradients):
-            raise ValueError(f"{NO_SECOND_DERIVATIVE}: an operation in it can be differentiated only once")
+        self._is_stated, self._penalty, self.rows = value.numel() > 1, torch.zeros_like(self._x), as_real(value)
+        if kind == "least_squares":
+            if not self._is_stated:
+                self.rows, self._penalty = residuals_in(value, params, passes, sign)
+            self._jacobian = Derivative(passes, [self.rows], params)
+            gradient = self._gradient_of(value)
+            self._require_transpose()
+        else:
+            self._hessian = Derivative.second(passes, [self._total(value)], params)
+            gradient = self._joined(self._hessian.outputs)
+            if lacks_derivative(self._hessian.outputs):
+                raise ValueError(f"{NO_SECOND_DERIVATIVE}: an operation in it can be differentiated only once")
+        for layout in layouts_of(params):
+            self._use(layout)
+            if self._separates() and self._take_rows(value, sums):
+                break
+        else:
+            require_room(len(self._x))
+            self._use(Layout((), LEADING, (LEADING,) * len(params), tuple(p.numel() for p in params)))
+            self._take_rows(value, sums)
+        self.gradient = self.layout.arranged(gradient)
 
-    def _joined(self, parts: Sequence[Tensor | None]) -> Tensor:
-        pairs = zip(parts, self._params, strict=True)
-        return torch.cat([(torch.zeros_like(p) if part is None else part).flatten().to(self._x) for part, p in pairs])
+    def _use(self, layout: Layout) -> None:
+        self.layout, positions = layout, torch.arange(len(self._x), device=self._x.device)
+        self._to_flat, self._from_flat = layout.restored(positions), layout.arranged(positions).long()
 
-    @property
-    def gradient(self) -> Tensor:
-        return self._sign * self._joined(self._gradients).detach()
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([part.detach().flatten().to(self._x) for part in parts])
 
-    def _form(self) -> Form | None:
-        if has_bare_kink(self._graph.loss):
-            raise ValueError(f"{NO_SECOND_DERIVATIVE}: it sums straight pieces, as the hinge and the quantile loss do")
+    def _total(self, value: Tensor) -> Tensor:
+        is_residuals = self._is_stated and self._kind == "least_squares"
+        return as_real(value).square().sum() if is_residuals else self._sign * value.sum()
+
+    def _gradient_of(self, value: Tensor) -> Tensor:
+        return self._joined(
+            Derivative(self._passes, [self._total(value)], self._params).transposed_times([value.new_ones(())])
+        )
+
+    def change_of_gradient(self, move: Tensor) -> Tensor:
+        """It is NaN where the loss is not defined. The parameters get new memory, so that the graph stays valid."""
+        values = [p.data for p in self._params]
         try:
-            return form_of(self._passes, self._graph.loss, self._sign)
-        except NotSmooth:
-            raise ValueError(
-                f"{NO_SECOND_DERIVATIVE}: it sums absolute values. For a penalty, use l1_penalty"
-            ) from None
-        except NoCurvature:
-            return None
+            for p, piece in zip(self._params, self.layout.pieces(move), strict=True):
+                p.data = p.data + piece.view(p.shape).to(p)
+            return self.layout.arranged(self._gradient_of(value_of(self._function))) - self.gradient
+        except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            return torch.full_like(move, math.nan)
+        finally:
+            for p, own in zip(self._params, values, strict=True):
+                p.data = own
 
-    def _reader(self, terms: Sequence[Term]) -> FitReader:
-        return FitReader(self._passes, terms, self._params)
+    # The curvature.
 
-    def _proved(self, layout: Layout, terms: Sequence[Term]) -> list[Ownership] | None:
-        rows = self._reader(terms).rows(layout, layout.arranged(self._x)) if terms else [None]
-        return [each for each in rows if each] if all(rows) else None
+    def times(self, vectors: Tensor) -> Tensor:
+        """Multiply each row by the curvature. Along a valley, this keeps digits that a matrix of it would lose."""
+        vectors = vectors[:, self._to_flat]
+        if self._kind != "least_squares":
+            return self._hessian.rows(vectors)[:, self._from_flat]
+        return (2 * self._through_rows(vectors) + self._penalty * vectors)[:, self._from_flat]
 
-    # The Jacobian of one fit.
+    def _through_rows(self, vectors: Tensor) -> Tensor:
+        """Multiply flat vectors by JᵀJ."""
+        pieces = vectors.split(max(MOST_ENTRIES // self.rows.numel(), 1))
+        return torch.cat([self._jacobian.rows(self._jacobian.transposed.rows(some)) for some in pieces])
 
-    def _columns(self, terms: Sequence[Term]) -> tuple[Tensor, Tensor | None]:
-        """Return JᵀW J, and W^½ J if that is small enough to hold."""
-        require_room(len(self._x))
-        roots = torch.cat([term.weight.sqrt().expand_as(term.residual).flatten().to(self._x) for term in terms])
-        output = roots * torch.cat([as_real(term.output).flatten().to(roots) for term in terms])
-        jacobian = Derivative(self._passes, [output], self._params)
-        units = torch.eye(len(self._x)).to(self._x).split(max(MOST_ENTRIES // len(output), 1))
-        probe = patternless(output)
-        expected = jacobian.rows(probe[None])[0]
-        gram = []
-        for some, right in zip(units, expected.split(len(units[0])), strict=True):
-            columns = jacobian.transposed.rows(some)
-            if not ((columns @ probe - right).abs() <= AGREEMENT * (columns.abs().sum(1) + right.abs())).all():
-                raise ValueError(f"{NO_SECOND_DERIVATIVE}, or a first one that is not finite")
-            gram.append(columns @ columns.T if len(units) == 1 else jacobian.rows(columns))
-        return torch.cat(gram), columns.T if len(units) == 1 else None
+    def _require_transpose(self) -> None:
+        """A product with J differentiates a backward pass, which autograd cannot always follow."""
+        probe = patternless(self.rows.flatten())[None]
+        image = self._jacobian.rows(probe)
+        found = self._jacobian.transposed.rows(image.reciprocal().nan_to_num_(0, 0, 0)) * probe
+        if not (found.sum() - image.count_nonzero()).abs() <= AGREEMENT * found.abs().sum():
+            raise ValueError(f"{NO_SECOND_DERIVATIVE}, or a first one that is not finite")
 
-    def _whole(self, matrix: Tensor) -> Blocks:
-        return Blocks(((matrix + matrix.T) / 2)[..., None], matrix.new_zeros(len(matrix), 0, 1), matrix.new_zeros(0, 0))
+    def _scales_by_fit(self, product: Callable[[Tensor], Tensor], owners: Ownership) -> bool:
+        """Scale each fit's part of a vector by its own power of 2. Each entry of its product must scale with it."""
+        layout = self.layout
+        powers = (torch.arange(layout.fits, device=self._x.device) % POWERS - POWERS // 2).double().exp2()
+        factors = torch.cat([powers.repeat(layout.own), powers.new_zeros(layout.shared)])
+        vector = 1 + patternless(factors) / 2
+        plain = product(vector * (factors != 0))
+        errors = product(vector * factors).div(owners.spread(powers.to(plain), plain)).sub_(plain).abs_()
+        return not (errors > plain.abs().mul_(AGREEMENT).add_(TINY)).any()
 
-    # The kinds.
+    def _separates(self) -> bool:
+        """Tell whether each fit's gradient depends on no other fit. For residuals, their owners tell."""
+        of_fits = lambda vector: self.times(vector[None])[0, : self.layout.own * self.layout.fits]
+        return self._kind == "least_squares" or self._scales_by_fit(of_fits, Ownership(self.layout.fits, TRAILING))
 
-    def least_squares(self) -> Matrices:
-        form = self._form()
-        above = () if form is None else nodes_from([self._graph.loss.grad_fn], lambda node: node not in form.terms)
-        if form is None or not form.is_quadratic or has_custom_function(above):
-            raise ValueError(NOT_SQUARES)
-        terms, diagonals = [], [torch.zeros_like(p) for p in self._params]
-        for term in form.terms.values():
-            if (number := penalised(term, self._params)) is not None:
-                diagonals[number] += term.weight
+    def blocks(self) -> Blocks:
+        layout = self.layout
+        own, shared = torch.eye(layout.own + layout.shared).to(self._x).split([layout.own, layout.shared], 1)
+        units = torch.cat([own.repeat_interleave(layout.fits, 1), shared], 1)
+        if self._kind != "least_squares":
+            return Blocks.of_products(self.times(units), layout.own)
+        return Blocks(*(part.mul_(2) for part in self.scores(units))).plus(layout.arranged(self._penalty))
+
+    # The rows.
+
+    def _slopes(self, vector: Tensor) -> Tensor:
+        return self._jacobian.times(self.layout.pieces(vector))[0]
+
+    def _take_rows(self, value: Tensor, sums: dict[Any, Sum]) -> bool:
+        """Return whether each row belongs to one fit. Stated rows are many fits only if they have an axis for those."""
+        layout, self._owners = self.layout, Ownership(1)
+        is_batch = bool(layout.shape) and not layout.shared
+        if self._kind == "sandwich":
+            if not self._is_stated:
+                self.rows = losses_in(value, sums, len(self._x), self._passes, is_batch)
+            elif is_batch and value.numel() // layout.fits not in (1, *value.shape):
+                raise ValueError(f"{NO_ROWS}. For many fits, return one axis of those for each")
             else:
-                terms.append(term)
-        if not terms:
-            raise ValueError(NOT_SQUARES)
-        penalty, counted = self._joined(diagonals), [self._counted(term) for term in terms]
-        for layout in layouts_of(self._params):
-            if rows := self._proved(layout, terms):
-                reader = self._reader(terms)
-                reading = reader.read(layout, rows, reader.columns(layout, self._x), self._x)
-                counts = torch.stack([each.total(mask.double()) for each, mask in zip(rows, counted, strict=True)]).sum(
-                    0
-                )
-                if layout.shared:  # some residuals may belong to no fit
-                    counts.fill_(sum(int(mask.sum()) for mask in counted) / layout.fits)
-                return Matrices(layout, reading.blocks, None, layout.arranged(penalty), 2 * reading.squares, counts)
-        gram, columns = self._columns(terms)
-        squares = torch.stack([(term.slope * term.residual).sum().to(gram) for term in terms]).sum(0, True)
-        count = torch.stack([mask.sum().to(gram) for mask in counted]).sum(0, True)
-        return Matrices(self._single, self._whole(gram), columns, penalty, squares, count)
+                self.rows = value if is_batch else value.reshape(len(value), -1).sum(1)
+            self._jacobian = Derivative(self._passes, [self.rows], self._params)
+        if self._kind == "likelihood" or not layout.shape:
+            return True
+        side = side_of(self.rows.shape, layout.fits, layout.side)
+        if side != SHARED and self._scales_by_fit(self._slopes, owners := Ownership(layout.fits, side)):
+            self._owners = owners
+            return True
+        if is_batch and self._is_stated:
+            return False
+        (found,) = FitReader(self._passes, as_terms([self.rows]), self._params).rows(layout, layout.arranged(self._x))
+        self._owners = found or self._owners
+        return found is not None and self._scales_by_fit(self._slopes, found)
 
-    def _counted(self, term: Term) -> Tensor:
-        """A residual that a mask has set to 0 is none."""
-        tangents = [(1 + patternless(p) / 2) for p in self._params]
-        (image,) = Derivative(self._passes, [as_real(term.output)], self._params).times(tangents)
-        return (term.weight > 0) & ((term.residual != 0) | (image != 0))
+    def totals(self) -> tuple[Tensor, Tensor]:
+        """Return each fit's number of rows, and their share of the loss. A row that a mask has set to 0 is none."""
+        (image,) = self._jacobian.times([1 + patternless(p) / 2 for p in self._params])
+        rows = self.rows.detach().to(self._x)
+        shares = rows.square() if self._kind == "least_squares" else rows.abs()
+        each = ((rows != 0) | (image.to(rows) != 0)).double(), shares
+        if self.layout.shared and self._kind == "least_squares":  # some residuals may belong to no fit
+            return each[0].sum()[None], each[1].sum()[None]
+        return self._owners.total(each[0]), self._owners.total(each[1])
 
-    def likelihood(self) -> Matrices:
-        self._form()
-        if not any(g.requires_grad for g in self._gradients):
-            raise ValueError(f"{NO_SECOND_DERIVATIVE} that is not 0")
-        for layout in layouts_of(self._params):
-            if self._reader([]).separates(layout, [self._graph.loss], layout.arranged(self._x)):
-                blocks = self._reader([]).hessian(layout, [self._graph.loss], self._x)
-                return Matrices(layout, Blocks(*(self._sign * part for part in blocks)))
-        require_room(len(self._x))
-        units = torch.eye(len(self._x)).to(self._x)
-        hessian = self._hessian.rows(units)
-        return Matrices(self._single, self._whole(self._sign * hessian))
-
-    def sandwich(self) -> Matrices:
-        """What the rows have in common, such as n log σ, is shared out among those whose loss has that parameter."""
-        values, rest = row_losses(self._graph, self._params, self._passes)
-        found = self.likelihood()
-        layout, terms = found.layout, as_terms(values)
-        common = layout.arranged(self._joined(self._passes.gradients(rest, self._params)))
+    def scores(self, directions: Tensor) -> Blocks:
+        """Return the products of the rows' slopes along these directions, which are one for each column of a block."""
+        layout = self.layout
         if layout.shape:
-            return found._replace(scores=self._scores_of_fits(layout, terms, found.curvature.split(common)))
-        gram, columns = self._columns(terms)
-        if columns is not None:
-            columns = columns + (columns != 0) * (common / columns.count_nonzero(0).clamp_min(1))
-            gram = columns.T @ columns
-        elif (common.abs() > AGREEMENT * gram.diagonal().sqrt()).any():
-            raise ValueError(
-                "with so many rows, the sandwich needs all of the loss but squared penalties inside its sum"
-            )
-        return found._replace(scores=self._whole(gram))
-
-    def _scores_of_fits(self, layout: Layout, terms: Sequence[Term], common: tuple[Tensor, Tensor]) -> Blocks:
-        if not (rows := self._proved(layout, terms)):
-            raise ValueError('kind="sandwich" needs each row\'s loss to belong to one fit')
-        reader, columns = self._reader(terms), []
-        for column, part in zip(reader.columns(layout, self._x), [*common[0], *common[1]], strict=True):
-            pairs = list(zip(rows, column, strict=True))
-            counts = torch.stack([each.total((score != 0).double()) for each, score in pairs]).sum(0)
-            parts = (part / (counts if part.dim() else counts.sum()).clamp_min(1)).expand(layout.fits).contiguous()
-            columns.append([score + (score != 0) * each.spread(parts, score) for each, score in pairs])
-        return reader.read(layout, rows, columns, self._x).blocks
+            columns = list(map(self._slopes, directions))
+            return Blocks.of(self._owners.gram(columns, self.rows.new_ones(())).to(directions), layout.own)
+        if self.rows.numel() * len(directions) > MOST_ENTRIES:
+            return Blocks.of_products(self._through_rows(directions) @ directions.T, layout.own)
+        slopes = self._jacobian.transposed.rows(directions)
+        return Blocks.of((slopes @ slopes.T)[..., None], layout.own)

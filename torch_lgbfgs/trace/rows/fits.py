@@ -113,10 +113,7 @@ class FitReader:
         """Return that of the losses' sum, if the fits are independent."""
         found = map(Derivative.second(self.passes, losses, self.inputs).transposed_times, unit_tangents(layout, like))
         columns = torch.stack([layout.joined([part.to(like.device) for part in parts]) for parts in found])
-        own, count = layout.own, layout.own * layout.fits
-        of_fits = columns[:, :count].unflatten(1, (own, layout.fits))
-        blocks = (of_fits[:own] + of_fits[:own].transpose(0, 1)) / 2
-        return Blocks(blocks, of_fits[own:].transpose(0, 1), columns[own:, count:])
+        return Blocks.of_products(columns, layout.own)
 
 
 def as_terms(outputs: Sequence[Tensor]) -> list[Term]:

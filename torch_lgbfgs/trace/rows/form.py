@@ -25,10 +25,6 @@ MOST_LEVELS = 8  # nonlinear nodes on a path to a term; more search deeper into 
 Edge = tuple[Any, int]  # a node, and the number of one of its results
 
 
-class NotSmooth(NoCurvature):
-    """A term of the loss has a kink at its centre."""
-
-
 class Form(NamedTuple):
     terms: dict[Any, Term]  # by node
     is_quadratic: bool  # it is an increasing function of a weighted sum of squares
@@ -64,7 +60,7 @@ def form_of(passes: Passes, loss: Tensor, sign: float) -> Form:
         if not (terms := merged(found)):
             raise NoCurvature(NOT_A_SUM)
         if not all(term.is_smooth or is_tail(term, found.values()) for term in found.values()):
-            raise NotSmooth("the gauss-newton route takes no absolute values")
+            raise NoCurvature("the gauss-newton route takes no absolute values")
         is_open = lambda node: node in roles or (node not in found and is_linear(node))
         sides = side_paths(passes, loss, sign, terms, side_ends(loss, found, is_open))
     is_quadratic = all(term.is_square for term in terms.values()) and set(roles.values()) <= {Role.WEIGHS}
@@ -138,12 +134,6 @@ def under(nodes: Any) -> set[Any]:
 def nonlinear_from(nodes: Sequence[Any]) -> list[Any]:
     """Return the first nonlinear node on each path."""
     return [node for node in nodes_from(nodes, is_open=is_linear) if not is_linear(node)][::-1]
-
-
-def outermost_nonlinear(tensor: Tensor) -> list[Any]:
-    nodes = nonlinear_from([tensor.grad_fn])
-    inner = under(nodes)
-    return [node for node in nodes if node not in inner]
 
 
 def is_tail(term: Term, terms: Collection[Term]) -> bool:

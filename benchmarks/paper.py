@@ -20,7 +20,8 @@ from paper_methods import Greedy, Logistic, Trace, gradient_descent, greedy_bfgs
 from tqdm.auto import tqdm
 
 from torch_lgbfgs.command import flags
-from torch_lgbfgs.command.files.data import ARRAYS, load_arrays
+from torch_lgbfgs.command.files.arrays import ARRAYS
+from torch_lgbfgs.command.files.data import load_labelled
 from torch_lgbfgs.command.files.errors import DataError
 
 SHARES = (0.25, 0.5, 0.9, 1.0)  # τ / d
@@ -52,8 +53,8 @@ def load(path: Path | None, rows: int | None, mu: float | None) -> tuple[str, Lo
         name, (x, y) = "MNIST", labelled.mnist(path)
         y = y % 2
     else:
-        reader = load_arrays if path.suffix.lower() in ARRAYS else load_libsvm
-        name, (x, y) = path.name.split(".")[0], reader(path)
+        reader = load_labelled if path.suffix.lower() in ARRAYS else load_libsvm
+        name, (x, y, *_) = path.name.split(".")[0], reader(path)
     if y.ndim > 1:
         raise DataError(f"{path}: its rows have many labels each, and this needs one")
     classes = np.unique(y)

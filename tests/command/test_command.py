@@ -7,7 +7,6 @@ import subprocess
 import sys
 from importlib.metadata import entry_points
 
-import linear_probe
 import numpy as np
 import pytest
 import torch
@@ -16,6 +15,7 @@ from ranks import LOOPBACK
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
+from torch_lgbfgs import command
 from torch_lgbfgs.command.files import images
 from torch_lgbfgs.command.files.errors import DataError
 from torch_lgbfgs.command.inputs import split
@@ -44,7 +44,7 @@ def assert_head_equals_sklearns(folder):
 
 @pytest.mark.parametrize("more", [["--compare"], ["--memory", 0.002]])
 def test_the_probe_picks_and_saves_the_head_that_sklearn_fits(run, probe_data, more, tmp_path):
-    assert ("torch.optim.LBFGS" in run(linear_probe, *probe_data, *more)) == ("--compare" in more)
+    assert ("torch.optim.LBFGS" in run(command, *probe_data, *more)) == ("--compare" in more)
     assert_head_equals_sklearns(tmp_path)
     assert (tmp_path / "results" / "sweep.png").exists()
 
@@ -53,7 +53,7 @@ def test_the_probes_two_classes_are_a_softmax_and_its_printed_code_gives_its_tes
     x, y = classification(500, 6, 2)
     torch.save((x[:400], y[:400] + 5), tmp_path / "train.pt")
     torch.save((x[400:], torch.cat([y[400:-1] + 5, torch.tensor([9])])), tmp_path / "test.pt")
-    printed = run(linear_probe, "train.pt", "--test", "test.pt", "--penalties", 0.1)
+    printed = run(command, "train.pt", "--test", "test.pt", "--penalties", 0.1)
     scope = {"torch": torch, "features": x[400:-1]}
     exec("\n".join(re.findall(r"^    ([a-z]+ = .*)", printed, re.MULTILINE)), scope)
     right = (torch.tensor(scope["labels"]) == y[400:-1] + 5).sum().item()
@@ -65,13 +65,13 @@ def test_the_probes_two_classes_are_a_softmax_and_its_printed_code_gives_its_tes
 
 
 def test_a_negative_tolerance_turns_the_gradients_test_off(run, probe_data, tmp_path):
-    run(linear_probe, *probe_data, "--tolerance", -1)
+    run(command, *probe_data, "--tolerance", -1)
     assert_head_equals_sklearns(tmp_path)
 
 
 @pytest.mark.parametrize("max_iter", [2, 1000])
 def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
-    printed = run(linear_probe, *probe_data, "--max-iter", max_iter)
+    printed = run(command, *probe_data, "--max-iter", max_iter)
     assert ("the saved head is among them. Raise --max-iter" in printed) == (max_iter == 2)
 
 
@@ -92,7 +92,7 @@ def test_the_probe_says_when_it_did_not_converge(run, probe_data, max_iter):
 )
 def test_the_probe_names_a_bad_flag_before_it_starts(run, probe_data, flag, capsys, tmp_path):
     with pytest.raises(SystemExit):
-        run(linear_probe, *probe_data, *flag)
+        run(command, *probe_data, *flag)
     assert flag[0] in capsys.readouterr().err.splitlines()[-1] and not (tmp_path / "results").exists()
 
 
@@ -106,15 +106,15 @@ def test_the_probe_runs_under_torchrun(probe_data, tmp_path):
         "--nproc-per-node=2",
         "--master-addr=127.0.0.1",
     ]
-    command = [*launcher, f"--master-port={port}", "-m", "torch_lgbfgs.probe", *probe_data, "--compare"]
-    subprocess.run(list(map(str, command)), cwd=tmp_path, env=LOOPBACK, check=True, timeout=120)
+    line = [*launcher, f"--master-port={port}", "-m", "torch_lgbfgs.probe", *probe_data, "--compare"]
+    subprocess.run(list(map(str, line)), cwd=tmp_path, env=LOOPBACK, check=True, timeout=120)
     assert_head_equals_sklearns(tmp_path)
 
 
 def test_the_probe_reports_a_bad_file_without_a_traceback(run, capsys, tmp_path):
     np.savez(tmp_path / "one.npz", X=np.ones((9, 2)), y=np.ones(9))
     with pytest.raises(SystemExit):
-        run(linear_probe, "one.npz")
+        run(command, "one.npz")
     assert "one.npz: the labels have one class only" in capsys.readouterr().err
 
 
@@ -128,7 +128,7 @@ def test_image_features_are_the_backbones_and_are_cached_until_an_image_changes(
     extract = lambda backbone="resnet18": images.extract(
         tmp_path / "images", backbone, tmp_path / "weights.pt", tmp_path / "cache", torch.device("cpu")
     )
-    x, y = extract()
+    x, y, *_ = extract()
     image = torchvision.datasets.folder.default_loader(tmp_path / "images/dog/a.png")
     assert_close(
         model.fc(torch.tensor(x[2:])),
@@ -156,13 +156,13 @@ def test_a_missing_extra_is_named_without_a_traceback(missing, tmp_path):
     assert done.returncode and 'the extra "probe"' in done.stderr and "Traceback" not in done.stderr
 
 
-def test_the_installed_command_is_that_of_the_example():
+def test_the_installed_command_is_the_packages():
     (entry,) = entry_points(group="console_scripts", name="lgbfgs-probe")
-    assert entry.load() is linear_probe.main
+    assert entry.load() is command.main
 
 
 def test_a_test_files_numbers_match_the_same_labels_as_text(run, tmp_path):
     (tmp_path / "train.csv").write_text("a,y\n" + "-1,0101\n1,101\n" * 5)
     (tmp_path / "test.csv").write_text("a,y\n1,101\n2,101\n")
-    assert "Test accuracy: 100.00%" in run(linear_probe, "train.csv", "--test", "test.csv")
+    assert "Test accuracy: 100.00%" in run(command, "train.csv", "--test", "test.csv")
     assert torch.load(tmp_path / "results" / "head.pt")["classes"] == ["0101", "101"]

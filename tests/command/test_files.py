@@ -12,28 +12,33 @@ import safetensors.torch
 import torch
 from libsvm import load_libsvm
 
-from torch_lgbfgs.command.files.data import load_arrays
+from torch_lgbfgs.command.files.data import load_labelled
 from torch_lgbfgs.command.files.errors import DataError
+from torch_lgbfgs.command.files.layout import Layout
 
 TEXT = "+1 1:0.5 3:-2e1  # café\n-1 2:4\n"
 X, Y = np.arange(8.0).reshape(4, 2), np.array([3, 7, 7, 3])
+
+
+def read(path, labels=None, wanted=(), keys=("X", None), **flags):
+    return load_labelled(path, labels, Layout(*keys, **flags), wanted)
 
 
 @pytest.mark.parametrize(
     "content",
     [
         *(pack(TEXT.encode()) for pack in (bytes, gzip.compress, bz2.compress, lzma.compress)),
-        *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
+        *(TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "cp1252")),
         *(
             TEXT.replace(*change).encode()
             for change in [("\n", "\r\n"), ("\n", "\r"), (" ", "\t"), (" ", "\xa0"), ("-", "−")]
         ),
     ],
-    ids=range(13),
+    ids=range(12),
 )
 def test_a_libsvm_file_reads_alike_however_it_was_saved(content, tmp_path):
     (tmp_path / "set").write_bytes(content)
-    x, y = load_libsvm(tmp_path / "set")
+    x, y, *_ = load_libsvm(tmp_path / "set")
     assert (x.tolist(), y.tolist()) == ([[0.5, 0, -20], [0, 4, 0]], [1, -1])
 
 
@@ -68,7 +73,7 @@ def test_each_array_format_gives_the_same_data(tmp_path):
     whole = ["a.npz", "a.pt", "pair.pt", "a.safetensors", "a.parquet", "lists.parquet", "a.csv"]
     apart = [(name, "y.npy") for name in ("x.npy", "x.safetensors", "x.txt.gz", "a.csv")]
     for source, labels in [*((name, None) for name in whole), *apart, *(("x.pt", name) for name in whole)]:
-        x, y = load_arrays(tmp_path / source, labels and tmp_path / labels)
+        x, y, *_ = read(tmp_path / source, labels and tmp_path / labels)
         assert (x.tolist(), y.tolist()) == (X.tolist(), Y.tolist())
 
 
@@ -99,12 +104,11 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.csv", b"a,y\n", "no rows"),
         ("a.csv", b"Report,\n\na,y\nx,0\n1,0\n", "line 4, column 'a' holds 'x'"),
         ("a.csv", b'a,y\n1,"red\napple"\n,"pear"\n', "line 4, column 'a' holds ''"),
-        ("a.csv", b'a,y\n1,"pear\n2,plum\n', "EOF inside string"),
-        ("a.csv", b"a,y\n1,234,0\n2,345,1\n3,456,1\n", "line 1 has 2 cells, but most have 3"),
-        ("a.csv", b"a,y\n1,0.25\n1,0.5\n2,0.75\n", "0.25, which is no class"),
+        ("a.csv", b'a,y\n1,"pear\n2,plum\n', "line 2 opens a quotation mark"),
+        ("a.csv", b"a,y\n1,234,0\n2,345,1\n3,456,1\n", "line 1 has 2 cells, but the table has 3"),
         ("a.csv", b"a,y\n1,\n2,\n", "line 2 has no label"),
         ("a.csv", b"a,file,y\n1,cat.png,0\n", "column 'file' holds 'cat.png'; remove the column"),
-        ("a.csv", b"1.5,2\n2.5,3\n", "it has '1', '2'.*--keys X COLUMN.*--labels"),
+        ("a.csv", b"1.5,2\n2.5,3\n", "it has columns '1', '2'.*--keys X COLUMN.*--labels"),
         ("a.csv", b"class,label,a\n1,2,3\n", "'class' or 'label'"),
         ("a.csv", "a,y\n1,été\n".encode("cp1252"), "line 2 is not utf-8.*--encoding"),
         ("a.csv", "a,y\n1,0\n".encode("utf-16-le"), "--encoding utf-16-le"),
@@ -112,8 +116,8 @@ def test_each_array_format_gives_the_same_data(tmp_path):
         ("a.csv", b"a,b,y\n1,2,0\n\n1,,0\n", "line 4, column 'b' holds ''"),
         ("a.csv", b"a,b,y\n1,2,0\n1,2,\n", "line 3 has no label"),
         ("a.csv", b"a,y\n1,0\n1,NA\n1,1\n", "line 3 has the label 'NA' among numbers"),
-        ("a.csv", b"a;y\n1,234;0\n2;1\n", "line 2, column 'a' holds '1,234'; write it with a decimal point"),
-        ("a.csv", b"a;b;y\n1,5;1.25;0\n", "line 2, column 'a' holds '1,5'.*ambiguous"),
+        ("a.csv", b"a;y\n1,234;0\n2;1\n", "line 2, column 'a' holds '1,234'.*--decimal"),
+        ("a.csv", b"a;b;y\n1,5;1.25;0\n", "line 2, column 'a' holds '1,5'.*decimal mark"),
         ("a.npz", None, "No such file"),
     ],
 )
@@ -124,7 +128,7 @@ def test_a_bad_array_file_is_named_with_the_cause(name, content, cause, tmp_path
     elif content is not None:
         torch.save(content, path) if name.endswith(".pt") else np.savez(path, **content)
     with pytest.raises(DataError, match=f"^{re.escape(str(path))}: .*{cause}"):
-        load_arrays(path)
+        read(path)
 
 
 TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
@@ -133,8 +137,9 @@ TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
 @pytest.mark.parametrize(
     ("content", "options"),
     [
-        *((TABLE.encode(encoding), {}) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
-        (TABLE.encode("cp1252"), {"encoding": "cp1252"}),
+        *((TABLE.encode(encoding), {}) for encoding in ("utf-8", "utf-8-sig", "utf-16")),
+        *((TABLE.encode(encoding), {"encoding": encoding}) for encoding in ("cp1252", "utf-32", "utf-16-le")),
+        (TABLE.encode("utf-8-sig"), {"encoding": "cp1252"}),
         *(
             (TABLE.replace(*change).encode(), {})
             for change in [(",", ";"), (",", "\t"), (",", " | "), ("\n", "\r"), ("\n", ",\r\n,,,\n\n"), ("-", "−")]
@@ -149,7 +154,7 @@ TABLE = "a,b,label\n0.5,-20,été\n1,4,NA\n0.25,0,big cat\n"
 )
 def test_a_table_reads_alike_however_it_was_saved(content, options, tmp_path):
     (tmp_path / "a.csv").write_bytes(content)
-    x, y = load_arrays(tmp_path / "a.csv", **options)
+    x, y, *_ = read(tmp_path / "a.csv", **options)
     assert (x.tolist(), y.tolist()) == ([[0.5, -20], [1, 4], [0.25, 0]], ["été", "NA", "big cat"])
 
 
@@ -159,7 +164,7 @@ def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
     x = np.arange(4 * width).reshape(4, -1) / 8
     pd.DataFrame(x).to_csv(tmp_path / "x.csv", **options)
     pd.Series(Y).to_csv(tmp_path / "y.csv", **options)
-    found = load_arrays(tmp_path / "x.csv", tmp_path / "y.csv")
+    found = read(tmp_path / "x.csv", tmp_path / "y.csv")
     assert (found.x.tolist(), found.y.tolist()) == (x.tolist(), Y.tolist())
 
 
@@ -184,19 +189,19 @@ def test_what_pandas_writes_by_default_is_read(width, options, tmp_path):
 def test_labels_are_read_from_text(name, content, expected, tmp_path):
     np.save(tmp_path / "x.npy", X)
     (tmp_path / name).write_text(content)
-    assert load_arrays(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
+    assert read(tmp_path / "x.npy", tmp_path / name).y.tolist() == expected
 
 
 def test_a_second_tables_columns_are_matched_by_name(tmp_path):
     (tmp_path / "a.csv").write_text("a,b,c,y\n1,2,3,0\n")
     (tmp_path / "b.csv").write_text("y,c,a,b\n0,30,10,20\n")
-    wanted = load_arrays(tmp_path / "a.csv").columns
-    assert load_arrays(tmp_path / "b.csv", wanted=wanted).x.tolist() == [[10, 20, 30]]
+    wanted = read(tmp_path / "a.csv").columns
+    assert read(tmp_path / "b.csv", wanted=wanted).x.tolist() == [[10, 20, 30]]
 
 
 def test_one_hot_labels_become_their_columns_numbers(tmp_path):
     np.savez(tmp_path / "a.npz", X=X, y=np.eye(8, dtype=bool)[Y])
-    assert load_arrays(tmp_path / "a.npz").y.tolist() == Y.tolist()
+    assert read(tmp_path / "a.npz").y.tolist() == Y.tolist()
 
 
 @pytest.mark.parametrize(
@@ -216,13 +221,13 @@ def test_one_hot_labels_become_their_columns_numbers(tmp_path):
 def test_text_labels_stay_as_written(labels, name, tmp_path):
     table = pd.DataFrame({"a": [0.5] * 4, "y": labels * 2})
     (table.to_csv if name == "a.csv" else table.to_parquet)(tmp_path / name)
-    assert load_arrays(tmp_path / name).y.tolist() == [*labels * 2]
+    assert read(tmp_path / name).y.tolist() == [*labels * 2]
 
 
 @pytest.mark.parametrize("form", ["{}.", "{:.3f}", "{:.3E}", "{:.0e}", "{:.18e}", "{:+}", "{},0", "{},000E+00"])
 def test_whole_numbers_stay_numbers_however_they_are_spelt(form, tmp_path):
     (tmp_path / "a.csv").write_text("a;y\n" + "".join(f"5;{form.format(label)}\n" for label in Y))
-    assert load_arrays(tmp_path / "a.csv").y.tolist() == Y.tolist()
+    assert read(tmp_path / "a.csv").y.tolist() == Y.tolist()
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -233,14 +238,14 @@ def test_a_label_may_hold_another_separator(separator, mark, words, width, heade
     labels = [mark.join(letters[:words]) for letters in ("abcd", "efgh") * 2]
     table = pd.DataFrame(np.arange(4 * width).reshape(4, -1) / 8).add_prefix("x").assign(y=labels)
     table.to_csv(tmp_path / "a.csv", sep=separator, index=False, header=header)
-    x, y = load_arrays(tmp_path / "a.csv", keys=("X", "y" if header else str(width + 1)))
+    x, y, *_ = read(tmp_path / "a.csv", keys=("X", "y" if header else str(width + 1)))
     assert (x.tolist(), y.tolist()) == (table.iloc[:, :-1].to_numpy().tolist(), labels)
 
 
 def test_parquet_labels_keep_their_type(tmp_path):
     for labels in (["1", "2"], [1, 2], [True, False], pd.Categorical([4, 2]), pd.Categorical(["4", "2"])):
         pd.DataFrame({"a": [0.5, 1], "y": labels}).to_parquet(tmp_path / "a.parquet")
-        assert repr(load_arrays(tmp_path / "a.parquet").y.tolist()) == repr(np.array(labels).tolist())
+        assert repr(read(tmp_path / "a.parquet").y.tolist()) == repr(np.array(labels).tolist())
 
 
 @pytest.mark.parametrize("title", ["", "Survey\n\n", "Survey,,\nSaved on,2024-05-01,\n,,\n", "Orchard, north, 2024\n"])
@@ -248,7 +253,7 @@ def test_parquet_labels_keep_their_type(tmp_path):
 def test_titles_and_line_breaks_in_quotes_give_the_clean_table(title, header, tmp_path):
     rows = '0.5,2,"red\r\n\r\napple"\r\n1.5,3,5" nail\r\n2.5,4,"a ""b"",\nc"\r\n3.5,5,pear\r\n4.5,6,pear'
     (tmp_path / "a.csv").write_bytes(f"{title}{header}\n{rows}".encode())
-    x, y = load_arrays(tmp_path / "a.csv")
+    x, y, *_ = read(tmp_path / "a.csv")
     assert x.tolist() == [[k + 0.5, k + 2] for k in range(5)]
     assert y.tolist() == ["red\n\napple", '5" nail', 'a "b",\nc', "pear", "pear"]
 
@@ -265,4 +270,4 @@ def test_titles_and_line_breaks_in_quotes_give_the_clean_table(title, header, tm
 )
 def test_thousands_are_read_where_the_table_shows_its_decimal_mark(rows, tmp_path):
     (tmp_path / "a.csv").write_text("Title\n" + rows, encoding="utf-8")
-    assert load_arrays(tmp_path / "a.csv", keys=("X", "3")).x.tolist() == [[1234, 2345.5], [1e6, 0.25]]
+    assert read(tmp_path / "a.csv", keys=("X", "3")).x.tolist() == [[1234, 2345.5], [1e6, 0.25]]

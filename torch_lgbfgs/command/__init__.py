@@ -3,7 +3,7 @@
 import sys
 from importlib.util import find_spec
 
-NEEDED = {"sklearn": "scikit-learn", "pandas": "pandas", "matplotlib": "matplotlib"}
+NEEDED = {"sklearn": "scikit-learn", **{name: name for name in ("pandas", "matplotlib", "xopen", "webencodings")}}
 
 
 def main() -> None:

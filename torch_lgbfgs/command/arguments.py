@@ -11,11 +11,9 @@ import sys
 from pathlib import Path
 
 from . import flags
-from .files.data import KEYS
 
 HEAD, PLOT = "head.pt", "sweep.png"
-PENALTIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-FOR_FITS = ("labels", "test", "refit", "compare", "penalties")
+FOR_FITS = ("labels", "test", "refit", "compare", "penalties", "classes")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -26,19 +24,16 @@ def make_parser() -> argparse.ArgumentParser:
     add("--labels", type=Path, help="a file of labels, if SOURCE has none")
     add("--test", type=Path, help="a test set, of any kind that SOURCE may be; only the chosen head sees it")
     add("--test-labels", type=Path, help="a file of labels, if --test has none")
-    add("--keys", nargs=2, default=KEYS, metavar=("X", "Y"), help="the names of the features and the labels")
+    add("--keys", nargs=2, metavar=("X", "Y"), help="the names of the features and the labels")
+    add("--id", default="id", metavar="COLUMN", help="the ids, which join two tables and go into the predictions")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a text table of features starts with names")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text tables: a point or a comma")
+    add("--classes", action="store_true", help="take the labels for classes, even if they look like an amount")
     add("--encoding", type=flags.encoding, help="of text files that are not UTF-8 and have no byte-order mark")
     add("--backbone", default="resnet18", help="for an image folder: a torchvision model")
     add("--weights", type=Path, help="for an image folder: the backbone's state_dict")
     add("--download", action="store_true", help="for an image folder: let torchvision fetch the weights")
-    add(
-        "--penalties",
-        nargs="+",
-        type=flags.positive,
-        default=PENALTIES,
-        metavar="L2",
-        help="to try; the default ones get more while the best is at an end",
-    )
+    add("--penalties", nargs="+", type=flags.positive, metavar="L2", help="to try, in place of the search")
     add("--refit", action="store_true", help="fit again on all rows, at the chosen penalty")
     add("--head", type=Path, metavar="FILE", help="a saved head, with which to label SOURCE")
     add("--predictions", type=flags.table, metavar="OUT", help="the .csv or .parquet file for those labels")
@@ -61,6 +56,9 @@ def checked_arguments(parser: argparse.ArgumentParser) -> argparse.Namespace:
     for name in ("source", "labels", "test", "test_labels", "weights", "head"):
         if (path := getattr(args, name)) and not path.exists():
             parser.error(f"{'SOURCE' if name == 'source' else '--' + name.replace('_', '-')} {path}: No such file")
+    for folder, labels in ((args.source, args.labels), (args.test, args.test_labels)):
+        if labels and folder.is_dir():
+            parser.error(f"{labels} cannot label the folder {folder}, whose subfolders are its classes")
     if args.head or args.predictions:
         check_prediction(parser, args)
     elif taken := [name for name in (HEAD, PLOT) if (args.out / name).is_dir()]:

@@ -11,9 +11,10 @@ from ..probe.head_file import HeadFile
 from ..probe.rows import Labelled
 from ..probe.setup import setup_for
 from . import penalties
-from .arguments import HEAD, PENALTIES, PLOT
-from .files.data import Table
+from .arguments import HEAD, PLOT
+from .files.data import Data
 from .files.errors import DataError
+from .files.labels import require_classes, warn_of_similar
 from .files.output import write_whole
 from .inputs import checked_test, is_leading, labelled, load_in_turn, split, warn, with_many_labels
 from .penalties import PenaltyTrial
@@ -21,15 +22,15 @@ from .penalties import PenaltyTrial
 USAGE = """To use the head on a tensor of features:
 
     saved = torch.load({path!r})
-    logits = torch.nn.functional.linear(features.float(), saved["weight"], saved["bias"])
+    logits = torch.nn.functional.linear(features.{cast}(), saved["weight"], saved["bias"])
     labels = {labels}
 
 To label the rows of a file, add to its name: --head {path} --predictions predictions.csv
 """
 
 
-def save(args: argparse.Namespace, best: PenaltyTrial, data: Table, classes: np.ndarray, rows: Labelled) -> None:
-    weight, bias = (part.float() for part in best.head)
+def save(args: argparse.Namespace, best: PenaltyTrial, data: Data, classes: np.ndarray, rows: Labelled) -> None:
+    weight, bias = best.head
     backbone = args.backbone if args.source and args.source.is_dir() else None
     head = HeadFile(
         weight, bias, classes.tolist(), best.l2, len(rows), [*data.columns] or None, rows.is_multilabel, backbone
@@ -46,7 +47,8 @@ def conclude(
     if test is not None:
         print(f"Test accuracy: {penalties.accuracy(best.head, test).of_rows:.2%} on {len(test):,} rows.")
     labels = "logits > 0" if rows.is_multilabel else '[saved["classes"][i] for i in logits.argmax(1)]'
-    print(USAGE.format(path=str(args.out / HEAD), labels=labels))
+    cast = "float" if best.head.weight.dtype == torch.float32 else "double"
+    print(USAGE.format(path=str(args.out / HEAD), labels=labels, cast=cast))
     if failed := dict.fromkeys(f"{trial.l2:g}" for trial in (*trials, best) if not trial.fit.converged):
         saved = "" if best.fit.converged else ", and the saved head is among them"
         warn(f"the fits at l2 = {', '.join(failed)} did not converge{saved}. Raise --max-iter.")
@@ -58,7 +60,10 @@ def fit(args: argparse.Namespace) -> None:
     data, test_data = load_in_turn(args)
     is_multilabel = data.y.ndim > 1
     classes = np.arange(data.y.shape[1]) if is_multilabel else np.unique(data.y)
-    rows = with_many_labels(*data) if is_multilabel else labelled(data, classes)
+    if not (is_multilabel or args.classes):
+        require_classes(data.y, args.labels or args.source)
+    warn_of_similar(classes, args.labels or args.source)
+    rows = with_many_labels(data.x, data.y) if is_multilabel else labelled(data, classes)
     strata = np.zeros(len(rows), int) if is_multilabel else rows.labels
     train, held_out = (rows[np.sort(some)] for some in split(strata, args.validation))
     if len(classes) < 2 or len(held_out) == 0 or not train.sides().all(0).any():
@@ -73,9 +78,11 @@ def fit(args: argparse.Namespace) -> None:
 
     setup = setup_for(train, args.device, args.max_iter)
     setup = replace(setup, memory=args.memory * 2**20, process_group=dist.group.WORLD)
-    setup = replace(setup, tol=0.0, tolerance_grad=args.tolerance, tolerance_change=1e-9)  # as --compare stops torch
+    tolerance = args.tolerance * min(1.0, penalties.variance_of(train) ** 0.5)  # small features have small gradients
+    setup = replace(setup, tol=0.0, tolerance_grad=tolerance, tolerance_change=1e-9)  # as --compare stops torch
     torch.optim.SGD([torch.zeros(1)]).step()  # torch's lazy imports, off the clocks
-    trials = penalties.sweep("LGBFGS", train, held_out, setup, args.penalties, may_extend=args.penalties is PENALTIES)
+    grid = args.penalties or penalties.default_grid(train)
+    trials = penalties.sweep("LGBFGS", train, held_out, setup, grid, may_extend=not args.penalties)
     best = max(trials, key=lambda trial: trial.accuracy)  # of equals, the strongest penalty
     if args.refit:
         best = penalties.refit(best, rows, setup)

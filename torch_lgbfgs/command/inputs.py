@@ -11,8 +11,9 @@ import torch.distributed as dist
 from ..probe.matrix import FeatureMatrix
 from ..probe.rows import Labelled
 from .files import images
-from .files.data import Data, Table, bundled_digits, load_arrays
+from .files.data import Data, bundled_digits, load_labelled, load_unlabelled
 from .files.errors import DataError
+from .files.layout import Layout
 
 
 def is_leading() -> bool:
@@ -25,18 +26,22 @@ def load(
     labels: Path | None,
     labels_flag: str | None,
     wanted: Sequence[str] = (),
-) -> Table:
+) -> Data:
     """With no `labels_flag`, the rows need no labels."""
     if source is None:
         return bundled_digits()
     if not source.is_dir():
-        return load_arrays(source, labels, args.keys, args.encoding, labels_flag, wanted)
+        features, key = args.keys or ("X", None)
+        layout = Layout(features, key, args.id, args.encoding, args.decimal, args.header)
+        if labels_flag is None:
+            return load_unlabelled(source, layout, wanted)
+        return load_labelled(source, labels, layout, wanted, labels_flag)
     if args.weights is None and not args.download:
         raise DataError(f"{source}: an image folder needs --weights FILE or --download")
     return images.extract(source, args.backbone, args.weights, args.out / "features", args.device, bool(labels_flag))
 
 
-def load_in_turn(args: argparse.Namespace) -> tuple[Table, Table | None]:
+def load_in_turn(args: argparse.Namespace) -> tuple[Data, Data | None]:
     """The first rank goes first, so that the others find its cache."""
     if not is_leading():
         dist.barrier()

@@ -21,6 +21,9 @@ from ..result import StopReason
 from .files.output import write_whole
 
 MOST_ADDED = 4  # penalties beyond an end of the default ones, each ten times the last; more take longer on easy data
+USUAL = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)  # times the features' mean variance
+FREEING = 1e-3  # times a column's squared range, a penalty that hardly holds it back; less adds fits for more tables
+MOST_ROUNDING = 1e-2  # of a logit; less saves more heads in float64, which their users must then feed
 
 
 class Accuracy(NamedTuple):
@@ -31,7 +34,7 @@ class Accuracy(NamedTuple):
 class PenaltyTrial(NamedTuple):
     l2: float
     fit: Fit
-    head: Coefficients  # with an output for each class
+    head: Coefficients  # as it is saved, with an output for each class
     accuracy: Accuracy
     seconds: float
     start: Coefficients  # the same head, as another fit takes it
@@ -44,6 +47,32 @@ def accuracy(head: Coefficients, rows: Labelled) -> Accuracy:
         hits = (logits > 0) == some.labels if rows.is_multilabel else (logits.argmax(1) == some.labels)[:, None]
         right += hits.all(1).sum(), hits.mean(1).sum()
     return Accuracy(*(right / len(rows)).tolist())
+
+
+def variance_of(rows: Labelled) -> float:
+    """Return the mean variance of the features, on a sample of the rows, or 1 if all are constant."""
+    return float(np.asarray(rows.sample().features, np.float64).var(0).mean()) or 1.0
+
+
+def default_grid(rows: Labelled) -> list[float]:
+    """Return penalties that scale with the features, so that a change of units gives the same predictions.
+
+    A column in far smaller units than the others would be held at 0 by all of these, and gets three weaker ones.
+    """
+    grid = variance_of(rows) * np.array(USUAL)
+    ranges = np.ptp(np.asarray(rows.sample().features, np.float64), axis=0)
+    weakest = FREEING * ranges[ranges > 0].min(initial=np.inf) ** 2
+    added = np.geomspace(grid[-1], weakest, 4)[1:] if weakest < grid[-1] / 10 else grid[:0]
+    return [float(f"{l2:.6g}") for l2 in (*grid, *added)]
+
+
+def as_saved(head: Coefficients, rows: Labelled) -> Coefficients:
+    """Round a head to float32, unless its logits are small differences of terms that float32 cannot resolve."""
+    x = torch.from_numpy(np.asarray(rows.sample().features, np.float64))
+    terms = x.abs() @ head.weight.abs().T + head.bias.abs()
+    logits = x @ head.weight.T + head.bias
+    is_resolved = (torch.finfo(torch.float32).eps * terms < MOST_ROUNDING * logits.abs().clamp_min(1)).all()
+    return Coefficients(head.weight.float(), head.bias.float()) if is_resolved else head
 
 
 def fit_with_torch(regression: Regression, l2: float) -> Fit:
@@ -77,6 +106,7 @@ def trial_of(solver: str, regression: Regression, l2: float, held_out: Labelled)
     fit = SOLVERS[solver](regression, l2 / 2 if is_binary else l2)
     seconds, own = time.perf_counter() - began, regression.head()
     head = Coefficients(*(torch.cat([-part, part]) / 2 for part in own)) if is_binary else own
+    head = as_saved(head, held_out)
     return PenaltyTrial(l2, fit, head, accuracy(head, held_out), seconds, own)
 
 
@@ -109,7 +139,8 @@ def best_end(trials: list[PenaltyTrial]) -> PenaltyTrial | None:
 
 
 def refit(best: PenaltyTrial, rows: Labelled, setup: Setup) -> PenaltyTrial:
-    return trial_of("LGBFGS", Regression(rows, setup, best.start), best.l2, rows[:1])._replace(accuracy=best.accuracy)
+    trial = trial_of("LGBFGS", Regression(rows, setup, best.start), best.l2, rows.sample())
+    return trial._replace(accuracy=best.accuracy)
 
 
 def report(name: str, trials: list[PenaltyTrial]) -> None:

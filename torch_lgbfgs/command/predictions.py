@@ -12,8 +12,8 @@ import pandas as pd
 from ..probe import LinearProbe
 from ..probe.head_file import HeadFile
 from ..probe.matrix import FeatureMatrix
-from .files.data import Table
-from .files.errors import DataError, reading
+from .files.data import Data
+from .files.errors import DataError
 from .files.output import write_whole
 from .inputs import is_leading, load
 
@@ -21,7 +21,7 @@ FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # what a spreadsheet would compute
 PLAIN_NUMBER = re.compile(r"[-+]\d+(\.\d*)?")
 
 
-def table_of(probe: LinearProbe, data: Table, is_multilabel: bool) -> pd.DataFrame:
+def table_of(probe: LinearProbe, data: Data, is_multilabel: bool) -> pd.DataFrame:
     """With many labels to a row, `label` has the numbers of those that are likely, with spaces between."""
     probabilities = probe.predict_proba(FeatureMatrix.of(data.x))
     if is_multilabel:
@@ -52,12 +52,14 @@ def write(table: pd.DataFrame, path: Path) -> None:
 def predict(args: argparse.Namespace) -> None:
     if not is_leading():
         return
-    with reading(args.head):
-        saved = HeadFile.load(args.head)
+    try:
+        probe, saved = LinearProbe.load(args.head), HeadFile.load(args.head)
+    except ValueError as error:
+        raise DataError(str(error)) from None
     if args.source.is_dir() and saved.backbone not in (None, args.backbone):
         raise DataError(f"{args.head}: it was fitted with --backbone {saved.backbone}; give that here too")
     data = load(args, args.source, None, None, saved.columns or ())
     if data.x.shape[1] != saved.weight.shape[1]:
         raise DataError(f"{args.source}: it has {data.x.shape[1]} features, but the head takes {saved.weight.shape[1]}")
-    write(table_of(LinearProbe.load(args.head), data, saved.multilabel), args.predictions)
+    write(table_of(probe, data, saved.multilabel), args.predictions)
     print(f"Labelled {len(data.x):,} rows. Saved {args.predictions}.")

@@ -110,7 +110,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         if saved.columns and not all(map(str.isdecimal, saved.columns)):
             probe.feature_names_in_ = np.array(saved.columns, object)
         probe._is_multilabel = saved.multilabel
-        probe._adopt(torch.float32, saved.coefficients())
+        probe._adopt(torch.promote_types(saved.weight.dtype, torch.float32), saved.coefficients())
         return probe
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "LinearProbe":

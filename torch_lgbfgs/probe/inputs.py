@@ -15,11 +15,22 @@ from .rows import Labelled
 
 
 def plain(values: Any) -> Any:
-    """A tensor as an array. Anything else is left as it is."""
+    """Return a tensor, or a pandas column of lists, as an array. Anything else is left as it is."""
+    if hasattr(values, "iloc") and values.size == len(values) > 0:
+        cells = values.to_numpy().ravel()
+        if isinstance(cells[0], list | np.ndarray):
+            return stacked_cells(cells)
     if not isinstance(values, Tensor):
         return values
     is_narrow = values.is_floating_point() and values.element_size() < 4
     return (values.float() if is_narrow else values).numpy(force=True)
+
+
+def stacked_cells(cells: np.ndarray) -> np.ndarray:
+    shapes = [np.shape(cell) for cell in cells]
+    if (row := next((row for row, shape in enumerate(shapes) if shape != shapes[0]), None)) is not None:
+        raise ValueError(f"a column of lists needs one length, but row {row} is shaped {shapes[row]}, not {shapes[0]}")
+    return np.stack(list(cells))
 
 
 def read_features(estimator: Any, x: Any, *, reset: bool) -> FeatureMatrix:

@@ -1,26 +1,68 @@
-"""Finding the training table's columns in another table."""
+"""What each column of a table is for, and which one stands for each of the training rows' columns."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
+from .cells import is_number, value_of
 from .errors import DataError, DataWarning
+from .layout import Layout, Table
+
+# pandas and R leave these names above row numbers, when a table is saved and read again.
+ROW_NUMBERS = re.compile(r"|id|idx|index|level_0|unnamed: 0.*|\.\.\.\d+|row\.?names?|__index_level_\d__", re.IGNORECASE)
 
 
 def plain(name: str) -> str:
-    return "".join(name.casefold().split())
+    """Return a name without its case and its spaces. A number is the same name however it is spelt."""
+    return str(value_of(name)) if re.fullmatch(r"(0|[1-9]\d*)([.,]0*)?", name) else "".join(name.casefold().split())
 
 
-def are_numbered(names: Sequence[str]) -> bool:
-    """A table with no header has such names, which say nothing."""
-    return all(map(str.isdecimal, names)) and list(names) == sorted(set(names), key=int)
+def without_row_names(table: Table, layout: Layout, wanted: Sequence[str] = ()) -> pd.DataFrame:
+    frame, kept = table.frame, {layout.labels, *wanted}
+
+    def names_rows(place: int, name: str) -> bool:
+        if re.fullmatch(r"X(\.\d+)?", name):  # R's name for a column that had none, which a feature may have too
+            return not wanted and frame.iloc[:, place].tolist() == [*range(1, len(frame) + 1)]
+        return name.lower() == layout.id.lower() or bool(ROW_NUMBERS.fullmatch(name))
+
+    return frame.loc[:, [name in kept or not names_rows(place, name) for place, name in enumerate(frame.columns)]]
+
+
+def label_columns(names: Sequence[str], layout: Layout, wanted: Sequence[str] = ()) -> list[str]:
+    """Return the names of the columns that may hold the labels."""
+    if layout.labels in names:
+        return [name for name in names if name == layout.labels]
+    features = set(map(plain, wanted))
+    return [name for name in names if name.lower() in layout.label_names and plain(name) not in features]
+
+
+def the_label_column(found: list[str], table: Table, layout: Layout, hint: str = "") -> str:
+    if len(found) > 1:
+        choices = " or ".join(map(repr, found))
+        raise DataError(f"{table.path}: the labels may be in {choices}; choose with --keys X COLUMN")
+    if not found:
+        has = listed([*table.frame.columns])
+        if not table.has_header:
+            has += f" and no header above {' '.join(map(str, table.frame.iloc[0]))[:50]!r}"
+        problem = f"no column is named {layout.labels or 'y'!r}; it has {has}"
+        raise DataError(f"{table.path}: {problem}. Name that of the labels with --keys X COLUMN{hint}")
+    return found[0]
+
+
+def are_places(names: Sequence[str]) -> bool:
+    """Return whether the names only count the columns, from 0 or 1. One place may have held the labels."""
+    numbers = [int(name) for name in names if name.isdecimal()]
+    return len(numbers) == len(names) and numbers == sorted({*numbers}) and max(numbers, default=0) <= len(names) + 1
 
 
 def places_of(wanted: Sequence[str], names: Sequence[str], path: Path) -> list[int]:
     """Return where each wanted column is, whatever its case and spaces. Raises unless that is plain."""
     in_order = list(range(len(names)))
-    if list(wanted) == list(names) or ((are_numbered(wanted) or are_numbered(names)) and {*wanted} != {*names}):
+    if list(wanted) == list(names):
         return in_order
     exact, loose = defaultdict(list), defaultdict(list)
     for place, name in enumerate(names):
@@ -38,10 +80,13 @@ def places_of(wanted: Sequence[str], names: Sequence[str], path: Path) -> list[i
             warnings.warn(f"{path}: {listed(others)} will be left out, as no training column", DataWarning, 2)
         return [found[0] for found in matches]
     missing = [name for name, found in zip(wanted, matches, strict=True) if not found]
-    if taken or len(wanted) != len(names):
+    are_counted = are_places(wanted) or are_places(names)
+    are_measures = all(map(is_number, [*wanted, *names])) and not are_counted  # such as other years
+    if taken or are_measures or len(wanted) != len(names):
         instead = f"; it has {listed(others)} instead" if others else ""
         raise DataError(f"{path}: it lacks the training rows' {listed(missing)}{instead}")
-    warnings.warn(f"{path}: no column has a training column's name, so they are taken in order", DataWarning, 2)
+    if not are_counted:
+        warnings.warn(f"{path}: no column has a training column's name, so they are taken in order", DataWarning, 2)
     return in_order
 
 

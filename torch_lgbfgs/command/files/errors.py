@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-POINTER = b"version https://git-lfs"
+DAMAGED = "it is truncated or damaged, or is another kind of file, such as a Git LFS pointer"
 
 
 class DataError(Exception):
@@ -16,31 +16,17 @@ class DataWarning(UserWarning):
     """A file was read in a way that its user should know of."""
 
 
-def is_pointer(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(POINTER)) == POINTER
-
-
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     try:
-        if is_pointer(path):
-            raise DataError(f"{path}: it is a Git LFS pointer, and not the data; fetch those with git lfs pull")
         yield
-    except pickle.UnpicklingError:
-        raise DataError(f"{path}: it holds more than tensors and plain values, and pickle is not used") from None
     except DataError:
         raise
     except ImportError as error:
-        raise DataError(
-            f'{path}: reading it needs a library ({error}); it is in the extra "probe" of torch-lgbfgs'
-        ) from None
+        raise DataError(f'{path}: reading it needs the extra "probe" of torch-lgbfgs ({error})') from None
     except Exception as error:  # each format's reader has its own kinds for a damaged file
-        cause = str(getattr(error, "strerror", None) or error).strip()
-        if isinstance(error, LookupError) or not cause:
-            cause = "the file is damaged, or is not what its name says"
-        elif "pickle" in cause or "Python objects" in cause:
-            cause = "it is no plain array, and pickle is not used; save text labels with .astype(str)"
-        raise DataError(f"{path}: {cause}") from None
+        cause = str(error).strip()
+        if isinstance(error, pickle.UnpicklingError) or "pickle" in cause or "Python objects" in cause:
+            plain = "it holds more than plain arrays, and pickle is not used; save text with .astype(str)"
+            raise DataError(f"{path}: {plain}. Otherwise {DAMAGED}") from None
+        raise DataError(f"{path}: {getattr(error, 'strerror', None) or f'{DAMAGED} ({cause})'}") from None

@@ -6,19 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from .data import Data, Table, checked
+from .backbones import frozen_backbone
+from .data import Data, checked
 from .errors import DataError, reading
 from .output import replacing
 
 BATCH = 64  # images; more are faster on a GPU, and take more memory
+RECIPE = 2  # it names the cached features; raise it whenever the same files would give other features
 
 
 def extract(
     folder: Path, backbone: str, weights: Path | None, cache: Path, device: torch.device, is_labelled: bool = True
-) -> Table:
+) -> Data:
     """A labelled `folder` has a subfolder of images for each class. With no `weights`, torchvision fetches its own."""
     try:
         import torchvision
@@ -40,30 +43,28 @@ def extract(
     files = images + ([weights] if weights else [])
     with reading(weights or folder):
         stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    path = cache / f"{backbone}-{hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]}.npy"
+    path = cache / f"{backbone}-{hashlib.sha256(repr((RECIPE, stamps)).encode()).hexdigest()[:16]}.npy"
     if not path.exists():
         with reading(weights or Path(backbone)):
             model = frozen_backbone(torchvision, backbone, weights, published).to(device)
         transform = published.transforms()
-        read = lambda image: transform(torchvision.datasets.folder.default_loader(str(image)))
+        read = lambda image: transform(read_image(image))
         write_features(model, images, read, path, device)
-    ids = np.array([image.relative_to(folder).as_posix() for image in images])
-    return Table.of(checked(Data(np.load(path, mmap_mode="r"), labels), path, folder), ids=ids)
+    ids = pd.Series([image.relative_to(folder).as_posix() for image in images])
+    return checked(Data(np.load(path, mmap_mode="r"), labels, ids=ids), path, folder)
 
 
-def frozen_backbone(torchvision: Any, name: str, weights: Path | None, published: Any) -> torch.nn.Module:
-    """The model up to the input of its classifier's last layer."""
-    model = torchvision.models.get_model(name, weights=None if weights else published)
-    last = next((path for path, m in reversed(list(model.named_modules())) if isinstance(m, torch.nn.Linear)), None)
-    if last is None:
-        raise DataError(f"--backbone {name} does not end in a linear layer")
-    model.set_submodule(last, torch.nn.Identity())
-    if weights:
-        saved = torch.load(weights, map_location="cpu", weights_only=True)
-        missing = model.load_state_dict(saved, strict=False).missing_keys if isinstance(saved, dict) else ["everything"]
-        if missing:
-            raise DataError(f"{weights}: this is no state_dict of {name}; it lacks {missing[0]}")
-    return model.eval()
+def read_image(path: Path) -> Any:
+    """Return an 8-bit RGB image. Pillow's own conversion would clip deeper pixels at 255."""
+    from PIL import Image
+
+    with Image.open(path) as image:
+        if image.mode[0] not in "IF":
+            return image.convert("RGB")
+        pixels = np.asarray(image)
+    if pixels.dtype.kind == "f" or pixels.min() < 0 or pixels.max() >= 2**16:
+        raise DataError(f"{path}: its pixels have no fixed range; save it with 8 or 16 bits")
+    return Image.fromarray((pixels / 257).round().astype(np.uint8)).convert("RGB")
 
 
 def write_features(

@@ -73,8 +73,9 @@ def test_too_few_iterations_give_a_warning(in_span_only):
 
 @pytest.mark.parametrize("C", [1e8, 1e13, 1e14, 1e15, 1e20, math.inf])
 def test_next_to_no_penalty_separates_the_rows(C):
-    x, y = data(30, 200, 3)
-    assert LinearProbe(C).fit(x, y).predict_proba(x)[np.arange(30), y].min() > 0.999
+    for seed in range(6):
+        x, y = data(30, 200, 2 + seed % 3, seed)
+        assert LinearProbe(C).fit(x, y).predict_proba(x)[np.arange(30), y].min() > 0.999
 
 
 def test_a_gram_matrix_beyond_the_working_memory_is_not_built():

@@ -21,6 +21,9 @@ from .setup import Setup
 
 MOST_CALLS = 100  # of L-BFGS on all features, that a fit may cost; more serves more rows, at a cost of their cube
 LEAST_PRECISION = 1e-24  # float64 resolves no smaller share of the loss, even by its slopes
+# At a minimiser the duals cancel the slopes of the head's own logits, up to this share. Under a tiny penalty, rounding
+# can part those logits from the solver's. A smaller share hands more rough fits on to L-BFGS.
+MOST_RESIDUAL = 0.01
 
 
 class SpanFit(NamedTuple):
@@ -77,8 +80,10 @@ class SpanRegression:
             scores, bias = duals @ self._gram / l2, bias + of_bias * duals.sum(1, keepdim=True)
             if (iterations := iterations + solution.iterations) >= left:
                 break
-        converged = solution.is_solved and (is_rough or share == precision)
-        loss = (self._terms(scores + bias)[0] + (duals * scores).sum() / 2).item()
+        mean_loss, slopes = self._terms(scores + bias)
+        is_stationary = bool((duals + slopes).abs().sum() <= MOST_RESIDUAL * slopes.abs().sum())
+        converged = solution.is_solved and is_stationary and (is_rough or share == precision)
+        loss = (mean_loss + (duals * scores).sum() / 2).item()
         if not (converged or iterations >= left) or not math.isfinite(loss):
             return None
         weight = duals @ self._x / l2

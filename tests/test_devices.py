@@ -249,10 +249,9 @@ def calls_with_and_without_rounding(bits, rows):
 
 
 @pytest.mark.parametrize("bits", [7, 10])
-@pytest.mark.parametrize(("sizes", "most"), [([3000], 2), (range(2500, 3700, 100), 1.5)], ids=["one fit", "a dozen"])
-def test_rounded_products_end_a_step_at_their_own_floor(bits, sizes, most):
-    rounded, plain = torch.tensor([calls_with_and_without_rounding(bits, rows) for rows in sizes]).sum(0)
-    assert rounded <= most * plain
+def test_rounded_products_end_a_step_at_their_own_floor(bits):
+    rounded, plain = torch.tensor([calls_with_and_without_rounding(bits, rows) for rows in range(2500, 3700, 100)]).T
+    assert rounded.sum() <= 1.5 * plain.sum() and (rounded <= 3 * plain).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"l1_penalty": 0.01}])

@@ -178,7 +178,8 @@ def test_ratings_of_which_only_differences_count_keep_their_mean(dtype, route, r
     x = (F.one_hot(first, 13) - F.one_hot(second, 13)).to(dtype)
     y, ratings = (x.double() @ randn(13) + randn(3000) > 0).to(dtype), torch.ones(13, dtype=dtype, requires_grad=True)
     loss, routes = lambda: bce(x @ ratings if route == "head" else ratings[first] - ratings[second], y), set()
-    fit([ratings], loss, max_iter=100, tolerance_change=0, callback=lambda result: routes.add(result.route))
+    box = {"bounds": (-100, 100)} if route == "gauss-newton" else {}  # or L-BFGS goes first, and finishes
+    fit([ratings], loss, max_iter=100, tolerance_change=0, callback=lambda result: routes.add(result.route), **box)
     assert route in routes and ratings.mean().item() == pytest.approx(1, abs=1e-3)
 
 

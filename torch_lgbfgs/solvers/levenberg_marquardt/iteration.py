@@ -61,7 +61,9 @@ class Iteration:
         # A parameter that the loss hardly sees would run off to where it sees it no more. So it counts as if moving it
         # by its size, or by 1, could explain all residuals.
         floor = model.spread(2 * model.squares) / model.x.square().clamp_min(1)
-        metric = fits.largest_norms.maximum(floor).clamp_min_(torch.finfo(floor.dtype).tiny ** 0.5)
+        # A column that was far longer beside a pole must not let the least damping outweigh the present matrix.
+        ceiling = model.norms.maximum(floor) / model.least_damping**0.5
+        metric = fits.largest_norms.clamp(floor, ceiling).clamp_min_(torch.finfo(floor.dtype).tiny ** 0.5)
         self._region = Region(model, metric)
         first_radius = FIRST_RADIUS * self._region.length(model.x).maximum((2 * model.squares).sqrt())
         fits.radius = torch.where(fits.radius.isinf(), first_radius, fits.radius)

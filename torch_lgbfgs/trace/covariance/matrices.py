@@ -88,17 +88,17 @@ class Matrices:
         )
 
     def change_of_gradient(self, move: Tensor) -> Tensor:
-        """It is NaN where the loss is not defined. The parameters get new memory, so that the graph stays valid."""
-        values = [p.data for p in self._params]
+        """It is NaN where the loss is not defined. The values are put back through `.data`, so the graph stays valid."""
+        values = [p.data.clone() for p in self._params]
         try:
             for p, piece in zip(self._params, self.layout.pieces(move), strict=True):
-                p.data = p.data + piece.view(p.shape).to(p)
+                p.data.add_(piece.view(p.shape))
             return self.layout.arranged(self._gradient_of(value_of(self._function))) - self.gradient
         except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return torch.full_like(move, math.nan)
         finally:
             for p, own in zip(self._params, values, strict=True):
-                p.data = own
+                p.data.copy_(own)
 
     # The curvature.
 

@@ -34,6 +34,15 @@ def kinds(x: Tensor, y: Tensor) -> Iterator[tuple[str, Kind]]:
     yield "ordinal", Kind([(width, 1), (9,)], lambda w, cuts: bce(x @ w + cuts, above))
     yield "Cox", Kind([(width,)], lambda w: ((z := by_time @ w).logcumsumexp(0) - z).mean())
     yield "sparse features", Kind([(width, 10)], lambda w: ce(torch.sparse.mm(sparse, w), y))
+    focal = lambda losses: ((1 - (-losses).exp()).square() * losses).mean()
+    yield "focal loss", Kind([(width, 10)], lambda w: focal(ce(x @ w, y, reduction="none")))
+    start = torch.randn(width, 10, generator=torch.Generator().manual_seed(0)) / width**0.5
+    units, normed = F.normalize(x), F.layer_norm(x, (width,))
+    yield "cosine", Kind([(width, 10)], lambda w: ce(10 * units @ F.normalize(start + w, dim=0), y))
+    yield (
+        "a learned LayerNorm",
+        Kind([(width,), (width,), (width, 10)], lambda g, b, w: ce((normed * (1 + g) + b) @ w, y)),
+    )
     many = heads.generated(2 * len(x), 256, 300)
     yield "300 classes", Kind([(300, 256), (300,)], lambda w, b: ce(F.linear(many.x, w, b), many.y), 1e-5)
 

@@ -106,7 +106,8 @@ def check_errors():
             torch.manual_seed(0)
             params, loss = decays(device, fits, is_shared)
             minimize(loss, params, tolerance_change=0)
-            found.append(covariance(loss, params, "sandwich").matrix)
+            kind = {"kind": "likelihood", "scale": 30 * fits} if is_shared else {"kind": "sandwich"}
+            found.append(covariance(loss, params, **kind).matrix)
     pairs = zip(found[:3], found[3:], strict=True)
     return all(a.device == SECOND and torch.allclose(a.cpu(), b, 1e-2, 1e-5) for a, b in pairs)
 

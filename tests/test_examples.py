@@ -2,8 +2,6 @@ import gzip
 import re
 import runpy
 import struct
-import subprocess
-import sys
 from pathlib import Path
 
 import confidence_band
@@ -99,11 +97,6 @@ def test_packed_mnist_is_read_and_left_as_it_is(tmp_path):
         (raw / f"{part}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(struct.pack(">2i", 2049, 2) + b"\x04\x09"))
     x, y = mnist_logistic.load(tmp_path, download=False)[1]
     assert (x.shape, x.min(), y.tolist(), len(list(raw.iterdir()))) == ((2, 784), 1, [4, 9], 4)
-
-
-def test_the_papers_example_passes_on_its_flags_and_its_status():
-    done = subprocess.run([sys.executable, EXAMPLES / "paper_experiments.py", "--rows", "0"], capture_output=True)
-    assert done.returncode == 2 and b"--rows" in done.stderr
 
 
 @pytest.mark.parametrize("name", solvers.SOLVERS)

@@ -151,20 +151,20 @@ def test_on_an_undetermined_head_a_small_lr_takes_torchs_own_steps():
 
 
 @pytest.mark.parametrize(
-    "loss",
+    ("loss", "route_of_few"),
     [
-        lambda z, y, t: bce(z / t, y),
-        lambda z, y, t: (z.sigmoid() - y).square().mean() + t.square(),
-        lambda z, y, t: bce(z, y) + torch.minimum(z, -z).mean() / 100 + t.square(),
+        (lambda z, y, t: bce(z / t, y), "gauss-newton"),
+        (lambda z, y, t: (z.sigmoid() - y).square().mean() + t.square(), "gauss-newton"),
+        (lambda z, y, t: bce(z, y) + torch.minimum(z, -z).mean() / 100 + t.square(), "general"),
     ],
 )
 @pytest.mark.parametrize("width", [5, 30])
-def test_a_loss_that_is_not_convex_keeps_to_secant_pairs_unless_its_parameters_are_few(loss, width):
+def test_a_loss_that_is_not_convex_keeps_to_secant_pairs_unless_its_parameters_are_few(loss, route_of_few, width):
     x, y = classification(500, width, 2)
     w, t = (0.1 * randn(width)).requires_grad_(), torch.ones((), dtype=torch.float64, requires_grad=True)
     result = fit([w, t], lambda: loss(x @ w, y.double(), t) + 1e-2 * w.dot(w), max_iter=40).result
     if width == 5:
-        assert result.route in ("general", "gauss-newton") or "not positive definite" in result.route_reason
+        assert result.route == route_of_few
     else:
         assert result.route == "secant" and "not convex" in result.route_reason
 

@@ -276,6 +276,23 @@ def test_a_probe_pickled_beside_format_2_loads_predicts_and_fits_again():
     assert_allclose(probe.fit(x, y).predict_proba(x), probabilities, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_probe_and_a_head_file_saved_beside_format_4_load_whole():
+    folder = Path(__file__).parents[1] / "data"
+    probe, x, y, probabilities = pickle.loads((folder / "probe_4.pickle").read_bytes())
+    assert_allclose(probe.predict_proba(x), probabilities)
+    assert probe.get_params() == LinearProbe(C=0.5).get_params()
+    head = LinearProbe.load(folder / "head_4.pt")
+    assert head.classes_.tolist() == probe.classes_.tolist() and head.C_ == pytest.approx(0.5)
+    assert_allclose(head.predict_proba(x), probabilities, atol=1e-4)
+
+
+def test_the_arguments_of_clips_probe_are_accepted():
+    x, y = np.random.default_rng(0).normal(size=(40, 3)), np.arange(40) % 2
+    found = LinearProbe(random_state=0, C=0.316, max_iter=1000, verbose=1).fit(x, y)
+    assert np.array_equal(found.coef_, LinearProbe(C=0.316).fit(x, y).coef_)
+
+
 def test_a_fit_turns_tf32_off_and_puts_it_back():
     seen = []
     scoring = lambda *_: seen.append(torch.get_float32_matmul_precision()) or 0

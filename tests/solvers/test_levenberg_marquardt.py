@@ -198,7 +198,7 @@ def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, m
         optimizer.step(closure_for(optimizer, ours.loss))
         results.append(optimizer.result)
     counts = optimizer.state[ours.params[0]]
-    assert "gauss-newton" in {result.route for result in results} and gain * ours.loss() < plain.loss()
+    assert results[-1].route == "gauss-newton" and gain * ours.loss() < plain.loss()
     assert counts["func_evals"] < 450 and counts["n_iter"] <= 400
     if dtype == torch.float64:
         assert all(b.loss < a.loss for a, b in zip(results, results[1:], strict=False))
@@ -233,12 +233,11 @@ def test_weight_decay_is_the_same_penalty_as_in_the_closure():
 @pytest.mark.slow
 def test_points_may_be_redrawn_between_steps():
     problem = Poisson()
-    optimizer, routes = LGBFGS(problem.params, max_iter=50, **ENDLESS), set()
+    optimizer = LGBFGS(problem.params, max_iter=50, **ENDLESS)
     for step in range(10):
         problem.x = torch.cat([problem.x[:1], torch.rand(150 + step, 1, dtype=torch.float64), problem.x[-1:]])
         optimizer.step(closure_for(optimizer, problem.loss))
-        routes.add(optimizer.result.route)
-    assert "gauss-newton" in routes and problem.loss() < 1e-6
+    assert optimizer.result.route == "gauss-newton" and problem.loss() < 1e-6
 
 
 @pytest.mark.slow

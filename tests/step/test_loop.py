@@ -43,12 +43,21 @@ def test_one_iteration_per_step_converges():
     assert_close(u.detach(), torch.ones(6).double(), atol=1e-5, rtol=0)
 
 
-def test_short_steps_take_the_same_path_as_a_long_one():
-    """The rows determine this answer. Where only a weak penalty does, a short first step waits for a second one."""
-    short, long = Softmax(rows=1000, width=20), Softmax(rows=1000, width=20)
+@pytest.mark.parametrize("data", [{}, {"rows": 1000, "width": 20}, {"width": 20, "l2": 1.0}])
+def test_short_steps_take_the_same_path_as_a_long_one(data):
+    short, long = Softmax(**data), Softmax(**data)
     fit(short.params, short.loss, steps=4, max_iter=3, max_eval=100, tolerance_change=0)
     fit(long.params, long.loss, max_iter=12, max_eval=100, tolerance_change=0)
     assert torch.equal(flat(short.params), flat(long.params))
+
+
+def test_under_a_weak_penalty_a_short_first_step_may_be_a_mini_batch_and_builds_nothing():
+    def first_route(max_iter):
+        problem, routes = Softmax(width=20), []
+        fit(problem.params, problem.loss, max_iter=max_iter, callback=lambda result: routes.append(result.route))
+        return routes[0]
+
+    assert (first_route(3), first_route(20)) == ("secant", "head")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

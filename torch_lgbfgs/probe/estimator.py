@@ -55,6 +55,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         scoring: for a sweep, a scorer or its name. None is accuracy.
         device: where to compute. None is the device of X.
         verbose: show a progress bar.
+        random_state: accepted as by `LogisticRegression`. It has no effect, since a fit is deterministic.
 
     Attributes:
         classes_: the labels, in the order of the outputs.
@@ -66,7 +67,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     """
 
     coef_: Any  # an array, or a sparse matrix
-    _is_multilabel, _device = False, CPU  # for a pickle that lacks them
+    _is_multilabel, _device, random_state = False, CPU, None  # for a pickle that lacks them
 
     def __init__(
         self,
@@ -82,6 +83,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         scoring: str | Callable[..., float] | None = None,
         device: str | torch.device | None = None,
         verbose: int = 0,
+        random_state: Any = None,
     ) -> None:
         self.C = C
         self.l1_ratio = l1_ratio
@@ -94,6 +96,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.scoring = scoring
         self.device = device
         self.verbose = verbose
+        self.random_state = random_state
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LinearProbe":

@@ -88,7 +88,7 @@ class Matrices:
         )
 
     def change_of_gradient(self, move: Tensor) -> Tensor:
-        """It is NaN where the loss is not defined. The values are put back through `.data`, so the graph stays valid."""
+        """The result is NaN where the loss is not defined. Writing through `.data` keeps the graph valid."""
         values = [p.data.clone() for p in self._params]
         try:
             for p, piece in zip(self._params, self.layout.pieces(move), strict=True):

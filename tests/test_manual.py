@@ -4,9 +4,16 @@ import ast
 import configparser
 import inspect
 import re
+import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from cases import Softmax, closure_for, fit, randn
+from ranks import LOOPBACK
 
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.probe import LinearProbe
@@ -19,6 +26,12 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def run_page(name, **names):
+    """Run a page whose examples take the reader's own model and data for granted."""
+    exec("".join(blocks(ROOT / "docs" / name, "python")), scope := {"torch": torch, "F": F, "LGBFGS": LGBFGS} | names)
+    return scope
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "name",
@@ -29,6 +42,8 @@ def blocks(page, language):
         "docs/few-shot.md",
         "docs/fitting.md",
         "docs/many-fits.md",
+        "docs/migration.md",
+        "docs/stopping.md",
         "docs/standard-errors.md",
     ],
 )
@@ -36,6 +51,47 @@ def test_a_page_runs_and_prints_what_it_says(name, capsys):
     code = "".join(blocks(ROOT / name, "python"))
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code) != []
+
+
+def test_the_checkpoint_example_restores_a_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem = Softmax()
+    optimizer = fit(problem.params, problem.loss, max_iter=3)
+    scope = run_page("checkpoints.md", head=problem.head, optimizer=optimizer)
+    assert scope["saved"]["optimizer"]["state"][0]["n_iter"] == optimizer.state[problem.params[0]]["n_iter"] > 0
+
+
+def test_the_papers_examples_store_pairs_above_the_hessian():
+    w, x = torch.ones(12, dtype=torch.float64, requires_grad=True), F.normalize(randn(50, 12))
+    f = lambda w: F.softplus(x @ w).mean() + 0.005 * w.dot(w)
+    construction, diagnosis = blocks(ROOT / "docs/paper.md", "python")
+    exec(construction, scope := {"torch": torch, "LGBFGS": LGBFGS, "w": w, "f": f, "mu": 0.01})
+    scope["optimizer"].step(closure_for(scope["optimizer"], lambda: f(w)))
+    exec(diagnosis, scope)
+    assert scope["sigma"] > 0 and scope["s"].shape == (10, 12)
+
+
+def test_the_distributed_example_fits_on_one_rank(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK["GLOO_SOCKET_IFNAME"])
+    monkeypatch.setattr(
+        dist, "init_process_group", partial(dist.init_process_group, store=dist.HashStore(), rank=0, world_size=1)
+    )
+    problem = Softmax(l2=1e-2)
+    data = {"my_x": problem.x, "my_y": problem.y, "all_rows": len(problem.x), "l2": 1e-2}
+    try:
+        assert run_page("distributed.md", head=problem.head, **data)["optimizer"].result.converged
+    finally:
+        dist.destroy_process_group()
+    assert problem.gap() < 1e-6
+
+
+def test_the_commands_example_labels_features_as_the_probe_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "results").mkdir()
+    path, features = shutil.copy(ROOT / "tests/data/head_4.pt", "results/head.pt"), 2 * randn(20, 4)
+    assert (
+        run_page("probe-command.md", features=features)["labels"] == LinearProbe.load(path).predict(features).tolist()
+    )
 
 
 @pytest.mark.parametrize("kind", [LGBFGS, LinearProbe])

@@ -65,5 +65,5 @@ def retry_at(calls: float, cost: float) -> float:
 
 
 def is_short(calls: float) -> bool:
-    """Tell whether a run has yet to earn the least allowance. A network is far from quadratic for at least so long."""
+    """Return whether the run is still too short to have earned more than the least allowance."""
     return RISK * calls < LEAST_ALLOWANCE

@@ -80,7 +80,7 @@ def restore(state: dict[str, Any] | None, params: Sequence[Tensor], options: Opt
 
 
 def adopt_torch_history(state: dict[str, Any], params: Sequence[Tensor], options: Options) -> Run | None:
-    """A run that holds the secant pairs of torch.optim.LBFGS, whose vectors span frozen parameters too."""
+    """Return a run with the secant pairs of torch.optim.LBFGS, whose vectors span frozen parameters too."""
     sizes = [real_size(p) for p in params]
     if (direction := state.get("d")) is not None and direction.numel() != sum(sizes):
         raise ValueError(

@@ -68,7 +68,7 @@ def minimize(loss: Callable[[], Tensor], params: Params, **options: Any) -> Resu
 
 
 def own_groups(params: Params, without: set[str]) -> list[Any]:
-    """An optimizer writes its options into its groups, so it gets copies. A generator becomes a list, to use again."""
+    """Copy the groups, since an optimizer writes its options into them. A generator becomes a list."""
     given: list[Any] = [params] if isinstance(params, Tensor) else list(pairs_of(params))
     for group in given:
         if isinstance(group, dict) and isinstance(group.get("params"), Iterator):
@@ -80,5 +80,5 @@ def own_groups(params: Params, without: set[str]) -> list[Any]:
 
 
 def pairs_of(params: Any) -> Any:
-    """An optimizer takes names as pairs, and not as a dict."""
+    """Turn a dict of named tensors into the pairs that an optimizer takes."""
     return list(params.items()) if isinstance(params, Mapping | ParameterDict) else params

@@ -149,7 +149,7 @@ class LGBFGS(Optimizer):
 
     @property
     def _params(self) -> list[Tensor]:
-        """Scripts written for torch.optim.LBFGS read this."""
+        """The parameters, under the name that scripts written for torch.optim.LBFGS read."""
         return [p for group in self.param_groups for p in group["params"]]
 
     def _inherited(self, name: str) -> Callable[..., Any]:
@@ -250,7 +250,7 @@ class LGBFGS(Optimizer):
             self._inherited("load_state_dict")(state_dict)
 
     def _current_run(self) -> Run | None:
-        """The run, unless the options or parameters have changed so that the next step would drop it."""
+        """Return the run, unless the options or the parameters have changed so that the next step would drop it."""
         run = self._run
         fits = run is not None and run.fits(self._params, run.active, read_options(self.param_groups[0]))
         return run if fits else None
@@ -295,7 +295,7 @@ def as_arguments(defaults: dict[str, Any]) -> dict[str, Any]:
 
 
 def plain(group: dict[str, Any]) -> dict[str, Any]:
-    """A group's options, checked and in plain types. A tensor `lr` stays one, for schedulers to write to."""
+    """Return a group's options, checked and in plain types. A tensor `lr` is kept, so schedulers can write to it."""
     checked = vars(read_options(group))
     number("lr", group["lr"])  # only a scheduler may take it below zero
     number("l1_penalty", group["l1_penalty"])

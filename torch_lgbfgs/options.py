@@ -51,11 +51,11 @@ class Options:
 
     @property
     def reserved_calls(self) -> int:
-        """Those of an iteration outside its line search. The paper's method has its diagonal, pair and correction."""
+        """The calls that an iteration needs outside its line search, as for the paper's diagonal and pair."""
         return 2 + (self.corrections[0] > 0) if self.method == "paper" else 0
 
     def shares_memory_with(self, other: "Options") -> bool:
-        """Whether what was learned under `other` can be used under these options."""
+        """Return whether curvature that was learned under `other` can be used under these options."""
         names = ("history_size", "line_search_fn", "maximize", "method", "greedy_size", "lipschitz", "subset")
         return all(same(getattr(self, name), getattr(other, name)) for name in names)
 
@@ -136,7 +136,7 @@ def read_correction(value: Any) -> float | tuple[float, ...]:
 
 
 def read_bounds(value: Any) -> Bounds | None:
-    """In plain types. A tensor stays the caller's, so that writing to it moves the bound."""
+    """Return the bounds in plain types. A tensor is not copied, so that writing to it moves the bound."""
     if value is None:
         return None
     if not isinstance(value, tuple | list) or len(value) != 2:

@@ -2,4 +2,4 @@
 
 
 def Team(group: None, device: object) -> None:
-    """Such a pickle never holds a process group."""
+    """The class that older pickles name. Those never hold a process group."""

@@ -43,7 +43,10 @@ class Rates:
     batch: int  # numbers that a batch of passes may write; more take fewer operations, and more memory
 
     def of(self, work: Work, in_float64: bool = False) -> float:
-        """What is unknown counts for nothing here, so that it makes no closure seem dear."""
+        """Return the cost of some work.
+
+        Unknown operations cost nothing here, so that no closure seems expensive by them.
+        """
         arithmetic = self.entry * work.entries + work.products + self.decomposition * work.decompositions
         return self.operation * work.operations + arithmetic * (self.double if in_float64 else 1)
 
@@ -63,12 +66,12 @@ def cost_of_call(rates: Rates, closure: Work, size: int) -> float:
 
 
 def batch_for(device: torch.device, on_cpu: int) -> int:
-    """A CPU's batches are cut to fit its cache."""
+    """Return the size of a batch on this device. On a CPU, batches are cut to fit the cache."""
     return on_cpu if device.type == "cpu" else ACCELERATOR_BATCH
 
 
 def rates_for(device: torch.device, dtype: torch.dtype) -> Rates:
-    """In float64 the unit is a flop in that. Traffic doubles, and the overheads stay as they are."""
+    """Return a device's rates. For float64 the unit is a float64 flop, traffic doubles, and overheads stay."""
     rates = CPU if device.type == "cpu" else ACCELERATOR
     if dtype != torch.float64:
         return rates

@@ -14,14 +14,14 @@ from libsvm import load_libsvm
 
 from torch_lgbfgs.command.files.data import load_labelled
 from torch_lgbfgs.command.files.errors import DataError
-from torch_lgbfgs.command.files.layout import Layout
+from torch_lgbfgs.command.files.layout import FileLayout
 
 TEXT = "+1 1:0.5 3:-2e1  # café\n-1 2:4\n"
 X, Y = np.arange(8.0).reshape(4, 2), np.array([3, 7, 7, 3])
 
 
 def read(path, labels=None, wanted=(), keys=("X", None), **flags):
-    return load_labelled(path, labels, Layout(*keys, **flags), wanted)
+    return load_labelled(path, labels, FileLayout(*keys, **flags), wanted)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from torch_lgbfgs import command
 from torch_lgbfgs.command.files.data import load_labelled, load_unlabelled
 from torch_lgbfgs.command.files.errors import DataError, DataWarning
 from torch_lgbfgs.command.files.labels import require_classes, warn_of_similar
-from torch_lgbfgs.command.files.layout import Layout
+from torch_lgbfgs.command.files.layout import FileLayout
 from torch_lgbfgs.probe import LinearProbe
 
 HEADERS = {
@@ -58,11 +58,11 @@ def test_drawn_tables_give_their_own_rows_or_ask_about_the_header(header, tmp_pa
         names = HEADERS[header](shape[1]) if header else []
         save_as_drawn(rng, pd.DataFrame(x, columns=names or None), tmp_path / "x.csv", bool(header))
         try:
-            found = load_unlabelled(tmp_path / "x.csv", Layout())
+            found = load_unlabelled(tmp_path / "x.csv", FileLayout())
             loaded += 1
         except DataError as error:
             assert "--header or --no-header" in str(error)
-            found = load_unlabelled(tmp_path / "x.csv", Layout(header=bool(header)))
+            found = load_unlabelled(tmp_path / "x.csv", FileLayout(header=bool(header)))
         if header == "wavelengths" and seed % 3 == 0 and shape[1] < 8:
             continue  # the next test has these, which nothing but the training names can tell from data
         assert np.allclose(found.x, x) and found.columns == names, seed
@@ -76,26 +76,26 @@ def test_the_training_names_are_a_header_in_any_order(header, tmp_path):
         x = rng.integers(10, 200, (rng.integers(1, 30), rng.integers(2, 9)))
         table = pd.DataFrame(x, columns=HEADERS[header](x.shape[1]))
         table.sample(frac=1, axis=1, random_state=seed).to_csv("x.csv", index=False)
-        assert load_unlabelled(tmp_path / "x.csv", Layout(), [*table.columns]).x.tolist() == x.tolist()
+        assert load_unlabelled(tmp_path / "x.csv", FileLayout(), [*table.columns]).x.tolist() == x.tolist()
 
 
 @pytest.mark.parametrize("names", ["2020,2021,2022", "1990,1991,1992"])
 def test_other_years_do_not_stand_in_for_the_training_years(names, tmp_path):
     (path,) = write(tmp_path, x=f"{names}\n0.5,0.1,0.7\n0.2,0.9,0.3\n")
     with pytest.raises(DataError, match="lacks the training rows' columns? '2019'"):
-        load_unlabelled(path, Layout(), ["2019", "2020", "2021"])
+        load_unlabelled(path, FileLayout(), ["2019", "2020", "2021"])
 
 
 @pytest.mark.parametrize("first", ["3,17,0", "1,2,3", "3,3,3"])
 def test_a_columns_number_names_it_whatever_the_cells_say(first, tmp_path):
     (path,) = write(tmp_path, x=first + "\n" + "".join(f"{10 + n},{40 + n % 7},{n % 2}\n" for n in range(20)))
-    assert load_labelled(path, None, Layout(labels="3")).y.tolist() == [int(first[-1]), *[0, 1] * 10]
+    assert load_labelled(path, None, FileLayout(labels="3")).y.tolist() == [int(first[-1]), *[0, 1] * 10]
 
 
 def test_a_missing_value_in_the_first_row_is_no_name(tmp_path):
     (path,) = write(tmp_path, x="NA,0.5\n0.1,0.2\n0.4,0.3\n")
     with pytest.raises(DataError, match="line 1, column '1' holds 'NA'"):
-        load_unlabelled(path, Layout(), ["a", "b"])
+        load_unlabelled(path, FileLayout(), ["a", "b"])
 
 
 @pytest.mark.parametrize("kinds", ["csv csv", "csv parquet", "parquet csv", "npz csv", "npz npz"])
@@ -134,11 +134,11 @@ def test_rows_that_cannot_be_paired_are_refused(x, y, cause, tmp_path):
 @pytest.mark.parametrize(
     ("x", "y", "layout", "columns"),
     [
-        ("n,a\n1,.5\n2,.7\n", "n,y\n2,v\n1,u\n", Layout(id="n"), ["a"]),
-        (",a\n0,.5\n1,.7\n", ",y\n1,v\n0,u\n", Layout(id=""), ["a"]),
-        ("id,a\n1,.5\n1,.7\n", "id,y\n1,u\n1,v\n", Layout(), ["a"]),
-        ("x,y\n1,5\n2,7\n", "u\nv\n", Layout(labels="label"), ["x", "y"]),
-        ("x,y\n1,5\n2,7\n", "u\nv\n", Layout(labels="y"), ["x"]),
+        ("n,a\n1,.5\n2,.7\n", "n,y\n2,v\n1,u\n", FileLayout(id="n"), ["a"]),
+        (",a\n0,.5\n1,.7\n", ",y\n1,v\n0,u\n", FileLayout(id=""), ["a"]),
+        ("id,a\n1,.5\n1,.7\n", "id,y\n1,u\n1,v\n", FileLayout(), ["a"]),
+        ("x,y\n1,5\n2,7\n", "u\nv\n", FileLayout(labels="label"), ["x", "y"]),
+        ("x,y\n1,5\n2,7\n", "u\nv\n", FileLayout(labels="y"), ["x"]),
     ],
 )
 def test_the_named_flag_settles_the_pairing(x, y, layout, columns, tmp_path):
@@ -149,7 +149,7 @@ def test_the_named_flag_settles_the_pairing(x, y, layout, columns, tmp_path):
 @pytest.mark.parametrize("text", ["a,b\n1,2\n,\n3,4\n", 'a\n1\n""\n3\n', "a\n1\n\n3\n"])
 def test_an_empty_row_among_rows_without_ids_is_refused(text, tmp_path):
     with pytest.raises(DataError, match="line 3 is an empty row.*--id"):
-        load_unlabelled(*write(tmp_path, x=text), Layout())
+        load_unlabelled(*write(tmp_path, x=text), FileLayout())
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_one_cell_never_changes_how_another_column_is_read(separator, form, cell
     f = [form.format(value) for value in np.linspace(1.125, 3.875, 12)]
     pd.DataFrame({"f": f, "g": [cell, *"12345678901"]}).to_csv("x.csv", sep=separator, index=False)
     try:
-        found = load_unlabelled(tmp_path / "x.csv", Layout())
+        found = load_unlabelled(tmp_path / "x.csv", FileLayout())
     except DataError as error:
         assert "," in cell and "--decimal" in str(error)
     else:
@@ -197,7 +197,7 @@ def test_one_cell_never_changes_how_another_column_is_read(separator, form, cell
 @pytest.mark.parametrize(("decimal", "expected"), [(".", [1234, 1.5]), (",", [1.234, 1500])])
 def test_the_decimal_mark_can_be_given(decimal, expected, tmp_path):
     (path,) = write(tmp_path, x="a;b\n1,234;1.500\n")
-    assert load_unlabelled(path, Layout(decimal=decimal)).x.tolist() == [expected]
+    assert load_unlabelled(path, FileLayout(decimal=decimal)).x.tolist() == [expected]
 
 
 def test_a_table_of_thousands_of_columns_loads(tmp_path):

@@ -283,7 +283,7 @@ def test_a_probe_and_a_head_file_saved_beside_format_4_load_whole():
     assert_allclose(probe.predict_proba(x), probabilities)
     assert probe.get_params() == LinearProbe(C=0.5).get_params()
     head = LinearProbe.load(folder / "head_4.pt")
-    assert head.classes_.tolist() == probe.classes_.tolist() and head.C_ == pytest.approx(0.5)
+    assert head.classes_.tolist() == probe.classes_.tolist() and pytest.approx(0.5) == head.C_
     assert_allclose(head.predict_proba(x), probabilities, atol=1e-4)
 
 

@@ -32,7 +32,7 @@ share = number(float, "between 0 and 1", lambda value: 0 < value < 1)
 
 
 def tolerance(text: str) -> float:
-    """As for the optimizer, a negative one turns its test off."""
+    """Read a tolerance. A negative value turns its test off, as it does for the optimizer."""
     try:
         return options.tolerance("", float(text))
     except ValueError:
@@ -54,7 +54,7 @@ def encoding(text: str) -> str:
 
 
 def table(text: str) -> Path:
-    """A file to write, in a folder that exists or can be made."""
+    """Read the path of a table to write, in a folder that exists or can be made."""
     path = Path(text)
     if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
         raise ArgumentTypeError(f"must be a .csv or a .parquet file, not {text!r}")
@@ -63,7 +63,7 @@ def table(text: str) -> Path:
 
 
 def folder(text: str) -> Path:
-    """One that exists or can be made. It is not made yet."""
+    """Read the path of a folder that exists or can be made, without making it yet."""
     try:
         nearest = next(path for path in (Path(text), *Path(text).absolute().parents) if os.path.lexists(path))
         if not nearest.is_dir():

@@ -13,7 +13,7 @@ from ..probe.rows import Labelled
 from .files import images
 from .files.data import Data, bundled_digits, load_labelled, load_unlabelled
 from .files.errors import DataError
-from .files.layout import Layout
+from .files.layout import FileLayout
 
 
 def is_leading() -> bool:
@@ -32,7 +32,7 @@ def load(
         return bundled_digits()
     if not source.is_dir():
         features, key = args.keys or ("X", None)
-        layout = Layout(features, key, args.id, args.encoding, args.decimal, args.header)
+        layout = FileLayout(features, key, args.id, args.encoding, args.decimal, args.header)
         if labels_flag is None:
             return load_unlabelled(source, layout, wanted)
         return load_labelled(source, labels, layout, wanted, labels_flag)
@@ -54,7 +54,7 @@ def load_in_turn(args: argparse.Namespace) -> tuple[Data, Data | None]:
 
 
 def split(y: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """Training and validation rows. Every class keeps at least one row for training."""
+    """Return the training and the validation rows. Every class keeps at least one row for training."""
     order = np.random.default_rng(0).permutation(len(y))
     groups = np.split(order[y[order].argsort(kind="stable")], np.bincount(y).cumsum()[:-1])
     held = np.concatenate([rows[: min(round(share * len(rows)), len(rows) - 1)] for rows in groups])

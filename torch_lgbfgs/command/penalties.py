@@ -76,7 +76,7 @@ def as_saved(head: Coefficients, rows: Labelled) -> Coefficients:
 
 
 def fit_with_torch(regression: Regression, l2: float) -> Fit:
-    """It would pair gradients of different objectives, so it does better afresh for each penalty."""
+    """Fit with a new torch.optim.LBFGS, since an old one would pair gradients of different penalties."""
     setup, params, weight = regression.setup, regression.params, regression.weight
     tolerances = (setup.tolerance_grad, setup.tolerance_change)
     optimizer = torch.optim.LBFGS(params, 1, setup.max_iter, None, *tolerances, line_search_fn="strong_wolfe")

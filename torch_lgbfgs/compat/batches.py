@@ -37,15 +37,18 @@ class Batches:
     idle: int = 0  # steps since that fell
 
     def are_overfitted(self, is_head: bool) -> bool:
-        """By an initial matrix. A network's is cheap enough to try for as long as each new batch gains by it."""
+        """Return whether a preconditioner would overfit the current mini-batch.
+
+        A network's preconditioner is cheap, so it stays in use for as long as each new batch gains by it.
+        """
         return self.seen and (is_head or self.idle >= PATIENCE)
 
     def shortened(self, line: Line, is_head: bool, max_iter: int) -> Line:
-        """Hold back a head's iteration, if its step has enough of them to go the whole way to the batch's minimum."""
+        """Shorten a head's iteration, if the step has enough iterations to reach the batch's own minimum."""
         return line.scaled(BATCH_STEP) if self.seen and is_head and max_iter >= WHOLE_WAY else line
 
     def observe(self, point: Point, change: Change | None, options: Options, rate: float) -> None:
-        """Judge by the first point of a step. `rate` is the largest lr."""
+        """Decide from a step's first point whether the steps are mini-batches. `rate` is the largest lr."""
         self.idle += 1
         if change is None or point.loss + FALL * abs(point.loss) < self.lowest:
             self.lowest, self.idle = point.loss, 0

@@ -14,12 +14,12 @@ from ..search.line import MAX_TRIALS
 
 
 def wants_fixed_steps(options: Options, objective: Objective) -> bool:
-    """Tell whether a small lr was given with no line search, so that it sets the steps in torch."""
+    """Return whether the script gives a small lr and names no line search, so that torch would take fixed steps."""
     return options.default_search and objective.largest_rate < 1
 
 
 def first_direction(point: Point) -> Tensor:
-    """Against the gradient, and no longer than 1 in the sum of its entries."""
+    """Return the negative gradient, shortened so that the sum of its absolute entries is at most 1."""
     return point.subgradient / -point.subgradient.abs().sum().clamp_min(1)
 
 
@@ -30,7 +30,7 @@ def step_along(
     direction: Tensor,
     max_trials: int = MAX_TRIALS,
 ) -> Point | StopReason:
-    """Move by lr · direction. While that ends where something is not finite, move a tenth as far."""
+    """Move by lr · direction. While the loss or the gradient there is not finite, move a tenth as far."""
     move = objective.ranks.broadcast_(objective.rate * direction)
     if not math.isfinite(max_abs(move)):
         return StopReason.NON_FINITE

@@ -24,7 +24,7 @@ def torch_loop(options: Options, calls: float) -> Work:
 
 @dataclass
 class ExtraWork:
-    """The work of dear iterations that is still to be counted."""
+    """The work of expensive iterations that has yet to be counted against `max_iter` and `max_eval`."""
 
     calls: float = -FREE_CALLS
     calls_per_iteration: float = 1.0  # of torch's

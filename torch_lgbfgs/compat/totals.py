@@ -21,12 +21,12 @@ class Totals:
         self._state["func_evals"] = self.calls
 
     def add_iterations(self, count: int) -> None:
-        """One counts as it begins, even if it finds no step."""
+        """Add to `n_iter`. An iteration counts when it begins, even if it then finds no step."""
         self._state["n_iter"] += count
         self.count_calls()
 
     def skip_step(self, stop: StopReason, options: Options) -> None:
-        """Where a step knows that it would find nothing, torch takes one iteration to find that out.
+        """Count a step that starts at a converged point as torch would, so that `while n_iter < limit` ends.
 
         Within tolerance_grad it takes none. But with no tolerance_change it seldom gets that far, and loops such
         as DeepXDE's wait for that one iteration for ever.

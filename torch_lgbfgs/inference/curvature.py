@@ -19,7 +19,7 @@ HALVINGS = 20  # more accept a loss that is quadratic only on a smaller part of 
 
 
 class Curvature:
-    """Its vectors are in the layout's order. The coordinates that are `held` have the rows of the identity."""
+    """The objective's curvature, in the layout's order. A coordinate that is `held` has a row of the identity."""
 
     def __init__(
         self, matrices: Matrices, flat: FlatParameters, members: Sequence[Member], unit: Tensor, is_hessian: bool
@@ -41,7 +41,7 @@ class Curvature:
         return blocks.plus(self._decay).without(self.held)
 
     def by_fit(self, vector: Tensor) -> Tensor:
-        """Fits that share parameters count as one."""
+        """Return the sum of each fit's entries. Fits that share parameters count as one."""
         return vector.view(-1, len(self.unit)).sum(0)
 
     def times(self, vectors: Tensor) -> Tensor:

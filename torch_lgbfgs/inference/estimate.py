@@ -142,8 +142,9 @@ class Estimate:
 def has_no_minimum(
     curvature: Curvature, inverse: PseudoInverse, step: Tensor, variances: Tensor, is_far: Tensor
 ) -> Tensor:
-    """Beyond a minimum, Newton's step turns back. On the way to an infinite value, it only fades.
+    """Return which coordinates have an infinite best value.
 
+    Beyond a minimum, Newton's step turns back. On the way to an infinite value, it only fades.
     A short step may fail to turn because of the others, so most of a fit's distance must fail too.
     """
     further = step - inverse.solve(curvature.change_of_gradient(OVERSHOOT * step))

@@ -35,12 +35,15 @@ class Factored(NamedTuple):
         return matrix
 
     def scaled(self, factors: Tensor) -> "Factored":
-        """There is one factor for each fit, or one for all."""
+        """Multiply the matrix by one factor for each fit, or by one for all."""
         return Factored(self.blocks * factors[:, None, None], self.u, self.v * factors[0])
 
 
 class PseudoInverse:
-    """Masks are in the layout's order. A fit's columns are (fits, k, m), and columns of all parameters are (d, m)."""
+    """The generalised inverse of the curvature.
+
+    Masks are in the layout's order. A fit's columns are (fits, k, m), and columns of all parameters are (d, m).
+    """
 
     def __init__(self, curvature: Curvature) -> None:
         self._curvature, self._layout, blocks = curvature, curvature.layout, curvature.blocks()
@@ -55,7 +58,7 @@ class PseudoInverse:
             self._add_shared(blocks)
 
     def _joined(self, columns: Tensor) -> Tensor:
-        """The shared parameters get zeros."""
+        """Join the fits' columns into columns of all parameters, with zeros for the shared ones."""
         zeros = columns.new_zeros(self._layout.shared, columns.shape[2])
         return torch.cat([columns.transpose(0, 1).flatten(0, 1), zeros])
 

@@ -39,7 +39,7 @@ class Covariance:
 
     @cached_property
     def matrix(self) -> Tensor:
-        """It is (d, d), with the parameters in order, each row by row. For independent fits it is (fits, k, k)."""
+        """The (d, d) matrix, with the parameters in order, each row by row; or (fits, k, k) for independent fits."""
         layout, variances = self._layout, self._variances
         if layout.shape and not layout.shared:
             return with_variances(self._factored.blocks, variances.view(layout.own, layout.fits).T)

@@ -25,7 +25,7 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Spectrum(NamedTuple):
-    """The first axis is the fits'. The vectors have length 1 in units in which the matrix has a unit diagonal."""
+    """The eigenvalues and eigenvectors of each fit's matrix, in units in which its diagonal is 1."""
 
     values: Tensor  # (fits, k)
     basis: Tensor  # (fits, k, k), as columns
@@ -48,7 +48,7 @@ class Spectrum(NamedTuple):
 
 
 class Measurable(NamedTuple):
-    """What comes with a Hessian, whose small values may be rounding or an effect of the gradient."""
+    """What is needed to check a Hessian's small eigenvalues, which may come from rounding or the gradient."""
 
     x: Tensor  # (fits, k)
     gradient: Tensor

@@ -9,7 +9,10 @@ MEMORY = 6  # steps; more converge in fewer, and each step costs more
 
 
 def mixture(residuals: Tensor) -> Tensor:
-    """The shares, which add up to 1, that make the least combination of these rows. The ridge keeps them bounded."""
+    """Return the weights, with a sum of 1, that give the shortest combination of these rows.
+
+    A ridge keeps the weights bounded.
+    """
     gram = residuals @ residuals.T
     gram.diagonal().mul_(1 + 1e-6 if gram.dtype == torch.float32 else 1 + 1e-10)
     shares = decomposed(torch.linalg.solve_ex, gram, torch.ones_like(gram[0]))[0]
@@ -25,7 +28,7 @@ class Anderson:
         self._count = 0
 
     def advance(self, w: Tensor, residual: Tensor, length: float) -> Tensor:
-        """The next w, where the plain iteration would take w + length · residual."""
+        """Return the next w, where the plain iteration would take w + length · residual."""
         slot, self._count = self._count % MEMORY, self._count + 1
         point = torch.add(w, residual, alpha=length, out=self._points[slot])
         torch.mul(residual, self._scale, out=self._residuals[slot])

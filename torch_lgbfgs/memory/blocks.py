@@ -68,7 +68,7 @@ class Blocks(NamedTuple):
 
 
 class Inverse:
-    """That of some blocks, by the Schur complement. It is NaN for a fit whose block is not finite and definite."""
+    """The inverse of `Blocks`, by the Schur complement. It is NaN for a fit whose block is not definite."""
 
     def __init__(self, blocks: Blocks, held: Tensor) -> None:
         self._blocks, self._held = blocks.without(held), held
@@ -80,7 +80,7 @@ class Inverse:
             self.corner = inverted(complement[..., None])[..., 0]
 
     def times(self, vector: Tensor) -> Tensor:
-        """The coordinates that are held get 0."""
+        """Multiply a vector by the inverse. The coordinates that are held get 0."""
         own, shared = self._blocks.split(vector.masked_fill(self._held, 0))
         product = products(self.own, own)
         if not len(shared):

@@ -7,19 +7,19 @@ from torch import Tensor
 
 
 class Centre(NamedTuple):
-    """A head as if its features were less their means: the bias b + w·means takes the place of b."""
+    """The coordinates of a head with centred features, in which b + w·means takes the place of the bias b."""
 
     positions: Tensor  # (outputs, width): in the flat vector, with the bias last
     means: Tensor  # (width − 1,)
 
     def of_gradients(self, vectors: Tensor) -> None:
-        """Into those coordinates, in place."""
+        """Convert gradients into the centred coordinates, in place."""
         shares = vectors.index_select(1, self.positions[:, -1])[..., None] * F.pad(self.means, (0, 1)).neg_()
         for vector, share in zip(vectors, shares, strict=True):  # along one axis, this is several times faster
             vector.index_add_(0, self.positions.flatten(), share.flatten())
 
     def of_move(self, vector: Tensor) -> None:
-        """Back from them, in place."""
+        """Convert a move back from the centred coordinates, in place."""
         weights = vector.index_select(0, self.positions.flatten()).view(self.positions.shape)[:, :-1]
         vector.index_add_(0, self.positions[:, -1], weights @ self.means, alpha=-1)
 
@@ -36,7 +36,7 @@ class Unseen(NamedTuple):
     reciprocal: Tensor  # (): of the curvature that they get, so that one which is seen after all still moves
 
     def take_from(self, vectors: Tensor) -> Tensor:
-        """Remove their part from each row, in place. Returns it as coefficients, (rows, outputs, count)."""
+        """Remove each row's part along these directions, in place, and return it as (rows, outputs, count)."""
         coefficients = vectors[:, self.positions] @ self.basis.T
         self.add_to(vectors, -coefficients)
         return coefficients

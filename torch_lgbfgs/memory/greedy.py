@@ -26,7 +26,7 @@ def dots(vectors: Tensor, rows: Tensor) -> Tensor:
 
 
 class GreedyMemory:
-    """One or several such matrices, the blocks, which store the same coordinates.
+    """One or several BFGS matrices, called blocks, whose greedy pairs have the same coordinates.
 
     Everything is kept in `order`: the stored coordinates, newest first, and then the others.
     """
@@ -127,7 +127,7 @@ class GreedyMemory:
         return torch.cat([stored, others], 2)
 
     def pivots(self) -> Tensor:
-        """Each stored coordinate's curvature beyond what the newer ones explain, as (blocks, count)."""
+        """Return the curvature of each stored coordinate that the newer ones do not explain, as (blocks, count)."""
         return self._triangle.diagonal(dim1=1, dim2=2).square()
 
     def solve(self, vectors: Tensor) -> Tensor:

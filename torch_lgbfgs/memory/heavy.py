@@ -16,7 +16,7 @@ class HeavyRows(NamedTuple):
     core: Tensor  # (outputs, count, count): X
 
     def whiten(self, vectors: Tensor) -> Tensor:
-        """`vectors` are (outputs, any, width)."""
+        """Whiten `vectors`, which are shaped (outputs, any, width)."""
         return vectors - (dots(vectors, self.rows) @ self.core) @ self.rows
 
     def unwhiten(self, vectors: Tensor) -> Tensor:

@@ -14,7 +14,10 @@ from .state import State, copies, placed
 
 @dataclass
 class HeadMatrix:
-    """G⁻ᵀ (mixing ⊗ I) G⁻¹ is its inverse, where G⁻¹ whitens by `greedy`, then by `scale`, then by `heavy`."""
+    """A head's preconditioner, whose inverse is G⁻ᵀ (mixing ⊗ I) G⁻¹.
+
+    G⁻¹ whitens by `greedy`, then by `scale`, and then by `heavy`.
+    """
 
     greedy: GreedyMemory  # one block for each output, or one that all outputs share
     index: Tensor  # (outputs, width): where each block's coordinates lie in the flat vector
@@ -59,7 +62,7 @@ class HeadMatrix:
         return solved, square
 
     def _solve_shift(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Only the penalty curves it, and that is diagonal before the features are centred."""
+        """Solve for a common shift of all logits. Only the penalty curves it, and that is diagonal before centring."""
         assert self.shift_reciprocal is not None
         if self.origin is not None:
             means, bias = self.origin
@@ -69,7 +72,7 @@ class HeadMatrix:
         return move, torch.dot(solved[-1], shift[-1])
 
     def _whiten(self, vectors: Tensor) -> Tensor:
-        """`vectors` are (any, outputs, width)."""
+        """Multiply by G⁻¹. `vectors` are shaped (any, outputs, width)."""
         if self.greedy.blocks > 1:
             return self.greedy.whiten(vectors.transpose(0, 1).contiguous()).transpose(0, 1)
         white = self.greedy.whiten(vectors.flatten(0, 1)[None]).reshape(vectors.shape)
@@ -142,7 +145,7 @@ class InitialMatrix:
 
 
 def assembled(heads: list[HeadMatrix | SpanMatrix], diagonal: Tensor, typical: Tensor | float) -> InitialMatrix:
-    """The heads' blocks, and the Hessian's diagonal outside them. Where that is 0, a typical entry stands in."""
+    """Join the heads' blocks and the Hessian's diagonal outside them. A typical entry replaces any 0 there."""
     if sum(head.index.numel() for head in heads) == len(diagonal):
         return InitialMatrix(heads, torch.zeros_like(diagonal))
     reciprocal = torch.where(diagonal > 0, diagonal, typical).reciprocal_()

@@ -48,7 +48,7 @@ class Jacobian:
 
     @cached_property
     def product(self) -> Work:
-        """The work of one product with a vector."""
+        """Return the work of one product with a vector."""
         held = self.dense.numel() + self.whole_rows.numel()
         entries = held + sum(layer.left.numel() + 2 * layer.right.numel() for layer in self.layers)
         flops = sum(2 * layer.left.numel() * layer.right.shape[2] for layer in self.layers)
@@ -122,7 +122,7 @@ def gram_work(rows: int, size: int, side: int) -> Work:
 
 
 def squared_norm(layer: Layer) -> Tensor:
-    """With few terms, their inner products take less than the layer's columns do."""
+    """Return the squared Frobenius norm. With few terms, their inner products cost less than the columns."""
     _, terms, width = layer.right.shape
     if terms > max(width, layer.left.shape[2]):
         return torch.stack([piece.square().sum() for _, piece in pieces_of(layer)]).sum()
@@ -130,7 +130,7 @@ def squared_norm(layer: Layer) -> Tensor:
 
 
 def pieces_of(layer: Layer) -> Iterator[tuple[slice, Tensor]]:
-    """Yield its columns, some at a time."""
+    """Yield a layer's columns of the Jacobian, a few at a time."""
     rows, _, width = layer.right.shape
     span, start = max(1, batch_for(layer.left.device, PIECE) // (rows * width)), layer.start
     for left in layer.left.split(span, 2):

@@ -46,7 +46,7 @@ class KroneckerMatrix:
 
     @cached_property
     def _layout(self) -> tuple[list[int], Tensor, list[Factors]]:
-        """Each block's size, the inverse of `order`, and each Qᵀ."""
+        """Return each block's size, the inverse permutation of `order`, and each Qᵀ."""
         places = torch.arange(len(self.order), device=self.order.device)
         transposes = [[factor.t() for factor in factors] for factors in self.blocks]
         return sizes_of(self.blocks), torch.empty_like(places).scatter_(0, self.order, places), transposes

@@ -21,7 +21,7 @@ def in_float64(tensor: Tensor) -> Tensor:
 
 
 def cholesky(matrices: Tensor, upper: bool = False) -> tuple[Tensor, Tensor]:
-    """The factors, and for each matrix a number that is 0 if it is positive definite."""
+    """Return the Cholesky factors, and for each matrix a number that is 0 if it is positive definite."""
     return decomposed(partial(torch.linalg.cholesky_ex, upper=upper), matrices)
 
 

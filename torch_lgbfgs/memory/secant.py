@@ -73,7 +73,7 @@ class SecantMemory:
         return curvature
 
     def _grow(self) -> None:
-        """Where there is no room for more, the pairs in hand are all that it will hold."""
+        """Make room for more pairs. If memory runs out, the number of pairs held becomes the limit."""
         count = self.count
         try:
             self._use(count + 1)
@@ -87,17 +87,17 @@ class SecantMemory:
         return self._slot(slot)[:2]
 
     def slots(self) -> list[int]:
-        """Oldest first."""
+        """Return the slots of the pairs, from the oldest to the newest."""
         return [(self._newest - age) % self.capacity for age in reversed(range(self.count))]
 
     def gather(self, slots: Sequence[int], index: Tensor) -> Tensor:
-        """Some entries of some pairs, as (2, pairs, entries). It is fastest if they lie close together."""
+        """Return some entries of some pairs, as (2, pairs, entries). Entries that lie close together are fastest."""
         start, stop = (0, self.size) if index.device.type != "cpu" else (int(index.min()), int(index.max()) + 1)
         spans = torch.stack([rows[slot][start:stop] for rows in (self._s, self._y) for slot in slots])
         return spans.index_select(1, index - start).view(2, len(slots), -1)
 
     def diagonal(self) -> Tensor:
-        """Estimate the Hessian's diagonal. yᵢ² / s·y shows about 1 / d of entry i, so take the newest few's median."""
+        """Estimate the Hessian's diagonal by a median over the newest pairs of yᵢ² / s·y, which is about Hᵢᵢ / d."""
         return torch.stack([self._y[slot] for slot in self.slots()[-FEW:]]).square_().median(0).values * self.size
 
     def solve(self, gradient: Tensor, initial: InitialSolve | None = None, factor: float = 1) -> Tensor:
@@ -120,7 +120,7 @@ class SecantMemory:
         return self._s.add_combination(r, torch.mv(self._r_transposed, self._y.times(r)), -1)
 
     def keep(self, count: int, capacity: int | None = None) -> "SecantMemory":
-        """A memory that holds the newest `count` pairs alone."""
+        """Return a memory that holds only the newest `count` pairs."""
         capacity = capacity or self.capacity
         count = min(count, self.count, capacity)
         if capacity == self.capacity and count == self.count:
@@ -148,7 +148,7 @@ class SecantMemory:
         return {"capacity": self.capacity, "newest": self._newest, "pairs": pairs, "inverse": self._r.clone()}
 
     def loaded(self, state: State) -> "SecantMemory":
-        """A memory on this one's device, and in its dtype."""
+        """Return the saved memory, on the device and in the dtype of this one."""
         memory = SecantMemory(state["capacity"], self.size, self._inverse.dtype, self._inverse.device)
         memory.fill(state["pairs"], state["inverse"], state["newest"])
         return memory

@@ -20,7 +20,7 @@ from .state import State, copies, placed
 
 @dataclass(frozen=True)
 class SpanMatrix:
-    """A block serves all outputs of a head, or one output."""
+    """The preconditioner of heads with few rows. Each block serves all outputs of a head, or one output."""
 
     index: Tensor  # (heads, outputs, width): where the coordinates lie in the flat vector
     rows: Tensor  # (blocks, rows, width): X Λ^(−1/2)
@@ -31,7 +31,7 @@ class SpanMatrix:
 
     @property
     def entries(self) -> int:
-        """In numbers of float32."""
+        """The size of the matrix, counted in float32 numbers."""
         return (self.rows.nbytes + self.lower.nbytes) // 4
 
     def state(self) -> State:

@@ -12,5 +12,5 @@ def copies(**tensors: Tensor | None) -> State:
 
 
 def placed(tensor: Tensor, like: Tensor) -> Tensor:
-    """A copy on the device of `like`, and in its dtype unless it holds indices."""
+    """Return a copy on the device of `like`. Unless it holds indices, the copy also gets that dtype."""
     return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None, copy=True)

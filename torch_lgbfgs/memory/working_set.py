@@ -23,7 +23,7 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 @dataclass
 class WorkingBlocks:
-    """One head's. Each output has features of its own, but the first few are common to all.
+    """The blocks of one head. Each output has its own features, but the first few are common to all.
 
     A softmax ignores a shift u of those, so the data's curvature along d is the least of Σ (d_c − u)ᵀ A_c (d_c − u).
     If E stacks the common columns of the A_c, and S sums their corners, that is
@@ -65,7 +65,7 @@ class WorkingBlocks:
         return (self.penalty + self.rho)[:, : len(self.shift_inverse)]
 
     def _common_columns(self, matrices: Tensor, shift: Tensor, scale: Tensor | None = None) -> Tensor:
-        """The matrices are symmetric, and their rows are contiguous."""
+        """Return the columns of the common features. They are read as rows, which are contiguous and equal them."""
         shift = shift.expand(len(matrices), -1, -1) if scale is None else shift * scale[:, None]
         return (shift @ matrices[:, : shift.shape[2]]).transpose(0, 1)
 
@@ -114,7 +114,7 @@ class WorkingSet:
         return cls(heads, others, rho, reciprocal, state["steps"])
 
     def solve_shifted(self, vectors: Tensor) -> Tensor:
-        """(B + ρ)⁻¹ times each row."""
+        """Multiply each row by (B + ρ)⁻¹."""
         return self._apply(vectors, solving=True)
 
     def _apply(self, vectors: Tensor, solving: bool) -> Tensor:

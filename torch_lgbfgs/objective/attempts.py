@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class NoCurvature(RuntimeError):
-    """Curvature is not to be had from this closure, or not at this point. The message says why."""
+    """This closure gives no curvature, or gives none at this point. The message says why."""
 
 
 class Failure(NamedTuple):
@@ -26,11 +26,11 @@ class Failure(NamedTuple):
 
 
 class ClosureError(Exception):
-    """The user's closure has raised this error's only argument."""
+    """A wrapper for an exception that the user's closure has raised, which is its only argument."""
 
 
 def attempt(route: Route, objective: Objective, work: Callable[[], T]) -> T | Failure:
-    """Run the work. Only the closure's own errors propagate."""
+    """Run work that may fail, and return its result or a `Failure`. Only the closure's own errors propagate."""
     try:
         with objective.ranks.together():
             return work()

@@ -31,7 +31,7 @@ class Closure:
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
-        """Turn off autograd and autocast, except inside the closure; and inference mode, there too."""
+        """Turn off inference mode. Turn off autograd and autocast too, except while the closure runs."""
         device = self.params[0].device.type
         outer: AbstractContextManager[Any] = nullcontext()
         if is_autocast_available(device) and torch.is_autocast_enabled(device):
@@ -72,7 +72,7 @@ class Closure:
         return torch.autocast(*self._autocast)
 
     def confirm_zero_gradient(self) -> float:
-        """Call once more to tell a stationary point from two things that look like one.
+        """Call the closure once more, to tell a stationary point from a gradient that is missing.
 
         The closure may write through references to the `.grad` tensors that `__call__` replaced:
         from now on it keeps them. Or it may call no `backward`.
@@ -118,7 +118,7 @@ class Closure:
 
 
 def outside_inference_mode(params: Sequence[Tensor]) -> AbstractContextManager[Any]:
-    """What is made in inference mode cannot be written outside it. Parameters that were made there must stay."""
+    """Leave inference mode, unless the parameters were made in it and so can be written only there."""
     leave = torch.is_inference_mode_enabled() and not any(p.is_inference() for p in params)
     return torch.inference_mode(False) if leave else nullcontext()
 

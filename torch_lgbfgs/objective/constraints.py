@@ -18,7 +18,7 @@ Box = tuple[Tensor, Tensor]
 
 
 def box_of(bounds: Bounds, p: Tensor) -> Box:
-    """The bounds in the parameter's dtype, rounded inwards. Where no number lies between them, the nearest is taken."""
+    """Return the bounds in the parameter's dtype, rounded inwards, or to the nearest number if none lies between."""
     (nearest, lower), (_, upper) = rounded(bounds[0], p, -math.inf), rounded(bounds[1], p, math.inf)
     is_empty = lower > upper
     return torch.where(is_empty, nearest, lower).expand_as(p), torch.where(is_empty, nearest, upper).expand_as(p)
@@ -45,7 +45,7 @@ class Constraints(NamedTuple):
 
     @classmethod
     def of(cls, flat: FlatParameters, boxes: Sequence[Box | None], l1: Sequence[float]) -> "Constraints":
-        """From one box and one penalty for each parameter."""
+        """Build the constraints from one box and one L1 penalty for each parameter."""
         lower, upper = (
             torch.cat(
                 [
@@ -64,7 +64,7 @@ class Constraints(NamedTuple):
         return x.clamp(self.lower, self.upper)
 
     def penalty(self, x: Tensor, less: Tensor | None = None) -> Tensor:
-        """The penalty at x; or that, `less` the one at another point, without the rounding errors of two sums."""
+        """Return the penalty at x, `less` that at another point. The difference is taken before the sum is rounded."""
         if self.l1 is None:
             return x.new_zeros(())
         return torch.dot(self.l1, x.abs() if less is None else x.abs() - less.abs())
@@ -76,7 +76,7 @@ class Constraints(NamedTuple):
         return torch.where(x == 0, gradient.clamp(-self.l1, self.l1).neg_(), self.l1.copysign(x))
 
     def subgradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The whole objective's smallest one, projected: 0 where a kink holds the coordinate."""
+        """Return the objective's smallest subgradient, which is 0 where a kink holds the coordinate."""
         if self.l1 is not None:
             gradient = gradient + self.pull(x, gradient)
         return gradient.masked_fill(x == torch.where(gradient.signbit(), self.upper, self.lower), 0)
@@ -90,7 +90,7 @@ class Constraints(NamedTuple):
         return subgradient != gradient if self.l1 is None else self.on_kink(x) & (subgradient == 0)
 
     def face(self, x: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The ends of the face that descent from x enters, and the penalty's gradient on it."""
+        """Return the bounds of the face that descent from x enters, and the penalty's gradient on that face."""
         if self.l1 is None:
             return self.lower, self.upper, None
         slope = self.l1 * torch.where(x == 0, -subgradient, x).sign_()

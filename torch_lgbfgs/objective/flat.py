@@ -18,7 +18,7 @@ def max_abs(vector: Tensor) -> float:
 
 
 def as_real(tensor: Tensor) -> Tensor:
-    """A complex entry is two real ones, on a last axis."""
+    """View each complex entry as two real ones, on a new last axis."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
@@ -62,7 +62,7 @@ class FlatParameters:
         return slice(*self.offsets[number : number + 2])
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """A new vector from one tensor per parameter. None stands for zeros."""
+        """Return a new vector from one tensor for each parameter. None stands for zeros."""
         if self._is_one_vector and (only := tensors[0]) is not None and not only.is_sparse:
             return only.clone()
         pieces = []
@@ -88,7 +88,7 @@ class FlatParameters:
         ]
 
     def per_coordinate(self, values: Sequence[float]) -> float | Tensor:
-        """One value per parameter, as something that multiplies a vector."""
+        """Turn one value for each parameter into a number or a vector that can multiply the flat vector."""
         if len(set(values)) == 1:
             return values[0]
         return torch.cat([self.zeros(size).fill_(value) for size, value in zip(self.sizes, values, strict=True)])

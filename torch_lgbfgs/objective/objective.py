@@ -78,7 +78,7 @@ class Objective:
         self._placed: Tensor | None = None  # the vector that the parameters are known to hold
 
     def configure(self, rates: Sequence[float], decays: Sequence[float]) -> None:
-        """After the step's first call of the closure: take each parameter's lr and weight decay."""
+        """Take each parameter's lr and weight decay. This runs after the step's first call of the closure."""
         self.rate, self.largest_rate = self.flat.per_coordinate(rates), max(rates)
         self.decay = self.flat.per_coordinate(decays) if any(decays) else None
         returned = self.closure.returned
@@ -148,7 +148,7 @@ class Objective:
 
     @property
     def lowest(self) -> Point | None:
-        """The latest of the lowest finite points of this step."""
+        """The point with the lowest finite loss in this step. Of equal ones, it is the latest."""
         self._check_lowest()
         return self._lowest
 
@@ -162,7 +162,7 @@ class Objective:
                 self._faulty = point if self._faulty is None or point.loss < self._faulty.loss else self._faulty
 
     def note_finite(self, point: Point) -> None:
-        """A solver has checked this point, which saves a wait for the device."""
+        """Record that a solver has found this point finite, which saves waiting for the device to check again."""
         if point is self._unchecked:
             self._lowest = point
             self._unchecked = None
@@ -183,7 +183,7 @@ class Objective:
         return self.bound.steps(x, direction, self.constraints).min().item()
 
     def gradient_fault(self, point: Point) -> Tensor | None:
-        """The gradient of a trial that was lower than `point`, and was refused as that gradient is not finite."""
+        """Return the gradient of a trial that was lower than `point`, but was refused for not being finite."""
         self._check_lowest()
         if self._faulty is None or self._faulty.loss >= point.loss - self.rounding.tight(point.loss):
             return None
@@ -196,7 +196,7 @@ class Objective:
         return derivative if self.decay is None else derivative + self.decay * vector
 
     def l1_rise(self, start: Tensor | None, end: Tensor) -> float:
-        """Of the L1 penalty between two points. None stands for 0."""
+        """Return by how much the L1 penalty rises between two points. None stands for the origin."""
         if self.constraints is None or self.constraints.l1 is None:
             return 0.0
         return self.ranks.broadcast_(self.constraints.penalty(end, start)).item()
@@ -205,15 +205,15 @@ class Objective:
         return self.dot(point.gradient, direction)
 
     def slopes(self, old: Point, new: Point) -> tuple[float, float]:
-        """At both ends of a move, with the L1 penalty's chord."""
+        """Return the slopes at both ends of a move. The L1 penalty counts by its chord."""
         move, l1_rise = new.x - old.x, self.l1_rise(old.x, new.x)
         return self.slope(old, move) + l1_rise, self.slope(new, move) + l1_rise
 
     def fall(self, old: Point, new: Point) -> float:
-        """Of the loss over a move. Where the two losses differ by no more than rounding, the slopes tell it."""
+        """Return the fall of the loss over a move. If rounding hides it, it is computed from the slopes."""
         fall = old.loss - new.loss
         return fall if abs(fall) > self.rounding.tight(old.loss) else -sum(self.slopes(old, new)) / 2
 
     def dot(self, a: Tensor, b: Tensor) -> float:
-        """The same number on all ranks."""
+        """Return an inner product that is the same number on all ranks."""
         return self.ranks.broadcast_(torch.dot(a, b)).item()

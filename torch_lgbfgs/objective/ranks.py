@@ -30,7 +30,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """What raises inside on one rank raises on all, wherever the others are: each collective begins with a vote."""
+        """Make an exception on one rank raise on all ranks. To that end, each collective begins with a vote."""
         self._is_together = self.size > 1
         try:
             yield

@@ -10,13 +10,13 @@ T = TypeVar("T")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA's allocator raises torch's own class."""
+    """Return whether an error reports a lack of memory. Only CUDA raises torch's own class for that."""
     says_so = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or (isinstance(error, RuntimeError) and says_so)
 
 
 def with_room(work: Callable[[], T], let_go: Callable[[], bool]) -> T:
-    """If the work runs out of memory, and there is something to let go of, do it again."""
+    """Run the work. If it runs out of memory and some can be freed, run it again."""
     try:
         return work()
     except Exception as error:

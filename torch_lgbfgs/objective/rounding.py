@@ -12,7 +12,7 @@ NOISE_MARGIN = 4.0  # over one sample of the noise; less measures it more often,
 
 @dataclass
 class Rounding:
-    """The fields are what the run has measured."""
+    """The rounding error of the loss, as far as the run has measured it."""
 
     size: float = 0.0  # the last change of the loss that its slopes could not explain, and a repeat could
     loss: float = 0.0  # the absolute loss at that time
@@ -40,7 +40,7 @@ class Rounding:
         return max(self.eps ** (2 / 3) * abs(loss), NOISE_MARGIN * self.measured(loss))
 
     def last_digit(self, loss: float) -> float:
-        """Half precision counts as single here, since its last digit is too coarse to stop at."""
+        """Return the loss's last digit. Half precision counts as single, since it is too coarse to stop at."""
         return min(self.eps, SINGLE_EPS) * abs(loss)
 
     @property

@@ -45,7 +45,7 @@ class Rows(Structure):
 
 @dataclass(frozen=True)
 class Opaque(Structure):
-    """The closure is neither of the two."""
+    """The closure is neither a head nor a sum over rows."""
 
 
 def load_structure(state: State) -> Structure:

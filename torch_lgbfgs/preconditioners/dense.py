@@ -41,7 +41,7 @@ class DensePreconditioner(Preconditioner):
         return "" if structure.is_traceable else "the general route cannot trace it"
 
     def predicted_saving(self, progress: Progress, objective: Objective, point: Point) -> float:
-        """A Hessian may go stale or be indefinite, so it claims only the allowance."""
+        """Predict no more than the allowance, since a Hessian may go stale or be indefinite."""
         return min(progress.run_calls, allowance(progress.run_calls)) if self.matrix is None else RISK * progress.calls
 
     def tracer(self, objective: Objective, seed: int) -> GraphTracer:

@@ -27,7 +27,7 @@ class Matrix(Protocol):
 
     @property
     def entries(self) -> int:
-        """The numbers that it holds, for the memory rule."""
+        """The count of numbers that the matrix holds, which the limit on memory needs."""
 
     def solve(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For a matrix with first row r and last row y: B⁻¹r, and y·B⁻¹y."""
@@ -47,7 +47,7 @@ class Setting(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How the run has gone."""
+    """The calls and the gains of the run so far."""
 
     attempts: int = 0  # they seed the random draws
     run_calls: float = 0.0  # whichever solver has made them
@@ -64,7 +64,7 @@ class Progress(NamedTuple):
         return Progress(*counts, self.fall + fall, recent_fall, self.is_one_objective, horizon=self.horizon)
 
     def ahead(self, predicted_decrease: float, least_gain: float) -> "Progress":
-        """Look past the next iteration. Its gains are taken to go on shrinking at a steady rate, to `least_gain`."""
+        """Predict the progress after the next iteration, assuming that the gains shrink at a steady rate."""
         ahead = self.extended(1, predicted_decrease)
         if not (self.is_one_objective and 0 < predicted_decrease < ahead.fall and least_gain > 0):
             return ahead
@@ -135,7 +135,7 @@ class Preconditioner(ABC):
 
     @property
     def spans_kinks(self) -> bool:
-        """Whether its lines cross kinks, so that the pairs must describe the coordinates that stood still too."""
+        """Whether line searches cross kinks, so that the secant pairs must also cover coordinates that stood still."""
         return False
 
     def state(self) -> State:

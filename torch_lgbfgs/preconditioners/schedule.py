@@ -51,7 +51,7 @@ class Schedule:
         return None if self.due is None else self.due.tracer(objective, self.progress.attempts)
 
     def identify(self, objective: Objective, point: Point) -> None:
-        """If the evaluation of this point has said what the closure is, open the routes that suit that."""
+        """If this point's evaluation was traced, open the routes that suit the closure that it showed."""
         if self.is_identified or (found := identify(objective, point)) is None:
             return
         self.next_trace = retry_at(self.progress.run_calls, LEAST_ALLOWANCE if isinstance(found, Structure) else 1)
@@ -74,7 +74,7 @@ class Schedule:
             self.due = self.head
 
     def begin_step(self, max_iter: int, has_changed: bool) -> None:
-        """The first step on an objective may be its only one, as in a loop over mini-batches."""
+        """Start a step. The first step on an objective may be its only one, as in a loop over mini-batches."""
         is_first = has_changed or not self.progress.run_calls
         self.progress = self.progress._replace(horizon=max_iter if is_first else math.inf)
         if has_changed:
@@ -87,12 +87,12 @@ class Schedule:
         self.progress = self.progress.extended(calls, fall)
 
     def postpone(self, which: Preconditioner, reason: str, wait: float | None = None) -> None:
-        """Let it wait for so many calls; or by default, as after a failure."""
+        """Delay a preconditioner's next build by so many calls, or by default as long as after a failure."""
         calls, self.reason = self.progress.run_calls, reason
         self.not_before[which.route] = retry_at(calls, which.cost) if wait is None else calls + wait
 
     def choose(self, objective: Objective, point: Point, predicted_decrease: float, least_gain: float) -> None:
-        """Before an iteration, choose what to build after it. The one in use gives way only to a preferred one."""
+        """Choose what to build after the next iteration. Only a preferred preconditioner replaces the one in use."""
         ahead = self.progress.ahead(predicted_decrease, least_gain)
         ready = [self.by_route[route] for route, calls in self.not_before.items() if calls < ahead.run_calls]
         if self.in_use in ready:
@@ -102,13 +102,13 @@ class Schedule:
             self.due = next(paying, None)
 
     def leave_path(self) -> bool:
-        """The secant pairs gain no more. Returns whether a head that has kept to them is now due."""
+        """Note that plain L-BFGS has stalled. Return whether a head without a preconditioner is now due for one."""
         if is_due := self.in_use is None and self.head.route in self.not_before and self.head.leave_path():
             self.due = self.head
         return is_due
 
     def build(self, objective: Objective, point: Point, pairs: SecantMemory, tracer: Tracer | None) -> Built | Declined:
-        """Build what is due. If that declines, the preconditioner in use stays, unless its room was needed."""
+        """Build the preconditioner that is due. If it declines, the one in use stays, unless that was freed for it."""
         which = cast(Preconditioner, self.due)
         self.due = None
         self.reason = "the last build was interrupted"
@@ -139,7 +139,7 @@ class Schedule:
             self.reason = reason
 
     def free_memory(self) -> bool:
-        """Every trace and preconditioner that holds anything lets go of it, and backs off. Returns whether any did."""
+        """Free all traces and preconditioners, and delay their next builds. Return whether anything was freed."""
         holders = [self.due, self.in_use, self.head if self._is_trace_due else None]
         for each in filter(None, holders):
             self.withdraw("")
@@ -151,7 +151,7 @@ class Schedule:
         return any(holders)
 
     def state(self) -> State:
-        """A later release may drop what is under "schedule", and lose only time."""
+        """Return the state to save. A later release may drop the entry "schedule", which costs only time."""
         schedule = {name: getattr(self, name) for name in ("reason", "is_identified", "next_trace")}
         schedule |= {"progress": self.progress._asdict(), "not_before": dict(self.not_before)}
         schedule["due"] = self.due and self.due.route
@@ -159,7 +159,7 @@ class Schedule:
         return {"preconditioners": own, "in_use": self.in_use and self.in_use.route, "schedule": schedule}
 
     def load(self, state: State) -> None:
-        """Without a schedule, the next call is traced as the run's first was."""
+        """Load a saved state. If that has no schedule, the next call is traced as in a new run."""
         for route in self.by_route.keys() & state["preconditioners"]:
             self.by_route[route].load(state["preconditioners"][route])
         self.in_use = self.by_route.get(state["in_use"])

@@ -34,8 +34,9 @@ class Past(NamedTuple):
 
 
 class Convergence:
-    """A penalised fit is also judged on midpoints of rows: they lie near the boundaries, as new rows may.
+    """The recent heads of a fit, and the test of whether they have stopped moving.
 
+    A penalised fit is also judged on midpoints of rows, which lie near the boundaries, as new rows may.
     With no penalty those may never settle, since separable classes have no minimiser.
     """
 
@@ -55,7 +56,7 @@ class Convergence:
     def is_within(
         self, tol: float, sample: RowChunk, chunks: Iterable[RowChunk], still_to_go: Callable[[], Tensor]
     ) -> bool:
-        """The cheapest tests come first. `still_to_go` bounds each weight's own Newton step."""
+        """Return whether the head has moved by less than `tol`. `still_to_go` bounds each weight's own Newton step."""
         now, then = self._now, self._past[0]
         if now.iteration < LEAST_WINDOW:
             return False

@@ -117,7 +117,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return probe
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "LinearProbe":
-        """`groups` go to the splitter of a sweep. A fit that raises leaves the earlier one as it was."""
+        """Fit the probe. `groups` go to the splitter of a sweep. A fit that raises leaves the earlier one as it was."""
         before = dict(vars(self))
         try:
             with torch.inference_mode(False):
@@ -165,7 +165,7 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.__dict__.pop("head_", None)
 
     def _candidate(self, dtype: torch.dtype, head: Coefficients) -> "LinearProbe":
-        """For a scorer, which passes it rows without their columns' names."""
+        """Return a fitted copy with this head for a scorer, which passes rows without their columns' names."""
         candidate = copy.copy(self)
         candidate.__dict__.pop("feature_names_in_", None)
         candidate._adopt(dtype, head)
@@ -214,14 +214,14 @@ class LinearProbe(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         return self.classes_[logits.argmax(1) if logits.ndim == 2 else (logits > 0).astype(int)]
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """Shaped (rows, classes), and finite even where a probability rounds to 0."""
+        """Return the log-probabilities as (rows, classes). They are finite even where a probability rounds to 0."""
         logits = self.decision_function(X)
         if logits.ndim == 2 and not self._is_multilabel:
             return scipy.special.log_softmax(logits, axis=1)
         return scipy.special.log_expit(logits if logits.ndim == 2 else np.stack([-logits, logits], axis=1))
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Shaped (rows, classes), in the order of `classes_`."""
+        """Return the probabilities as (rows, classes), in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

@@ -12,13 +12,13 @@ from .sparse import SparsePair
 
 
 class Coefficients(NamedTuple):
-    """In float64 on the CPU, for the features as they came."""
+    """A head's weight and bias for the uncentred features, in float64 on the CPU."""
 
     weight: Tensor
     bias: Tensor
 
     def logits(self, features: FeatureMatrix, dtype: np.dtype | type = np.float64) -> np.ndarray:
-        """Computed where the features are, and in float64: a column with a large mean cancels against the intercept."""
+        """Compute the logits on the features' device, in float64, since a large mean cancels against the intercept."""
         logits, device, widest = np.empty((len(features), len(self.bias)), dtype), features.device, features.widest
         weight, bias = (moved(part, device, widest) for part in self)
         for some in features.slices(len(bias)):

@@ -25,7 +25,7 @@ class HeadFile(NamedTuple):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "HeadFile":
-        """Raises ValueError unless it is such a file."""
+        """Read a head file. Any other file raises a ValueError."""
         problem = "it is no head file of lgbfgs-probe"
         try:
             saved = torch.load(path, map_location="cpu", weights_only=True)
@@ -49,7 +49,7 @@ class HeadFile(NamedTuple):
 
     @property
     def C(self) -> float:
-        """That of a `LinearProbe` with the same minimiser."""
+        """The `C` with which `LinearProbe` has the same minimiser."""
         return (1 + self.is_binary) / (self.l2 * self.rows) if self.rows else math.nan
 
     def coefficients(self) -> Coefficients:

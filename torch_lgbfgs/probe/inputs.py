@@ -34,7 +34,7 @@ def stacked_cells(cells: np.ndarray) -> np.ndarray:
 
 
 def read_features(estimator: Any, x: Any, *, reset: bool) -> FeatureMatrix:
-    """The entries are not looked at yet."""
+    """Check the features' shape and type. Their entries are checked later, when they are first read."""
     if isinstance(x, FeatureMatrix):
         return x
     if isinstance(x, Tensor) and x.dim() == 2 and x.layout != torch.strided:
@@ -58,7 +58,7 @@ def read_labels(y: Any, features: FeatureMatrix) -> np.ndarray:
 
 
 def read_indicators(y: Any) -> np.ndarray:
-    """Many labels to a row, as booleans."""
+    """Return a matrix of 0s and 1s, which gives many labels to a row, as booleans."""
     y = np.asarray(y)
     numbers = check_array(y, input_name="y") if y.dtype.kind in "buifO" else y
     if len(wrong := np.argwhere((numbers != 0) & (numbers != 1))):
@@ -122,7 +122,7 @@ def read_sample_weight(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 def read_class_weight(class_weight: Any, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One for each class."""
+    """Return a weight for each class."""
     if class_weight is None:
         return np.ones(len(classes))
     if class_weight == "balanced":

@@ -50,12 +50,15 @@ class FeatureMatrix:
 
     @property
     def stored(self) -> int:
-        """Numbers in a row. A sparse entry has an index beside it, and a copy of both in the transpose."""
+        """The count of numbers stored for a row. A sparse entry has an index, and both are copied in the transpose."""
         return 1 + 4 * self.source.nnz // self.source.shape[0] if self.is_sparse else self.shape[1]
 
     @property
     def dtype(self) -> torch.dtype:
-        """Of a model for these features. As in scikit-learn, that is float64 unless they are narrower floats."""
+        """The dtype of a model for these features.
+
+        As in scikit-learn, it is float64 unless they are narrower floats.
+        """
         dtype = self.source.dtype
         is_float = dtype.is_floating_point if isinstance(dtype, torch.dtype) else dtype.kind == "f"
         return torch.float32 if is_float and dtype.itemsize <= 4 else torch.float64
@@ -66,7 +69,7 @@ class FeatureMatrix:
 
     @property
     def widest(self) -> torch.dtype:
-        """Of the floats that their device has."""
+        """The widest floating-point type that the features' device has."""
         return torch.float64 if has_float64(self.device) else torch.float32
 
     def slices(self, outputs: int = 1) -> Iterator[slice]:
@@ -108,7 +111,7 @@ class FeatureMatrix:
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Between a device and the host, it is cast on the host: the device may lack the one dtype or the other."""
+    """Move and cast a tensor. The cast runs on the host, since the device may lack either dtype."""
     return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
 
 

@@ -30,7 +30,10 @@ class Outputs:
         return Coefficients(weight, bias.where((bias.abs() != -ABSENT) & self._fit_intercept, 0))
 
     def whole(self, weight: Tensor, bias: Tensor, is_ridge: bool) -> Coefficients:
-        """A softmax's intercepts sum to 0, as in scikit-learn. So do its weights, where an L2 penalty is least."""
+        """Return the head for all outputs.
+
+        A softmax's intercepts sum to 0, as in scikit-learn. Under an L2 penalty, so do its weights.
+        """
         if not self.rows.is_multilabel:
             weight, bias = weight - weight.mean(0) * is_ridge, bias - bias.mean()
         return Coefficients(

@@ -26,7 +26,7 @@ class Paths:
     def follow(
         self, rows: Labelled, values: Sequence[float], starts: dict[float, Coefficients], is_rough: bool = False
     ) -> Iterator[Coefficients]:
-        """The head at each value. A fit that has no start of its own goes on from the last ones."""
+        """Yield the head at each value of C. A fit that is given no start goes on from the earlier fits."""
         may_use_span, total_weight = not self._l1_ratio and suits_span(rows, self._setup), float(rows.weights.sum())
         span = cache(lambda: SpanRegression(rows, self._setup))
         regression = cache(lambda: Regression(rows, self._setup, None, self._report))
@@ -79,7 +79,7 @@ class Paths:
 
 
 def predicted(known: list[tuple[float, Coefficients]], C: float, is_sparse: bool) -> Coefficients | None:
-    """The last two heads, extrapolated in log C, and no further than they lie apart. A sparse one keeps its signs."""
+    """Extrapolate the last two heads in log C, by at most their distance. A sparse head keeps its signs."""
     if len(known) < 2 or math.inf == C:
         return None
     (earlier, a), (last, b) = known

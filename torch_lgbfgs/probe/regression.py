@@ -42,7 +42,7 @@ class Fit(NamedTuple):
 
 
 class Regression:
-    """Each fit starts from the last one's weights and curvature."""
+    """Fits on one set of rows, each of which starts from the last one's weights and curvature."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Regression:
             p.detach().copy_(value.to(p.dtype))
 
     def fit(self, l2: float, l1: float = 0.0, is_rough: bool = False) -> Fit:
-        """A rough fit is close enough to be scored, if it starts near its end."""
+        """Fit at these penalties. A rough fit stops once it is close enough to be scored, and needs a good start."""
         self._penalties, self._losses, self._is_rough = (l2, l1), [math.inf], is_rough
         if not len(self._outputs):
             return Fit(0.0, 0, 0, StopReason.TOLERANCE_GRAD)
@@ -166,7 +166,7 @@ class Regression:
         return self._fused_loss(scale)
 
     def _traced_loss(self, scale: float) -> float:
-        """The optimizer reads the head's curvature off autograd's graph."""
+        """Compute the loss through autograd, so that the optimizer can read the head's curvature from the graph."""
         total = 0.0
         for chunk in self._chunks:
             loss = chunk.summed_loss(logits_of(chunk.x, self.weight, self.bias)) * scale

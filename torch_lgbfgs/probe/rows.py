@@ -50,7 +50,7 @@ class Labelled:
         return np.stack([~labels.all(0), labels.any(0)]) & (True if self.balance is None else self.balance > 0)
 
     def for_outputs(self, kept: np.ndarray) -> "Labelled":
-        """The rows that weigh anything. Two classes become one label, which a row has or lacks."""
+        """Return the rows whose weight is above 0. Two classes become one label, which a row has or lacks."""
         rows = self[self.weights > 0]
         if not rows.is_multilabel and rows.classes > 2:
             return replace(rows, labels=(kept.cumsum() - 1)[rows.labels])
@@ -58,7 +58,7 @@ class Labelled:
         return replace(rows, labels=labels[:, kept], balance=None if rows.balance is None else rows.balance[:, kept])
 
     def sample(self) -> "Labelled":
-        """As many rows of a rare class as of a common one, in random order, and the same on every call."""
+        """Return a sample with as many rows of a rare class as of a common one. Every call gives the same sample."""
         count, generator = min(SAMPLE, max(16, CHUNK // self.features.stored)), np.random.default_rng(0)
         classes = self.labels
         if self.is_multilabel:  # a row counts for its rarest label
@@ -69,7 +69,7 @@ class Labelled:
         return self[generator.permutation(rows[places.argsort(kind="stable")[:count]])]
 
     def chunk(self, x: Tensor | SparsePair, like: Tensor, is_weighted: bool = True) -> RowChunk:
-        """Of these rows, whose features have been read as `x`."""
+        """Return the chunk for these rows, whose features have been read as `x`."""
         weights = self.weights[:, None] if self.is_multilabel else self.weights
         if self.balance is not None:
             weights = weights * np.where(self.labels, *self.balance[::-1])
@@ -78,7 +78,7 @@ class Labelled:
 
 
 class Chunks:
-    """They are held if they take at most `memory` bytes, and otherwise read again on each pass."""
+    """The chunks of some rows. They are held if they fit in `memory` bytes, and otherwise read on each pass."""
 
     def __init__(self, rows: Labelled, like: Tensor, centre: Tensor | None, memory: float) -> None:
         self._rows, self._like, self._centre = rows, like, centre

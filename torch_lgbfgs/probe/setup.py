@@ -37,7 +37,7 @@ class Setup:
 def setup_for(
     rows: Labelled, device: torch.device | None, max_iter: int, tol: float | None = None, fit_intercept: bool = True
 ) -> Setup:
-    """This takes one pass over the features, and raises if one is not finite."""
+    """Choose how to fit these rows. This takes one pass over the features, and raises if one is not finite."""
     features, largest = rows.features, rows.features.largest()
     device = device or features.device
     is_tiny = math.prod(features.shape) * rows.classes <= TINY
@@ -59,7 +59,7 @@ def free_bytes(device: torch.device) -> int:
 
 @contextmanager
 def _plain_float32() -> Iterator[None]:
-    """TF32 resolves no probe's tolerance, and float64 is far slower than float32 on most GPUs.
+    """Turn off TF32, which is too coarse for a probe's tolerance. Most GPUs are too slow in float64.
 
     torch has one setting for all backends, and from 2.9 on one for each. The first overwrites the others.
     """

@@ -44,7 +44,7 @@ def suits_span(rows: Labelled, setup: Setup) -> bool:
 
 
 class SpanRegression:
-    """It minimises what `Regression` does. Vectors are shaped (outputs, rows), and are in float64."""
+    """Fits with the objective of `Regression`. Vectors are shaped (outputs, rows), and are in float64."""
 
     def __init__(self, rows: Labelled, setup: Setup) -> None:
         self._setup, self._outputs = setup, Outputs(rows, setup.fit_intercept)

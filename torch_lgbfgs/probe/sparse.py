@@ -24,7 +24,7 @@ class SparsePair(NamedTuple):
 
 
 def as_csr(rows: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """From a SciPy matrix, whose duplicates it sums."""
+    """Convert a SciPy matrix to a CSR tensor, and sum its duplicate entries."""
     rows = rows.tocsr().astype(float, copy=False)
     rows.sum_duplicates()
     starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))

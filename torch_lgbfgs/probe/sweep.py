@@ -74,7 +74,7 @@ class Sweep:
 
 
 def ranking(scores: np.ndarray) -> list[int]:
-    """The columns from best to worst, and equals from left to right. A fold that gives no score at all has no say."""
+    """Order the columns from best to worst, and equals from left to right. A fold with no score is left out."""
     known = scores[~np.isnan(scores).all(1)]
     if not len(known):
         raise ValueError("scoring gave NaN on every fold, so no C can be chosen")
@@ -84,7 +84,7 @@ def ranking(scores: np.ndarray) -> list[int]:
 
 
 def best_of(values: list[float], scores: np.ndarray) -> float:
-    """Of equals, the strongest penalty."""
+    """Return the C with the best mean score. Of equal ones, that is the strongest penalty."""
     best = sorted(values)[ranking(scores[:, np.argsort(values)])[0]]
     if len(set(values)) > 1 and best in (min(values), max(values)) and best < math.inf:
         end, further = ("lowest", "smaller") if best == min(values) else ("highest", "larger")

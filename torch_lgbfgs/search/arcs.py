@@ -46,11 +46,11 @@ class BentLine(Line):
 
     @property
     def most_predicted(self) -> float:
-        """From a wall, the slope predicts far more than any step can keep."""
+        """Limit the predicted fall. Beside a pole, the slope predicts far more than any step can gain."""
         return abs(self.start.loss) or math.inf
 
     def visit(self, step: float, x: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
-        """Coordinates that meet a wall go only most of the way. Shortening the step would hold back all the others."""
+        """Evaluate a trial. A coordinate that meets a pole on its bound stops short, so that the others can go on."""
         point, start = evaluate(x), self.start.x
         if self._moving is self.direction or self.objective.calls_left <= 0:
             return point
@@ -68,7 +68,10 @@ class BentLine(Line):
         return point.loss, self.objective.ranks.broadcast_(torch.dot(self._gradient_at(point), self._moving)).item()
 
     def search(self, evaluate: Callable[[Tensor], Point], tolerance: float = 0) -> Point | StopReason:
-        """An arc that turns uphill where it bends is searched up to that bend, which no interpolation would hit."""
+        """Search the arc.
+
+        If it turns uphill at a bend, search only up to there, since no interpolation would hit it.
+        """
         x, subgradient = self.start.x, self.start.subgradient
         is_uphill = self.objective.dot(subgradient, (x + self.direction).clamp_(self.lower, self.upper) - x) >= 0
         found = StopReason.LINE_SEARCH_FAILED if is_uphill else super().search(evaluate, tolerance)

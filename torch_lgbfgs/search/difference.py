@@ -33,12 +33,12 @@ class Difference(NamedTuple):
 
 
 def chosen(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """As `torch.where` for a column of conditions. A single fit needs no pass over its vectors."""
+    """Act as `torch.where` with a condition for each fit. For a single fit, this makes no pass over the vectors."""
     return torch.where(condition, a, b) if len(condition) > 1 else a if condition else b
 
 
 def sizes_of(x: Tensor) -> Tensor:
-    """Each coordinate's value stands in for its unit, unless it is 0."""
+    """Return each coordinate's absolute value as a stand-in for its unit, unless that value is 0."""
     return x.abs().masked_fill_(x == 0, 1)
 
 
@@ -66,7 +66,7 @@ class Differences:
         return rows[0] if self._index is None else torch.empty_like(self._point.x).index_put_((self._index,), rows)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        """`a` may be a stack of vectors."""
+        """Return each fit's inner product. `a` may be a stack of vectors."""
         return self._objective.ranks.broadcast_(a @ b.T if len(b) == 1 else (a * b).sum(-1, keepdim=True))
 
     def longest(self, direction: Tensor, length: Tensor | float = 0.0) -> Tensor:

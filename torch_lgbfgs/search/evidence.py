@@ -45,7 +45,7 @@ class FitClaims(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """What a solver believes of the curvature. That chooses directions and their first lengths, and proves nothing."""
+    """A solver's estimate of the curvature. It only chooses directions to measure, and proves nothing."""
 
     step: Tensor | None = None  # its next one
     suspects: Sequence[Tensor] = ()  # directions in which its matrix has lost the curvature to rounding
@@ -68,7 +68,7 @@ class Evidence(NamedTuple):
 
 
 class Measurement:
-    """Conjugate pairs at one point. A gain under `least` bears a claim out.
+    """The curvature at one point, measured along conjugate directions. A gain under `least` supports a claim.
 
     A loss that `has_vanished` is taken to have no negative values, until a call shows one.
     """
@@ -141,7 +141,10 @@ class Measurement:
                 break
 
     def evidence(self, negligible: float) -> Evidence:
-        """A coordinate has no curvature if moving it by its own size changes the loss by a `negligible` amount."""
+        """Return what was measured.
+
+        A coordinate has no curvature if moving it by its own size changes the loss by a `negligible` amount.
+        """
         batch, x = self._proposal.batch, self._differences.x
         is_refuted = ~(self._gain <= self._least)
         is_proved = ~(is_refuted | self._is_unproved)
@@ -158,7 +161,7 @@ class Measurement:
         return Evidence(step, gain, is_refuted[:, 0], is_proved[:, 0], self._is_whole, pairs)
 
     def _directions(self, count: int) -> Iterator[tuple[Tensor, Guess]]:
-        """The solver's come first. The others use the diagonal that a drawn direction shows."""
+        """Yield the solver's directions, and then others that use a diagonal estimated from a random direction."""
         gradient, pairs = self._gradient, self._proposal.pairs
         if self._has_vanished and self._proposal.is_convex and not self._proposal.suspects:
             return  # a convex loss has no saddle, and the run has searched every direction that its matrix knows
@@ -249,7 +252,10 @@ class Measurement:
             self._diagonal += y.square()
 
     def _conjugate_pair(self, direction: Tensor, guess: Guess) -> Difference:
-        """Negative curvature counts only if a call has shown it. What a subtraction leaves may be of second order."""
+        """Measure a direction that is conjugate to the earlier ones.
+
+        Negative curvature counts only if a call has shown it, since a subtraction may leave only second-order terms.
+        """
         dot = self._differences.dot
         direction = less(direction, self._is_short * dot(self._y, direction), self._s)
         curvature, pair = guess(direction).nan_to_num_(0, 0), None

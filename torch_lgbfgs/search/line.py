@@ -57,12 +57,12 @@ class Line:
         return self.start.x + (self.direction if step == 1 else step * self.direction)
 
     def measure(self, step: float, point: Point) -> tuple[float, float]:
-        """The value and the slope that the search goes by, given the evaluation at `step`."""
+        """Return the value and the slope that the search uses, given the evaluation at `step`."""
         return point.loss, self.objective.slope(point, self.direction)
 
     @property
     def most_predicted(self) -> float:
-        """Of the fall that a trial is held to."""
+        """Return the largest predicted fall that the test of sufficient decrease may demand a share of."""
         return math.inf
 
     def visit(self, step: float, x: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:

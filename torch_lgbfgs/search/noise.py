@@ -27,7 +27,7 @@ def unexplained(objective: Objective, start: Point, end: Point) -> float:
 
 
 def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, digits: float = MOVED_DIGITS) -> float:
-    """Note in the objective what is found. Returns by how much the loss changed over the last digits of x.
+    """Measure the loss's rounding error, and record it. Return how much the loss changed over x's last digits.
 
     A `suspected` error, which a longer move has shown, counts only if the closure is seen to round the parameters.
     """
@@ -58,7 +58,7 @@ def measure_noise(objective: Objective, point: Point, suspected: float = 0.0, di
 
 
 def note_error(objective: Objective, point: Point, error: float) -> None:
-    """A large one is rounding only if the closure gives the same answer again."""
+    """Record an error of the loss. A large one counts as rounding only if a second call gives the same loss."""
     if error > objective.rounding.generous(point.loss):
         objective.is_random = objective.differ(objective.evaluate(point.x), point)
     if error > objective.eps * abs(point.loss) and not objective.is_random:  # the last digit is known already

@@ -37,7 +37,7 @@ class Tolerances:
 
     @property
     def change(self) -> float:
-        """An iteration that gains less than this suggests convergence."""
+        """The gain below which an iteration suggests convergence."""
         given = self.options.tolerance_change
         return min(given, self.relative) if self.options.default_tolerance_change else given
 

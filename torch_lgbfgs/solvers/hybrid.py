@@ -34,7 +34,7 @@ MOST_SAVED = 4  # iterations' costs that count as saved; more ride out a bad pat
 
 @dataclass
 class Turns:
-    """A later release may drop this record, and lose only time."""
+    """The costs and gains that decide which solver runs. A later release may drop them, which costs only time."""
 
     net_cost: float = 0.0  # the calls that Levenberg-Marquardt has spent, less those that it has saved
     lbfgs_gain_per_call: float = 0.03
@@ -69,7 +69,7 @@ class Hybrid(Solver):
         return with_room(partial(self._iterate, objective, point, is_last), free_memory)
 
     def _iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
-        """A solver that fails hands the iteration on."""
+        """Make one iteration. If Levenberg-Marquardt fails, L-BFGS makes it instead."""
         self._identify(objective, point)
         move = None
         while move is None and objective.calls_left > 0 and self._has_turn(objective):
@@ -91,7 +91,7 @@ class Hybrid(Solver):
         return allowance(self._run_calls) - self.turns.net_cost
 
     def _has_turn(self, objective: Objective) -> bool:
-        """A step that has extra work still to count makes a cheap iteration."""
+        """Return whether Levenberg-Marquardt runs next. It waits while earlier work has yet to be counted."""
         rows = objective.structure
         if self._run_calls < self.turns.not_before:
             return False

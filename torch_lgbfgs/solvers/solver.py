@@ -30,7 +30,7 @@ class Status(NamedTuple):
 
 
 class Solver(ABC):
-    """A solver must iterate, and say what it holds. The other methods suit one that has nothing more to offer."""
+    """A method that finds the next point. A subclass must iterate and report its state; the rest has defaults."""
 
     @abstractmethod
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:

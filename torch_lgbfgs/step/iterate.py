@@ -42,7 +42,7 @@ class Iterate:
         return self.go_to_lowest(slack=objective.rounding.tight(loss))
 
     def go_to_lowest(self, slack: float) -> bool:
-        """The lowest loss of a random closure is only luck, so its point stays."""
+        """Move to the lowest point seen. A random closure stays where it is, since its lowest loss is only luck."""
         lowest = self.objective.lowest
         if lowest is None or self.objective.is_random or not lowest.loss < self.point.loss - slack:
             return False
@@ -58,7 +58,10 @@ class Iterate:
         return self.point.loss - lowest
 
     def has_climbed(self) -> bool:
-        """Noise excuses no climb beyond what the run has gained: fixed steps may have run off to where it is huge."""
+        """Return whether fixed steps have ended above the run's lowest loss.
+
+        Noise excuses at most what the run has gained, since the steps may have run off to where the noise is huge.
+        """
         loss = self.point.loss
         excused = min(self.objective.rounding.generous(loss), self.run.gained(loss))
         return self.climb() > max(excused, self.objective.rounding.last_digits(loss))

@@ -39,7 +39,7 @@ class Step:
         self._returned_at = math.inf  # the lowest loss when the step last went back to it; a second time is a cycle
 
     def take(self) -> None:
-        """However the step ends, the parameters hold the last accepted point."""
+        """Run the step. However it ends, the parameters hold the last accepted point."""
         try:
             stop = self._begin()
             if stop is None and not self.iterate.count:  # the first iteration runs to its end, whatever it takes
@@ -84,7 +84,7 @@ class Step:
         return Result(self.stop, loss, iterate.rule.gradient_norm, *counts, route, reason, rows)
 
     def gradient_fault(self) -> Tensor | None:
-        """The gradient that has kept the step from a lower point, by not being finite there."""
+        """Return the gradient that has kept the step from a lower point by not being finite there, if any."""
         is_unfinished = self.stop in (*FAILURES, StopReason.MAX_ITER, StopReason.MAX_EVAL)
         return self.objective.gradient_fault(self.iterate.point) if is_unfinished else None
 
@@ -121,7 +121,7 @@ class Step:
         return self.objective.faulty_calls >= MOST_FAULTY_CALLS
 
     def _needs_evidence(self, stop: StopReason) -> bool:
-        """The user's own bound on the gradient is its own evidence."""
+        """Return whether a reason to stop must be verified. A `tolerance_grad` that the user gave need not be."""
         if stop is StopReason.TOLERANCE_GRAD:
             return self.options.default_tolerance_grad
         return stop in (*CLAIMS, *FAILURES, StopReason.SOME_FITS_STALLED)

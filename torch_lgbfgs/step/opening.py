@@ -54,7 +54,7 @@ def open_step(
 
 
 def move_into_bounds(members: Iterable[Member], moved: list[tuple[Tensor, Tensor]]) -> bool:
-    """Whether any parameter was outside. Those are added to `moved`, with their former values."""
+    """Return whether any parameter had to move. Those that did are added to `moved`, with their former values."""
     count = len(moved)
     for p, box in ((member.param, member.box) for member in members if member.box):
         if ((p < box[0]) | (p > box[1])).any():

@@ -12,7 +12,7 @@ Callback = Callable[[Result], object]
 
 
 class Reporter:
-    """The callback runs in `grad_mode`, that of the caller of `step`. The first rank alone has a bar."""
+    """The callback and the progress bar. The callback runs in the caller's grad mode, and only rank 0 has a bar."""
 
     def __init__(self, callback: Callback | None, grad_mode: bool, progress: bool, max_iter: int, ranks: Ranks) -> None:
         self._callback, self._grad_mode, self._ranks = callback, grad_mode, ranks

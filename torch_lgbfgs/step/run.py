@@ -23,7 +23,7 @@ from ..solvers.solver import Solver
 
 
 class Settled(NamedTuple):
-    """The end that another step from the same point would reach too, so that it need not run."""
+    """The reason with which another step from the same point would end, so that such a step need not run."""
 
     stop: StopReason
     tolerance_change: float  # the least one for which that holds
@@ -67,11 +67,11 @@ class Run:
         )
 
     def gained(self, loss: float) -> float:
-        """By the whole run, down to this loss."""
+        """Return by how much the whole run has lowered the objective, down to this loss."""
         return 0.0 if self.first_loss is None else max(self.first_loss - loss, 0.0)
 
     def begin_at(self, loss: float, change: Change | None) -> None:
-        """A new objective keeps what was gained, as far as its smaller loss does not suggest smaller units."""
+        """Begin on a new objective. The gain so far is kept, but is scaled down if the new loss is far smaller."""
         if change is not None:
             self.rounding.size = self.climb = 0.0
             last = change.last.loss
@@ -80,7 +80,7 @@ class Run:
             self.first_loss = loss
 
     def change_at(self, objective: Objective, point: Point) -> Change | None:
-        """None unless `point` differs from the last accepted one by more than a reordered sum would.
+        """Return how the objective has changed, or None if `point` equals the last accepted one up to rounding.
 
         Other constraints alone are no change: all that the memory knows is of the smooth part.
         """

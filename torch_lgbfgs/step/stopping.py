@@ -36,7 +36,7 @@ class StopRule:
         return claim or self._small_change(old, new, tolerances) or self._stalled(new)
 
     def _small_change(self, old: Point, new: Point, tolerances: Tolerances) -> StopReason | None:
-        """With no tolerance, float64 goes on by slopes. A coarser dtype ends once its loss shows no gain."""
+        """Return a reason to stop if a move gained too little. With no tolerance, float64 never stops here."""
         objective, tolerance = self.objective, tolerances.change
         has_tolerance = self.options.tolerance_change > 0
         if not has_tolerance and objective.rounding.is_double:

@@ -33,7 +33,7 @@ PROGRESS = 4.0  # the factor by which the gain must shrink, where the loss shows
 
 
 class Verification:
-    """It remembers the claims that it has refuted in this step, to tell whether going on helps."""
+    """The test of one step's claims. It remembers those that it has refuted, to tell whether going on helps."""
 
     def __init__(self, iterate: Iterate, totals: Totals) -> None:
         self._iterate, self._totals = iterate, totals
@@ -103,7 +103,7 @@ class Verification:
         return stop
 
     def _judge_fits(self, evidence: Evidence, sign: StopReason, iteration: int) -> StopReason | None:
-        """All fits wait for those that are refuted, so the step goes on only while the gain of those shrinks fast."""
+        """Judge many fits. All wait for the refuted ones, so the step goes on only while their gain shrinks fast."""
         if evidence.is_refuted.any() and evidence.gain < self._refuted_gain / PROGRESS:
             self._refuted_gain = evidence.gain
             if (stop := self._search(evidence, sign, iteration)) not in FAILURES:
@@ -128,7 +128,7 @@ class Verification:
         return sign
 
     def _checked(self, claim: StopReason, measured_at: Point, least: float, iteration: int) -> StopReason | None:
-        """A claim stands unless a loss that was seen contradicts it."""
+        """Return the claim, unless a loss that the step has seen contradicts it."""
         iterate, objective = self._iterate, self._objective
         if measured_at.loss - iterate.point.loss > least + objective.rounding.tight(measured_at.loss):
             iterate.count, self.is_final = iteration, False

@@ -85,7 +85,7 @@ def long_axes(tensor: Tensor) -> list[tuple[int, int]]:
 
 
 def in_layout_of(tensor: Tensor, other: Tensor) -> Tensor | None:
-    """`tensor` in the shape of `other`, place for place in memory: an order that most operations keep."""
+    """Reshape `tensor` like `other`, in the order of their memory, which most operations keep."""
     if tensor.shape == other.shape and tensor.stride() == other.stride():
         return tensor
     spans = [sum((size - 1) * stride for size, stride in long_axes(each)) + 1 for each in (tensor, other)]

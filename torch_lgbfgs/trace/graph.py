@@ -21,7 +21,7 @@ Place = tuple[int, str]  # of a node: its number in a walk through the graph, an
 
 
 class GraphTracer(Tracer):
-    """Its stand-ins are copies, so the graph outlasts the parameters' next values.
+    """A tracer that keeps the graph. It runs on copies of the parameters, so the graph outlasts their next move.
 
     With `keeps_sums` it also keeps the operands of sums and means, which autograd does not.
     """
@@ -50,7 +50,7 @@ class GraphTracer(Tracer):
         return func(*args, **kwargs | {"retain_graph": True})
 
     def let_go(self) -> None:
-        """The user may keep a loss, which would hold all the buffers of its graph."""
+        """Free the graph's buffers, which a loss that the user keeps would otherwise hold."""
         if self.losses and self.stand_ins and self.objective.structure.held > SMALL_GRAPH:
             with self.hooks.probing():
                 free_buffers(self.losses, list(self.stand_ins.values()))
@@ -58,7 +58,7 @@ class GraphTracer(Tracer):
 
     @contextmanager
     def probing(self) -> Iterator[None]:
-        """Our passes over the graph run inside this."""
+        """Enter this context for our own passes over the graph."""
         with self.hooks.probing(), torch.autocast(self.flat.device.type, enabled=False):
             yield
 

@@ -11,7 +11,7 @@ from .passes import Derivative, Passes
 
 
 class Hessian:
-    """The closure's loss is `factor` times the traced one.
+    """Products with the Hessian of a traced call. The closure's loss is `factor` times the traced one.
 
     If `coordinates` are given, only the rows and columns of the parameters that hold them are computed.
     """
@@ -29,7 +29,10 @@ class Hessian:
 
     @classmethod
     def at(cls, tracer: GraphTracer, point: Point, passes: Passes) -> "Hessian":
-        """The tracer has watched the last call. An exact one also takes a loss that was differentiated by hand."""
+        """Return the Hessian of the call that the tracer last saw.
+
+        An exact tracer also takes a gradient set by hand.
+        """
         tracer.require_traced()
         if tracer.objective.ranks.any(bool(tracer.losses)):
             return cls(tracer, passes, tracer.delivered_factor(point))

@@ -31,7 +31,7 @@ class Hooks:
 
     @contextmanager
     def probing(self) -> Iterator[None]:
-        """Inside, backward passes leave no trace for the closure to see."""
+        """Inside this context, our backward passes have no effect that the closure could see."""
         retained = [tensor.grad for tensor in self.retaining]
         self._probing = True
         try:

@@ -28,7 +28,7 @@ NOT_CONVEX_LOSS = "the loss is not convex in the logits"
 
 
 class IdentifyingTracer(HeadTracer):
-    """It also counts the closure's work, and reads the terms of a loss that is no head."""
+    """A tracer of heads that also counts the closure's work, and reads the terms of any other loss."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

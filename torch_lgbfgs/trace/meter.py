@@ -93,7 +93,7 @@ def work_of(name: str, inputs: list[Tensor], result: Tensor) -> Work:
 
 
 def product_work(name: str, factors: list[Tensor], result: Tensor) -> Work:
-    """Each factor that needs a gradient takes one more product of the same size."""
+    """Return the work of a product. Each factor that needs a gradient adds one more product of the same size."""
     (left, right), written = factors, result.numel()
     products = 1 + result.requires_grad * (left.requires_grad + right.requires_grad)
     if sparse := next(filter(None, map(nonzeros, factors)), 0):

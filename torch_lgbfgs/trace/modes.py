@@ -31,7 +31,7 @@ class Shared:
 
 
 def may_compile() -> bool:
-    """Nothing is compiled before the compiler is imported. Importing it would cost a script a second or two."""
+    """Return whether the compiler has been imported. Importing it ourselves would cost a script a second or two."""
     return "torch._dynamo" in sys.modules
 
 

@@ -103,7 +103,7 @@ def saved(node: Any, field: str) -> Any:
 
 @cache
 def saved_names(kind: Any) -> list[str]:
-    """The operand comes first."""
+    """Return the names of the tensors that a node has saved, with its operand first."""
     return sorted((name for name in dir(kind) if name.startswith("_saved_")), key=lambda name: name != "_saved_self")
 
 
@@ -141,7 +141,7 @@ def has_unit_factors(node: Any) -> bool:
 
 
 def reduced_axes(norm: Any) -> list[int]:
-    """A node hands out a negative axis as an unsigned number."""
+    """Return the axes that a node sums over. It reports a negative axis as an unsigned number."""
     return [axis - 2**64 * (axis >= 2**63) for axis in saved(norm, "dim")]
 
 

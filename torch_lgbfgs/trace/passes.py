@@ -141,7 +141,7 @@ def is_variable(tensor_or_edge: Any) -> bool:
 
 
 def differentiated(outputs: Any, inputs: Sequence[Any], **options: Any) -> Sequence[Any]:
-    """An operation that autograd cannot differentiate means that there is no curvature."""
+    """Turn the error of an operation that autograd cannot differentiate into NoCurvature."""
     try:
         return torch.autograd.grad(outputs, inputs, retain_graph=True, allow_unused=True, **options)
     except RuntimeError as error:

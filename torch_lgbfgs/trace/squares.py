@@ -27,7 +27,7 @@ class Square(NamedTuple):
 
 
 def square_at(node: Any) -> Square | None:
-    """This needs grad mode."""
+    """Return the square that a node computes, if it computes one. This needs grad mode."""
     kind = kind_of(node)
     if kind == "MseLoss":
         residual = saved(node, "self") - saved(node, "target")

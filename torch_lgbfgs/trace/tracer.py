@@ -37,7 +37,7 @@ IDENTITY = {
 
 
 class Tracer(TorchFunctionMode):
-    """Unless it is `exact`, a tracer gives up wherever differentiating would run the user's code an extra time."""
+    """A mode that watches one call. Unless `exact`, it gives up where it would run the user's code an extra time."""
 
     watches_gradient = True  # it notes the gradient that the closure's own passes give the stand-ins
 
@@ -70,7 +70,7 @@ class Tracer(TorchFunctionMode):
         raise NotImplementedError
 
     def let_go(self) -> None:
-        """Let go of the closure's tensors."""
+        """Drop all references to the closure's tensors."""
         raise NotImplementedError
 
     def __enter__(self) -> "Tracer":
@@ -167,7 +167,7 @@ class Tracer(TorchFunctionMode):
         self.let_go()
 
     def _deliver(self, number: int, gradient: Tensor | None) -> None:
-        """This runs inside the closure's own backward pass, which must not fail by it."""
+        """Hand a stand-in's gradient to its parameter. This runs in the closure's backward pass, and must not raise."""
         if not self._in_backward or gradient is None:
             return
         try:

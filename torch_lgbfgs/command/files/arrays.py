@@ -10,14 +10,14 @@ import pandas as pd
 import torch
 
 from .errors import DataError
-from .layout import Layout
-from .rows import Rows
+from .layout import FileLayout
+from .rows import FileRows
 
 ARRAYS = (".npz", ".npy", ".pt", ".pth", ".safetensors")
 
 
 def open_arrays(path: Path) -> Mapping[str, Any]:
-    """A pair is features and labels. The parts of a longer tuple are named by their places."""
+    """Return a file's entries by name. A pair is features and labels, and a longer tuple is named by place."""
     suffix = path.suffix.lower()
     if suffix == ".safetensors":
         from safetensors.torch import load_file
@@ -47,10 +47,10 @@ def entry(entries: Mapping[str, Any], key: str, path: Path) -> np.ndarray:
     return (value.float() if is_foreign else value).detach().to_dense().numpy()
 
 
-def rows_of(entries: Mapping[str, Any], key: str, layout: Layout, path: Path) -> Rows:
+def rows_of(entries: Mapping[str, Any], key: str, layout: FileLayout, path: Path) -> FileRows:
     """Return one entry, with the file's ids if it has one for each row."""
     values = entry(entries, key, path)
     ids = entry(entries, layout.id, path) if layout.id in entries else None
     if ids is None or ids.size != len(values):
-        return Rows(path, values)
-    return Rows(path, values, pd.Series(ids.ravel().astype(str) if ids.dtype.kind == "S" else ids.ravel()))
+        return FileRows(path, values)
+    return FileRows(path, values, pd.Series(ids.ravel().astype(str) if ids.dtype.kind == "S" else ids.ravel()))

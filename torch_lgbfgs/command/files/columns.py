@@ -10,7 +10,7 @@ import pandas as pd
 
 from .cells import is_number, value_of
 from .errors import DataError, DataWarning
-from .layout import Layout, Table
+from .layout import FileLayout, Table
 
 # pandas and R leave these names above row numbers, when a table is saved and read again.
 ROW_NUMBERS = re.compile(r"|id|idx|index|level_0|unnamed: 0.*|\.\.\.\d+|row\.?names?|__index_level_\d__", re.IGNORECASE)
@@ -21,7 +21,7 @@ def plain(name: str) -> str:
     return str(value_of(name)) if re.fullmatch(r"(0|[1-9]\d*)([.,]0*)?", name) else "".join(name.casefold().split())
 
 
-def without_row_names(table: Table, layout: Layout, wanted: Sequence[str] = ()) -> pd.DataFrame:
+def without_row_names(table: Table, layout: FileLayout, wanted: Sequence[str] = ()) -> pd.DataFrame:
     frame, kept = table.frame, {layout.labels, *wanted}
 
     def names_rows(place: int, name: str) -> bool:
@@ -32,7 +32,7 @@ def without_row_names(table: Table, layout: Layout, wanted: Sequence[str] = ()) 
     return frame.loc[:, [name in kept or not names_rows(place, name) for place, name in enumerate(frame.columns)]]
 
 
-def label_columns(names: Sequence[str], layout: Layout, wanted: Sequence[str] = ()) -> list[str]:
+def label_columns(names: Sequence[str], layout: FileLayout, wanted: Sequence[str] = ()) -> list[str]:
     """Return the names of the columns that may hold the labels."""
     if layout.labels in names:
         return [name for name in names if name == layout.labels]
@@ -40,7 +40,7 @@ def label_columns(names: Sequence[str], layout: Layout, wanted: Sequence[str] = 
     return [name for name in names if name.lower() in layout.label_names and plain(name) not in features]
 
 
-def the_label_column(found: list[str], table: Table, layout: Layout, hint: str = "") -> str:
+def the_label_column(found: list[str], table: Table, layout: FileLayout, hint: str = "") -> str:
     if len(found) > 1:
         choices = " or ".join(map(repr, found))
         raise DataError(f"{table.path}: the labels may be in {choices}; choose with --keys X COLUMN")

@@ -11,8 +11,8 @@ from . import tables
 from .arrays import ARRAYS, entry, open_arrays, rows_of
 from .errors import DataError, reading
 from .labels import REGRESSION
-from .layout import Layout
-from .rows import Rows, labels_for, require_no_gaps
+from .layout import FileLayout
+from .rows import FileRows, labels_for, require_no_gaps
 
 
 class Data(NamedTuple):
@@ -25,7 +25,7 @@ class Data(NamedTuple):
 def load_labelled(
     path: Path,
     labels: Path | None = None,
-    layout: Layout = Layout(),  # noqa: B008  (it is immutable)
+    layout: FileLayout = FileLayout(),  # noqa: B008  (it is immutable)
     wanted: Sequence[str] = (),
     labels_flag: str = "--labels",
 ) -> Data:
@@ -48,21 +48,21 @@ def load_labelled(
     return data
 
 
-def load_unlabelled(path: Path, layout: Layout, wanted: Sequence[str] = ()) -> Data:
+def load_unlabelled(path: Path, layout: FileLayout, wanted: Sequence[str] = ()) -> Data:
     """Read rows that are to be predicted. All get the label 0."""
     features, columns = read_features(path, layout, wanted)
     require_no_gaps(features)
     return checked(Data(features.values, np.zeros(features.values.shape[:1]), columns, features.ids), path, path)
 
 
-def read_features(path: Path, layout: Layout, wanted: Sequence[str]) -> tuple[Rows, list[str]]:
+def read_features(path: Path, layout: FileLayout, wanted: Sequence[str]) -> tuple[FileRows, list[str]]:
     with reading(path):
         if path.suffix.lower() in ARRAYS:
             return rows_of(open_arrays(path), layout.features, layout, path), []
         return tables.features_in(tables.read_table(path, layout, wanted), layout, wanted)
 
 
-def with_own_labels(path: Path, layout: Layout, wanted: Sequence[str], labels_flag: str) -> Data:
+def with_own_labels(path: Path, layout: FileLayout, wanted: Sequence[str], labels_flag: str) -> Data:
     hint = f"give them in a second file, with {labels_flag} FILE"
     if path.suffix.lower() in ARRAYS:
         entries = {} if path.suffix.lower() == ".npy" else open_arrays(path)

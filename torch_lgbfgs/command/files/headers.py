@@ -9,7 +9,7 @@ import numpy as np
 from .cells import is_number, value_of
 from .columns import plain
 from .errors import DataError
-from .layout import Layout
+from .layout import FileLayout
 
 MOST_TITLES = 20  # lines; more let a header be found further down, and take longer on wide tables
 MISSING = ("NA", "N/A", "#N/A", "NULL", "null", "?")  # these stand for a number, and are no names
@@ -37,7 +37,7 @@ def has_text_above_numbers(first: Row, rest: list[Row]) -> bool:
     return bool(rest) and any(all(is_number(row[place]) for row in rest) for place in found)
 
 
-def is_header(rows: list[Row], layout: Layout, wanted: Sequence[str], path: Path) -> bool:
+def is_header(rows: list[Row], layout: FileLayout, wanted: Sequence[str], path: Path) -> bool:
     """Return whether a first row that holds numbers is a header. Raises DataError if the table leaves that open.
 
     Wavelengths, years and pandas' 0, 1, 2… are in order, and unlike the rows below. A row of data may differ from the
@@ -86,7 +86,7 @@ def completed(short: Row, rest: list[Row], may_be_numbered: bool) -> Row:
     return short
 
 
-def top_of(rows: list[Row], layout: Layout, wanted: Sequence[str], may_be_numbered: bool) -> tuple[int, Row | None]:
+def top_of(rows: list[Row], layout: FileLayout, wanted: Sequence[str], may_be_numbered: bool) -> tuple[int, Row | None]:
     """Return how many rows stand above the data, and a header of words. A row like most others is never a title.
 
     Unless the rows `may_be_numbered`, a cell too many may come from a comma inside a number, and is no row name.

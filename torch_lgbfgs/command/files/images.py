@@ -70,7 +70,7 @@ def read_image(path: Path) -> Any:
 def write_features(
     model: torch.nn.Module, images: list[Path], read: Callable[[Path], torch.Tensor], path: Path, device: torch.device
 ) -> None:
-    """They are appended, since a full disk would kill a process that writes to a memory map."""
+    """Append the features batch by batch. A full disk would kill a process that writes to a memory map."""
     with replacing(path) as partial, partial.open("wb") as file:
         for start in tqdm(range(0, len(images), BATCH), "features", unit=" batches"):
             batch = []

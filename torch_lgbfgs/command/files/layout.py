@@ -8,7 +8,7 @@ import pandas as pd
 USUAL_LABELS = ("y", "label", "labels", "target", "class")
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """A field that is None is left to the file to settle."""
 
     features: str = "X"

@@ -11,7 +11,7 @@ from .errors import DataError
 from .layout import Table
 
 
-class Rows(NamedTuple):
+class FileRows(NamedTuple):
     """The features or the labels of one file, with all that tells its rows apart."""
 
     path: Path
@@ -39,7 +39,7 @@ def as_keys(column: pd.Series) -> pd.Index:
     return pd.Index([spelt(cell) for cell in column.tolist()])
 
 
-def labels_for(features: Rows, labels: Rows) -> np.ndarray:
+def labels_for(features: FileRows, labels: FileRows) -> np.ndarray:
     """Return the labels in the order of the features: by their ids if both have ids, and otherwise by place."""
     if features.ids is None or labels.ids is None:
         require_same_order(features, labels)
@@ -57,7 +57,7 @@ def labels_for(features: Rows, labels: Rows) -> np.ndarray:
     return labels.values[places]
 
 
-def require_same_order(features: Rows, labels: Rows) -> None:
+def require_same_order(features: FileRows, labels: FileRows) -> None:
     """Refuse to pair two tables by place if their empty rows, or a column that both have, speak against it."""
     if features.gaps and labels.gaps and features.gaps.keys() != labels.gaps.keys():
         require_no_gaps(features)
@@ -72,7 +72,7 @@ def require_same_order(features: Rows, labels: Rows) -> None:
                 raise DataError(f"{labels.path}: {cause}; join them by it with --id {name!r}, or remove it")
 
 
-def require_no_gaps(rows: Rows) -> None:
+def require_no_gaps(rows: FileRows) -> None:
     """Where only its place identifies a row, an empty row may either count or not."""
     if rows.gaps and rows.ids is None:
         cause = f"line {min(rows.gaps.values())} is an empty row, which leaves the places of the later rows open"

@@ -13,14 +13,14 @@ from .errors import DataError
 from .features import holds_lists, numbers_in, stacked
 from .headers import MOST_TITLES
 from .labels import labels_in
-from .layout import Layout, Table
-from .rows import Rows, ids_in
+from .layout import FileLayout, Table
+from .rows import FileRows, ids_in
 
 PARQUET = (".parquet", ".pq")
 TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zst")
 
 
-def read_parquet(path: Path, layout: Layout) -> Table:
+def read_parquet(path: Path, layout: FileLayout) -> Table:
     """An index that pandas saved becomes a column, which has a name only if it holds the ids."""
     frame = pd.read_parquet(path, dtype_backend="pyarrow").rename(columns=str)
     name = str(frame.index.name)
@@ -31,7 +31,7 @@ def read_parquet(path: Path, layout: Layout) -> Table:
     return Table(path, frame.set_axis(pd.RangeIndex(len(frame), name="row")), None, True, {})
 
 
-def read_table(path: Path, layout: Layout, wanted: Sequence[str]) -> Table:
+def read_table(path: Path, layout: FileLayout, wanted: Sequence[str]) -> Table:
     if path.suffix.lower() in PARQUET:
         return read_parquet(path, layout)
     if path.suffix.lower() not in TEXT:
@@ -40,7 +40,7 @@ def read_table(path: Path, layout: Layout, wanted: Sequence[str]) -> Table:
     return text.read_table(path, lines, text.separator_of(lines), layout, wanted)
 
 
-def features_in(table: Table, layout: Layout, wanted: Sequence[str]) -> tuple[Rows, list[str]]:
+def features_in(table: Table, layout: FileLayout, wanted: Sequence[str]) -> tuple[FileRows, list[str]]:
     """Return the features, which are a column of lists or else all other columns, and their names."""
     frame = without_row_names(table, layout, wanted)
     frame = frame.drop(columns=label_columns([*frame.columns], layout, wanted))
@@ -54,15 +54,15 @@ def features_in(table: Table, layout: Layout, wanted: Sequence[str]) -> tuple[Ro
             frame = frame.iloc[:, places_of(wanted, [*frame.columns], table.path)]
         values = numbers_in(table._replace(frame=frame), layout.decimal)
     names = [*frame.columns] if table.has_header and not lists else []
-    return Rows(table.path, values, ids_in(table, layout.id), table), names
+    return FileRows(table.path, values, ids_in(table, layout.id), table), names
 
 
-def own_labels(table: Table, layout: Layout, wanted: Sequence[str], hint: str) -> np.ndarray:
+def own_labels(table: Table, layout: FileLayout, wanted: Sequence[str], hint: str) -> np.ndarray:
     found = label_columns([*table.frame.columns], layout, wanted)
     return labels_in(table.frame[the_label_column(found, table, layout, f", or {hint}")], table)
 
 
-def require_y_is_no_feature(table: Table, layout: Layout, wanted: Sequence[str], y: np.ndarray) -> None:
+def require_y_is_no_feature(table: Table, layout: FileLayout, wanted: Sequence[str], y: np.ndarray) -> None:
     """Where a second file gives the labels, a column y that differs from them may be a coordinate."""
     for name in label_columns([*table.frame.columns], layout, wanted) if layout.labels is None and not wanted else ():
         if name.lower() == "y" and not np.array_equal(labels_in(table.frame[name], table), y):
@@ -70,7 +70,7 @@ def require_y_is_no_feature(table: Table, layout: Layout, wanted: Sequence[str],
             raise DataError(f"{table.path}: its column {name!r} may be a feature, or other labels; {flags}")
 
 
-def read_label_table(path: Path, layout: Layout) -> Table:
+def read_label_table(path: Path, layout: FileLayout) -> Table:
     """In other text than CSV, a line that is not all numbers is one label."""
     if path.suffix.lower() in PARQUET:
         return read_parquet(path, layout)
@@ -84,7 +84,7 @@ def read_label_table(path: Path, layout: Layout) -> Table:
     return text.read_table(path, lines, separator if is_table else text.WHOLE_LINE, layout, are_labels=True)
 
 
-def labels_alone(path: Path, layout: Layout, features: Rows) -> Rows:
+def labels_alone(path: Path, layout: FileLayout, features: FileRows) -> FileRows:
     """Read a file that holds a column of labels, one line of them, or one-hot rows."""
     table = read_label_table(path, layout._replace(header=None))
     frame, rows = without_row_names(table, layout), len(features.values)
@@ -96,9 +96,9 @@ def labels_alone(path: Path, layout: Layout, features: Rows) -> Rows:
     if not found and frame.shape[1] == 1:
         values = labels_in(frame.iloc[:, 0], table)
     elif not found and len(frame) == 1:
-        return Rows(path, labels_in(frame.iloc[0].rename_axis("column"), table))
+        return FileRows(path, labels_in(frame.iloc[0].rename_axis("column"), table))
     elif not found and frame.size and frame.apply(pd.to_numeric, errors="coerce").notna().all(axis=None):
         values = frame.to_numpy(float)
     else:
         values = labels_in(frame[the_label_column(found, table, layout)], table)
-    return Rows(path, values, ids_in(table, layout.id), table)
+    return FileRows(path, values, ids_in(table, layout.id), table)

@@ -18,7 +18,7 @@ from xopen import xopen
 from .cells import cleaned, is_number
 from .errors import DataError
 from .headers import is_header, top_of
-from .layout import Layout, Table
+from .layout import FileLayout, Table
 
 MARKS, WHOLE_LINE = ";|,", "\x1f"
 SEPARATORS = f"\t{MARKS} "  # where several fit equally well, the first counts
@@ -91,7 +91,12 @@ def without_comments(lines: list[str]) -> list[str]:
 
 
 def read_table(
-    path: Path, lines: list[str], separator: str, layout: Layout, wanted: Sequence[str] = (), are_labels: bool = False
+    path: Path,
+    lines: list[str],
+    separator: str,
+    layout: FileLayout,
+    wanted: Sequence[str] = (),
+    are_labels: bool = False,
 ) -> Table:
     """The labels and the ids are left as text. `wanted` holds the names of the training rows' features."""
     if not (sample := first_rows(lines, separator)):

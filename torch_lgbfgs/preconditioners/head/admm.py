@@ -33,7 +33,7 @@ PATIENCE = 4  # times the affordable steps, while they have found no descent
 def proximal_point(
     matrix: WorkingSet, pairs: Tensor, constraints: Constraints, x: Tensor, gradient: Tensor, subgradient: Tensor
 ) -> Tensor:
-    """x + d. All vectors are on the working set, and `pairs` are (2, count, size), oldest first."""
+    """Return x + d. All vectors are on the working set, and `pairs` are (2, count, size), oldest first."""
     scale, solve = updated_solver(matrix, pairs)
     rho, (lower, upper, l1) = scale * matrix.rho, constraints
     pull = constraints.pull(x, gradient)

@@ -31,7 +31,7 @@ class HeadShape(NamedTuple):
 
     @property
     def observation(self) -> float:
-        """Tracing an evaluation, and the part of a build that does not depend on its size.
+        """Return the cost of tracing an evaluation, plus the part of a build that does not depend on its size.
 
         The loss is differentiated twice more, at about ten passes over the logits and four more numbers for each row.
         """
@@ -39,7 +39,7 @@ class HeadShape(NamedTuple):
 
 
 def pass_over_row(outputs: int, width: int, rates: Rates) -> float:
-    """Heads share a call in this proportion. With few outputs, reading the features outweighs the products."""
+    """Return the cost of one row, by which heads share a call. With few outputs, reading the features dominates."""
     return width * (rates.entry + 2 * outputs)
 
 
@@ -76,7 +76,10 @@ class Allowance(NamedTuple):
     rank: float = math.inf  # of the data's part of a block
 
     def most(self, shape: HeadShape) -> float:
-        """The evaluations that a build may cost: more each time, and more after many calls without one."""
+        """Return how many evaluations a build may cost.
+
+        That grows with each build, and with the calls since the last.
+        """
         planned = LATER_ALLOWANCE * ALLOWANCE_GROWTH ** min(self.builds, 16) if self.builds else FIRST_ALLOWANCE
         planned = min(planned, self.horizon * CALLS_SHARE)
         return max(planned, self.evaluations * CALLS_SHARE, 2 * shape.observation / shape.evaluation)
@@ -95,7 +98,7 @@ def plan_head(shape: HeadShape, features: int, allowance: Allowance, outputs_dif
 
 
 def largest_plan(shape: HeadShape, features: int, blocks: int, allowance: Allowance) -> Plan:
-    """τ is as large as the allowance lets it be."""
+    """Return the plan with the largest τ that the allowance pays for."""
     builds, most = allowance.builds, allowance.most(shape)
     if allowance.greedy_size is not None:
         return plan_blocks(shape, features, blocks, int(min(allowance.greedy_size, features, allowance.rank)), builds)

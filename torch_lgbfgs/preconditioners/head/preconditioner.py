@@ -58,7 +58,7 @@ class HeadPreconditioner(Preconditioner):
         )
 
     def leave_path(self) -> bool:
-        """The path has stalled. Returns whether that changes its mind."""
+        """Note that plain L-BFGS has stalled. Return whether the head now gets a preconditioner after all."""
         leaves = self.is_undetermined and not self.has_stalled
         self.has_stalled |= leaves
         return leaves
@@ -175,7 +175,10 @@ class HeadPreconditioner(Preconditioner):
         return Built(matrix)
 
     def _verdict(self, surveys: list[Survey], heads: Heads, seen: Observation) -> Declined | None:
-        """Decline unless the objective determines the answer. Until the loss has settled, it is soon asked again."""
+        """Decline unless the minimiser is unique.
+
+        While the loss is still falling fast, the question is soon asked again.
+        """
         progress, ranks = seen.progress, seen.objective.ranks
         # Rows lose their curvature as they are separated. While it grows, the last verdict stands.
         stands = self.matrix is not None and heads.total_weight > self.total_row_weight

@@ -42,7 +42,7 @@ def cost_in_span(rates: Rates, heads: int, rows: int, width: int, outputs: int, 
 
 
 class Span:
-    """Heads side by side, of which all rows are at hand."""
+    """Independent heads whose rows are all held in memory."""
 
     def __init__(self, few: FewRows, positions: Tensor, penalty: Tensor) -> None:
         self._few, self.positions = few, positions
@@ -73,7 +73,7 @@ class Span:
         return cost_in_span(rates, heads, self._rows.shape[1], width, outputs, self._few.logistic is not None)
 
     def expected_calls(self, iterations: float) -> float:
-        """Predict those of L-BFGS, with the trace over the penalty as the condition number.
+        """Predict the calls of plain L-BFGS, taking the Hessian's trace over the penalty for the condition number.
 
         One of torch's iterations takes the time of about two calls, with its loop over the pairs.
         """
@@ -128,7 +128,7 @@ def built_in_span(spans: list[Span], point: Point, penalty: Tensor, room: int) -
 
 
 def by_output(table: Tensor) -> Tensor:
-    """From (heads, rows, outputs) to (heads, outputs, rows), in float64."""
+    """Convert from (heads, rows, outputs) to (heads, outputs, rows), in float64."""
     return table.mT.contiguous().double()
 
 

@@ -50,7 +50,7 @@ class RowSums:
         self._shared_weights = (self.rows.weights @ self._share)[None]
 
     def row_weights(self, blocks: int) -> Tensor:
-        """This rank's, as (blocks, rows)."""
+        """Return the weights of this rank's rows, as (blocks, rows)."""
         return self._shared_weights if blocks == 1 else self.rows.weights.T.contiguous()
 
     def surveyed(self, share: float) -> tuple[Tensor, bool]:
@@ -71,7 +71,7 @@ class RowSums:
         return self.output_weights.square() / self._squared_weights * self.ranks.size
 
     def rows_of_features(self, diagonal: Tensor) -> Tensor:
-        """Estimate the same for each feature, whose terms are w x², from the survey that gave this diagonal."""
+        """Estimate the effective number of rows on which each feature's curvature Σ w x² rests."""
         drawn, factor = self._surveyed
         weights = self._shared_weights[0, drawn] * factor / self.total_row_weight
         squares = self.ranks.mean_(self.rows.features.weighted_squares(drawn, weights.square()[:, None], times=2)[0])
@@ -134,7 +134,7 @@ class RowSums:
         return features[self.ranks.broadcast_(drawn_order(diagonal[features], pairs, self._generator))]
 
     def agreed(self, mask: Tensor) -> Tensor:
-        """The places where `mask` holds, as the first rank rounded it."""
+        """Return the places at which `mask` is set on the first rank, so that rounding cannot part the ranks."""
         return self.ranks.broadcast_(mask).nonzero()[:, 0]
 
     def reader(self, features: Tensor, dtype: torch.dtype) -> gram.RowReader:

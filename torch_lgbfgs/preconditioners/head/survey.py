@@ -52,7 +52,7 @@ def survey_of(sums: RowSums, others: Tensor, calls: float) -> Survey:
 
 
 def penalties_differ(penalty: Tensor) -> bool:
-    """`penalty` is (any…, outputs, width)."""
+    """Return whether the outputs have different penalties. `penalty` is (any…, outputs, width)."""
     least, most = penalty.mean(-1).aminmax(dim=-1)
     return bool((most > EQUAL_PENALTIES * least).any())
 

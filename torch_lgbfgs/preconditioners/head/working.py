@@ -121,7 +121,7 @@ class WorkingSetPreconditioner(HeadPreconditioner):
 
 
 def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) -> Tensor:
-    """The Hessian's, with every entry positive."""
+    """Return the Hessian's diagonal, with every entry made positive."""
     diagonal = penalty.clone()
     for sums, part in zip(every, data, strict=True):
         diagonal.index_add_(0, sums.positions.flatten(), part.flatten())
@@ -131,7 +131,10 @@ def whole_diagonal(every: list[RowSums], data: list[Tensor], penalty: Tensor) ->
 
 
 def urgencies(constraints: Constraints, point: Point, diagonal: Tensor) -> Tensor:
-    """The slope down from a coordinate's kink, in units of its curvature: negative if it is held, infinite off one."""
+    """Return the slope down from each coordinate's kink, in units of its curvature.
+
+    It is negative where the kink holds the coordinate, and infinite where the coordinate is off its kink.
+    """
     x, gradient, (lower, upper, l1) = point.x, point.gradient, constraints
     up, down = -gradient, gradient
     if l1 is not None:
@@ -141,7 +144,7 @@ def urgencies(constraints: Constraints, point: Point, diagonal: Tensor) -> Tenso
 
 
 def plan_working_set(sums: RowSums, urgency: Tensor, outputs_differ: bool, allowance: Allowance) -> WorkingPlan | None:
-    """None if the coordinates that are off their kinks, whose `urgency` is infinite, do not fit."""
+    """Plan a working set. Return None if it cannot hold all coordinates that are off their kinks."""
     shape, most = sums.shape, allowance.most(sums.shape) * sums.shape.evaluation
     blocks = shape.outputs if outputs_differ and allowance.builds else 1
     ranked = urgency if blocks > 1 else urgency.amax(0, keepdim=True)

@@ -46,7 +46,7 @@ def working_blocks(
 
 
 def gram_matrices(sums: RowSums, features: Tensor, rows: int, least: Tensor) -> Tensor:
-    """(blocks, width, width), with at least this diagonal, and in its dtype."""
+    """Return matrices shaped (blocks, width, width), whose diagonal is at least `diagonal` and has its dtype."""
     blocks, width = features.shape
     matrices, weights = least.new_empty(blocks, width, width), sums.row_weights(blocks)
     space = least.new_empty(1, width, width)

@@ -24,7 +24,7 @@ Pairs = Callable[[], Iterable[Tensor]]  # gives a block's weighted pairs, a few 
 
 
 def refit(factors: Factors, pairs: Pairs) -> Factors:
-    """One sweep over the axes. The small decompositions run in float64."""
+    """Update the factors by one sweep over the axes. The small decompositions run in float64."""
     factors, inverses = (
         list(factors),
         [decomposed(inverse_transpose, in_float64(factor)).to(factor) for factor in factors],
@@ -45,7 +45,7 @@ def inverse_transpose(factor: Tensor) -> Tensor:
 
 
 def gram(blocks: Tensor, axis: int, dimensions: int) -> Tensor:
-    """Along one axis of (any, *shape); with one dimension, its diagonal."""
+    """Return the Gram matrix along one axis of (any, *shape). For a factor with one dimension, return its diagonal."""
     if dimensions == 1:
         return blocks.square().sum([other for other in range(blocks.dim()) if other != axis + 1])
     rows = blocks.movedim(axis + 1, -1).reshape(-1, blocks.shape[axis + 1])

@@ -40,7 +40,7 @@ def entries(shapes: Sequence[Shape], widest: int) -> int:
 
 
 def product_work(shape: Shape, widest: int) -> Work:
-    """Of multiplying one block by its factors."""
+    """Return the work of multiplying one block by its factors."""
     size = math.prod(shape)
     return Work(0, size * len(shape) / 3, sum(2 * n * size for n in shape if is_full(n, shape, widest)))
 
@@ -50,7 +50,7 @@ def solve_work(shapes: Sequence[Shape], widest: int) -> Work:
 
 
 def fit_work(shapes: Sequence[Shape], widest: int, pairs: int) -> Work:
-    """The pairs are copied. Then for each axis, s and y are whitened and multiplied, and a factor is corrected."""
+    """Return the work of a fit: a copy of the pairs, and for each axis their products and a factor's correction."""
     total = Work()
     for shape in shapes:
         total += Work(3 * pairs, 2 * pairs * math.prod(shape) * len(shape))

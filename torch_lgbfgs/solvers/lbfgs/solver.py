@@ -85,7 +85,10 @@ class PreconditionedLBFGS(Solver):
         self._rebuild(objective, point)
 
     def _evaluator(self, objective: Objective, is_last: bool) -> Callable[[Tensor], Point]:
-        """Trace for the build that is due. After a step's last iteration, the next step's first call is traced."""
+        """Return a function that evaluates trials, and traces them if a build is due.
+
+        After a step's last iteration, the next step's first call is traced instead.
+        """
         return objective.evaluate if is_last else lambda x: objective.trace(x, self.tracer(objective))
 
     def _fixed_step(self, objective: Objective, point: Point) -> Point | StopReason:
@@ -137,12 +140,15 @@ class PreconditionedLBFGS(Solver):
         return found
 
     def _search_along(self, line: Line, evaluate: Callable[[Tensor], Point]) -> Point | StopReason:
-        """A convex head has no cliffs, and its weights may be of any size. So only other closures need the bound."""
+        """Search along a direction.
+
+        A convex head is safe at any distance, so only other closures bound their trials.
+        """
         line.is_bounded = not self._is_convex_head(line.objective)
         return line.search(evaluate, self.options.tolerance_change)
 
     def _learn(self, objective: Objective, old: Point, new: Point | StopReason, calls_before: int) -> Move:
-        """A jump to a build's own point tells nothing of the curvature there."""
+        """Store the secant pair of a move. A jump to a point that a build has proposed gives no useful pair."""
         if isinstance(new, StopReason):
             return Move(old, new)
         self.batches.last_curvature = 0.0 if self._has_jumped else self.inverse.add_pair(objective, old, new)
@@ -153,7 +159,7 @@ class PreconditionedLBFGS(Solver):
     # Verifying convergence.
 
     def propose(self, objective: Objective, point: Point, least: float) -> Proposal | None:
-        """A head whose path has stalled builds its blocks, and goes on if they expect a gain."""
+        """Propose directions to verify. A head on which plain L-BFGS has stalled first builds its preconditioner."""
         schedule, inverse = self.schedule, self.inverse
         self._rebuild(objective, point)  # a step that starts with no slope has made no iteration yet
         leaves_path = abs(point.loss) > VANISHED * least and not self.batches.seen and schedule.leave_path()
@@ -213,7 +219,7 @@ class PreconditionedLBFGS(Solver):
                 self._adapt_to_batches(objective, point.gradient - change.last.gradient)
 
     def _adapt_to_batches(self, objective: Objective, jump: Tensor) -> None:
-        """The gradient's `jump` to a new batch is noise. Counted as curvature, it shortens the steps."""
+        """Treat the gradient's `jump` to a new batch as curvature, so that this noise shortens the steps."""
         pairs = self.inverse.pairs
         self.schedule.withdraw("")
         self.schedule.due, self.schedule.reason = None, MINI_BATCHES

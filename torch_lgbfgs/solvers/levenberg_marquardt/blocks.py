@@ -18,7 +18,7 @@ LEAST_RIDGE = 1e-13  # of the diagonal, so that a fit with a flat direction can 
 
 
 class BlockModel(Model):
-    """Its vectors are in the layout's order. The fits count as one unless each has its own share of the loss."""
+    """The models of many fits, in the layout's order. The fits count as one unless each has its own loss."""
 
     def __init__(self, start: Point, tracer: GraphTracer, fits: ProvedFits, wants_hessian: Tensor | None) -> None:
         proof, reader, form = fits.proof, fits.reader, fits.form

@@ -16,7 +16,7 @@ SOLVED = 1e-4  # of the first preconditioned residual's square; less takes more 
 
 
 class Coupling:
-    """JᵀW J of those terms. Its vectors are in the layout's order."""
+    """JᵀW J of the terms that couple the fits. Its vectors are in the layout's order."""
 
     def __init__(self, reader: FitReader, terms: Sequence[Term], layout: Layout, like: Tensor) -> None:
         entries = lambda some: sum(term.residual.numel() for term in some)
@@ -34,7 +34,7 @@ class Coupling:
         return self._transposed_times([term.weight * image for term, image in zip(self._terms, images, strict=True)])
 
     def diagonal(self) -> Tensor:
-        """Estimate it by random signs, with one mean for each of the fits' parameters."""
+        """Estimate the diagonal from random signs, with one mean over all fits for each of their parameters."""
         layout, means = self._layout, []
         for tangents in unit_tangents(layout, self._like):
             images = self._jacobian.times([None if t is None else t * patternless(t).sign() for t in tangents])

@@ -48,12 +48,15 @@ class Fits:
         return cls(unknown, model.squares, unknown, no.long(), no, no, torch.zeros_like(model.held), model.norms)
 
     def reopen(self, which: Tensor) -> None:
-        """Give these fits another chance."""
+        """Reset the radii and the patience of these fits, so that they are tried again."""
         self.radius, self.idle = self.radius.masked_fill(which, math.inf), self.idle.masked_fill(which, 0)
 
 
 class Iteration:
-    """It updates the fits' record, and a dear model's λ. A fit's step is 0 unless it is on trial, or has gained."""
+    """One iteration, which updates `Fits`, and λ if the model is expensive to factor.
+
+    A fit's step is 0 unless it is being tried, or has lowered the fit's loss.
+    """
 
     def __init__(self, model: Model, fits: Fits, options: Options, damping: float) -> None:
         self._model, self._fits, self.damping = model, fits, damping
@@ -77,7 +80,7 @@ class Iteration:
         self.has_stalled = False  # some have, and they find no more
 
     def _set_tolerances(self, options: Options) -> None:
-        """One problem goes as far as the step's tolerance asks. Each of many is judged by its own sum of squares."""
+        """Set the gain at which each fit is done: by the step's tolerance, or for many fits by their own squares."""
         model, fits, rounding = self._model, self._fits, self._model.objective.rounding
         if not model.is_quadratic:  # beside a pole, a last digit hides a gain that is only the first of many
             self._hidden = self._hidden.minimum(RELATIVE * fits.first_squares)
@@ -128,7 +131,7 @@ class Iteration:
         return is_open
 
     def _propose(self, waiting: Tensor) -> tuple[RegionStep, Tensor]:
-        """Put these fits' steps on trial. Returns their predicted falls, and 0 for the fits that stay."""
+        """Choose a step for each waiting fit. Return the predicted falls, which are 0 for the fits that stay."""
         model, fits = self._model, self._fits
         for _ in range(MOST_TRIES):
             found = self._region.step(fits.radius, self.damping, waiting, fits.met_bound)

@@ -30,7 +30,7 @@ class Trial(NamedTuple):
 
 
 class Model(ABC):
-    """A vector is in float64, and in the model's own order. A number has an entry for each fit.
+    """The quadratic models at one point. Vectors are in float64 and in the model's order, and numbers are by fit.
 
     Fits that share parameters or are coupled count as one. The methods here are those of one fit.
     """
@@ -61,7 +61,7 @@ class Model(ABC):
         return self.objective.ranks.broadcast_(vector.sum(0, keepdim=True))
 
     def spread(self, numbers: Tensor) -> Tensor:
-        """Give each coordinate its fit's number."""
+        """Repeat each fit's number for each of its coordinates."""
         return numbers
 
     @abstractmethod

@@ -28,7 +28,7 @@ class RegionStep(NamedTuple):
 
 
 class Region:
-    """`metric` is D²."""
+    """The trust regions of all fits at one point. `metric` is D²."""
 
     def __init__(self, model: Model, metric: Tensor) -> None:
         self._model, self._metric = model, metric
@@ -44,7 +44,7 @@ class Region:
         return self._model.by_fit(self._metric * step.square()).sqrt_()
 
     def step(self, radius: Tensor, damping: float, waiting: Tensor, may_land: Tensor) -> RegionStep:
-        """Only the steps of the fits that are `waiting` count. A dear model takes the given λ, and no other."""
+        """Return a step for each fit that is `waiting`. A model that is expensive to factor uses only the given λ."""
         model, metric = self._model, self._metric
         dampings = torch.full_like(radius, model.least_damping if model.is_cheap else damping)
         solve, step = self._undamped, self._newton if model.is_cheap else model.step(dampings, metric, model.held)

@@ -16,7 +16,7 @@ from .model import Model, side_curvature
 
 
 class SingleFit(Model):
-    """Its matrix is JᵀJ + diag(decay), and its gradient Jᵀr + pull."""
+    """The model of one fit, with the matrix JᵀJ + diag(decay) and the gradient Jᵀr + pull."""
 
     def __init__(
         self, start: Point, tracer: GraphTracer, passes: Passes, linear: Linearisation, wants_hessian: bool

@@ -121,7 +121,7 @@ class LevenbergMarquardt(Solver):
     # An iteration.
 
     def open(self, objective: Objective, point: Point, options: Options, change: Change | None) -> None:
-        """Fits that have stalled get another chance, once no others are left."""
+        """Begin a step. Once all fits have converged or stalled, the stalled ones are tried again."""
         self._options, self._proof, self._claim = options, None, None
         if change or objective.has_l1_penalty:
             self.fits, self.memory.start_loss = None, math.inf
@@ -132,7 +132,10 @@ class LevenbergMarquardt(Solver):
         return GraphTracer(objective, keeps_sums=self.may_be_many(objective))
 
     def iterate(self, objective: Objective, point: Point, is_last: bool) -> Move:
-        """A failure is reported as that of a line search. Unless memory ran out, it shows that fits are not many."""
+        """Make one iteration, and report a failure as that of a line search.
+
+        Unless memory ran out, a failure on many fits shows that the closure is a single fit.
+        """
         memory, is_many = self.memory, self.may_be_many(objective)
         tracer = objective.last_trace.take(point, GraphTracer)
         if tracer is None or (is_many and self._proof is None and not tracer.keeps_sums):
@@ -179,7 +182,7 @@ class LevenbergMarquardt(Solver):
         return Move(end, self._stop(model, iteration, has_moved=trial is not None))
 
     def _model(self, point: Point, tracer: GraphTracer, is_many: bool) -> Model:
-        """The Hessian is computed once most of the fits that are left want it."""
+        """Build the models at a point. They use the Hessian once most of the unfinished fits need it."""
         passes, fits, wants = Passes(self.budget, tracer.objective.structure), self.fits, None
         if fits is not None and 2 * (fits.wants_hessian & ~fits.converged).sum() > (~fits.converged).sum():
             wants = fits.wants_hessian
@@ -238,7 +241,7 @@ class LevenbergMarquardt(Solver):
             self.fits.reopen(is_refuted)
 
     def status(self) -> Status:
-        """The reason is that of its last failure. Fits that are one problem have converged only if the step has."""
+        """Return the last failure, and which fits have converged. Coupled fits converge only together."""
         shape = self.memory.shape
         rows = torch.zeros(shape, dtype=torch.bool, device=self.flat.device) if shape else None
         if self.fits is not None and self.is_batch:

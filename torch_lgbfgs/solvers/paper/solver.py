@@ -117,7 +117,7 @@ class Paper(Solver):
         return None
 
     def _scale(self, objective: Objective, old: Point, new: Point) -> float:
-        """ψ; or 0 if the curvature along the move is negative."""
+        """Return the paper's factor ψ, or 0 if the curvature along the move is negative."""
         concordance, extra, decay = self.options.corrections
         squared = 0.0
         if concordance > 0:

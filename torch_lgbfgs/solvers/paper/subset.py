@@ -9,7 +9,7 @@ from ...options import Options, refuse
 
 
 class Subset:
-    """Candidates are coordinates of a frame: the usual one, or one that begins with the user's basis."""
+    """The candidates for greedy pairs. They are coordinates in the usual basis, or in one that the user gives."""
 
     def __init__(self, flat: FlatParameters, options: Options, entries: int) -> None:
         subset, size = options.subset, flat.size

@@ -24,7 +24,7 @@ UNTOUCHED = {"__get__", "__set__", "grad", "register_hook", "retain_grad", "nump
 
 
 class InFloat64(TorchFunctionMode):
-    """It widens each operation's operands and result, and keeps the entries of each sum."""
+    """A mode that widens each operation's operands and result to float64, and keeps the entries of each sum."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -25,7 +25,10 @@ UNREAD = 1e-3  # of a gradient, that counts as the rounding of a sum; more overl
 
 
 class Product(NamedTuple):
-    """Both tensors have the logits' long axes, of size 1 where they do not vary, and then the contracted ones."""
+    """The two factors of some logits.
+
+    Both have the logits' axes, of size 1 where constant, and then the summed ones.
+    """
 
     features: Tensor | None  # None for a bias; sparse ones are (rows, width)
     weight: View
@@ -83,7 +86,7 @@ class Chunk:
         return fits
 
     def plus(self, other: "Chunk", sign: float, result: Tensor) -> "Chunk | None":
-        """The sum of two chunks with the same rows and outputs is one chunk, whose features are joined."""
+        """Return the sum of two chunks with the same rows and outputs as one chunk, whose features are joined."""
         products = self.products + [s._replace(factor=sign * s.factor) for s in other.products]
         is_alike = self.shape == other.shape == tuple(result.squeeze().shape) and self._kinds == other._kinds
         if not is_alike or any(s.features is not None and s.features.layout != torch.strided for s in products):
@@ -108,14 +111,14 @@ class Chunk:
         return Chunk(products, result, get_gradient_edge(result), node=result.grad_fn, source=self)
 
     def note_softmax(self, input: Tensor, dim: int, cross_entropy: Tensor | None) -> None:
-        """This is a guess, which the probes check."""
+        """Record that a softmax seems to join the outputs. The probes of the Hessian check this later."""
         self.softmax_input = in_layout_of(input.detach(), self.logits)
         self.cross_entropy = [] if cross_entropy is None else edges_of(cross_entropy, self.node)
         axis, axes = (input.shape[dim], input.stride(dim)), long_axes(self.logits)
         self.softmax_axis = axes.index(axis) if axis in axes else None
 
     def note_coefficients(self, outer: Tensor | None, inner: Tensor | None) -> None:
-        """The loss's gradients at the edges of `cross_entropy`."""
+        """Record the loss's gradients at the edges of `cross_entropy`."""
         if outer is not None and inner is not None and not outer.requires_grad:
             self.coefficients = in_layout_of(inner.detach(), self.logits)
 
@@ -150,7 +153,7 @@ class Chunk:
         return self.logits.numel() * sum(math.prod(s.weight.shape[len(self.shape) :]) for s in self.products)
 
     def as_rows(self, tensor: Tensor) -> Tensor:
-        """From the shape of the logits to (heads · rows, outputs)."""
+        """Reshape from the logits' shape to (heads · rows, outputs)."""
         return tensor.reshape(self.shape).permute(sum(self._axes, [])).reshape(-1, self.sizes[2])
 
     def as_logits(self, rows: Tensor) -> Tensor:
@@ -199,7 +202,7 @@ class Chunk:
 
 
 def picked_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
-    """Picked rows stand for their source where the loss reads it through them alone. Otherwise it stands for them."""
+    """Keep the picked rows if the loss reads their source only through them, and otherwise keep the source."""
     rests: dict[Chunk, Tensor] = {}  # of each source's gradient
     for chunk, gradient in found.items():
         if (source := chunk.source) is not None and source in found:
@@ -212,7 +215,7 @@ def picked_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
 
 
 def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
-    """A sum of chunks stands for its parts where the loss reads them through it alone. Otherwise they stand for it."""
+    """Keep a sum of chunks if the loss reads its parts only through it, and otherwise keep the parts."""
     sound: dict[Chunk, Tensor] = {}
     for chunk, gradient in found.items():
         flat = gradient.flatten()
@@ -225,7 +228,7 @@ def whole_chunks(found: dict[Chunk, Tensor]) -> dict[Chunk, Tensor]:
 
 
 def split_contraction(found: Contraction, views: Views) -> Callable[[Tensor], Chunk] | None:
-    """If this multiplies rows of features by a view of a parameter: how to make a chunk of its result."""
+    """Return a function that makes a chunk of this call's result, if it multiplies features by a parameter."""
     left, right = (found.left, found.left_axes), (found.right, found.right_axes)
     if (found.left in views) == (found.right in views):
         return None

@@ -116,7 +116,7 @@ CONTRACTIONS: dict[str, Callable[..., Contraction | None]] = {
 
 
 def match(form: Callable[..., Contraction | None], args: Sequence[Any], kwargs: dict[str, Any]) -> Contraction | None:
-    """None for a form of the call that the table does not know, such as `einsum` of three tensors."""
+    """Return the contraction that a call computes, or None for an unknown form, such as `einsum` of three tensors."""
     try:
         return form(*args, **kwargs)
     except (TypeError, ValueError, IndexError, AttributeError):

@@ -104,7 +104,7 @@ class SparseFeatures:
         return cls(starts, columns, matrix.values() if factor == 1 else factor * matrix.values(), matrix.shape[1])
 
     def at(self, place: tuple[int, ...]) -> "SparseFeatures":
-        """Heads side by side share sparse features."""
+        """Return the features of one head. Sparse features are the same for all heads of a batch."""
         return self
 
     def _entries(self, index: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -157,7 +157,7 @@ def squared_(values: Tensor, times: int) -> Tensor:
 
 
 def stacked(parts: Sequence[Features], counts: Sequence[int], like: Tensor) -> Features:
-    """The rows of all parts, which have so many each. They are sparse if any part is."""
+    """Stack the rows of all parts. The result is sparse if any part is."""
     pieces = [
         part.take(torch.arange(count, device=like.device), like) if isinstance(part, DenseFeatures) else part
         for part, count in zip(parts, counts, strict=True)

@@ -23,7 +23,7 @@ RECENT = 64  # chunks that a later operation may refer to; more would slow a clo
 
 
 class Forward:
-    """What has been computed, and still awaits its backward pass."""
+    """The logits that the closure has computed, and whose backward pass has yet to run."""
 
     def __init__(self, flat: FlatParameters, exact: bool) -> None:
         self._flat, self.exact = flat, exact
@@ -113,7 +113,7 @@ class Forward:
         return result
 
     def _add(self, func: Function, terms: list[Tensor], sign: int) -> Tensor | None:
-        """The sum, if it is of logits and their bias, or of two chunks' logits."""
+        """Follow a sum of logits and their bias, or of two chunks' logits."""
         first, second = map(self._chunk_seen_in, terms)
         if first and second:
             is_aligned = all(long_axes(t) == long_axes(c.logits) for t, c in zip(terms, (first, second), strict=True))

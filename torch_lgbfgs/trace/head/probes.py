@@ -32,7 +32,7 @@ class RowCurvature(NamedTuple):
 
 @cache
 def sign_pattern(seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Random signs. Repeating them is far cheaper than drawing more, and their number is prime."""
+    """Return random signs. A pattern of prime length is repeated, which is far cheaper than drawing more."""
     bits = torch.randint(2, (8191,), generator=torch.Generator().manual_seed(seed), device="cpu")
     return (2 * bits - 1).to(device, dtype)
 
@@ -57,7 +57,7 @@ class Prober:
         return bool((a - b).abs().sum() <= self.tolerance * scale.abs().sum())
 
     def estimate(self, softmax_input: Tensor | None) -> RowCurvature:
-        """The diagonal, at few products. It is exact for softmax, element-wise losses and few outputs."""
+        """Estimate the diagonal from few products. That is exact for softmax, element-wise losses and few outputs."""
         outputs = self.like.shape[1]
         if outputs > 1 and softmax_input is not None and (found := self._match_softmax(softmax_input)):
             return found

@@ -115,7 +115,7 @@ class RowSample:
         return self._totals
 
     def take(self) -> SampledRows:
-        """All the rows kept, which the sample then lets go of."""
+        """Return all the rows that were kept, and empty the sample."""
         parts, self._parts = self._parts, []
         if len(parts) == 1:
             return parts[0]

@@ -16,7 +16,7 @@ CHECKED_ROWS = 512
 
 
 def edges_of(result: Tensor, logits: Any) -> list[GradientEdge]:
-    """Those of a cross-entropy and of its log-softmax, if nothing enters that but the graph's node `logits`."""
+    """Return the edges of a cross-entropy and of its log-softmax, if only the node `logits` enters that."""
     node, found = result.grad_fn, None
     while node and node is not logits and node.next_functions and not (found and len(node.next_functions) > 1):
         found = found or (node if kind_of(node) == "LogSoftmax" else None)
@@ -25,7 +25,7 @@ def edges_of(result: Tensor, logits: Any) -> list[GradientEdge]:
 
 
 def cross_entropy_curvature(z: Tensor, coefficients: Tensor, gradient: Tensor, tolerance: float) -> RowCurvature | None:
-    """All are (rows, outputs). None unless the loss's `gradient` in the logits is of that form."""
+    """Return the curvature as (rows, outputs), or None unless `gradient` is that of a cross-entropy."""
     p, multiple = z.softmax(1), (coefficients @ coefficients.new_full(z.shape[1:], -1))[:, None]
     some = slice(None, None, len(z) // CHECKED_ROWS + 1)
     error = (coefficients[some] + multiple[some] * p[some] - gradient[some]).abs_().sum()

@@ -60,7 +60,7 @@ class Heads(NamedTuple):
 
 
 class HeadTracer(Tracer):
-    """An `exact` tracer takes one product for each output, and rules out what it can only estimate."""
+    """A tracer that reads heads. If `exact`, it takes a product for each output, and refuses to estimate."""
 
     def __init__(
         self,
@@ -119,7 +119,10 @@ class HeadTracer(Tracer):
         return not (self._is_bent or sums[1] < CONVEX_SHARE * sums[0])
 
     def heads(self, point: Point) -> Heads:
-        """Raises NoCurvature unless all ranks saw the same heads, and their loss has the gradient at `point`."""
+        """Return the heads.
+
+        Raise NoCurvature unless all ranks saw the same ones, and they give the gradient at `point`.
+        """
         objective = self.objective
         self.require_traced()
         if objection := self.objection():
@@ -244,7 +247,7 @@ class HeadTracer(Tracer):
         return coupled
 
     def _may_hold_whole(self, first: Chunk, pieces: list[Piece], rows: int) -> bool:
-        """Heads side by side with few parameters each are left to the solver for many fits."""
+        """Return whether all rows may be kept. Many heads with few parameters each go to Levenberg-Marquardt."""
         (heads, _, outputs), width = first.sizes, pieces[0].features.width
         stack = self._stacks.get((heads, outputs, pieces[0].weights)) or Stack(self._make_reducer)
         are_alike = all(isinstance(p.features, DenseFeatures) and p.weights == pieces[0].weights for p in pieces)

@@ -49,7 +49,7 @@ class View(NamedTuple):
         return flat.span(self.number) if is_whole else None
 
     def take_axes(self, axes: Sequence[int | None]) -> "View":
-        """These axes in this order, at the first place of all others. None adds one of size 1."""
+        """Return the view with these axes in this order, at index 0 of all others. None adds an axis of size 1."""
         shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)
         return self._replace(shape=shape, strides=tuple(0 if axis is None else self.strides[axis] for axis in axes))
 
@@ -87,7 +87,7 @@ class Views:
     def follow(
         self, func: Function, args: Sequence[Any], kwargs: dict[str, Any], views: Sequence[Tensor]
     ) -> tuple[Any, list[Use]]:
-        """Run an operation on aliases of `views`. It either makes further views of each, or is a use of it."""
+        """Run an operation on aliases of `views`, and record whether it makes further views of each or uses it."""
         aliases = {id(view): view[...] for view in views}
         result = run_with(func, args, kwargs, aliases)
         results = [tensor for tensor in tensors_in([result], {}) if tensor.requires_grad]

@@ -35,7 +35,7 @@ class Form(NamedTuple):
         return bool(self.sides)
 
     def has_linear_model(self) -> bool:
-        """An absolute value counts as linear, since it has no curvature."""
+        """Return whether the outputs are linear in the parameters. An absolute value has no curvature, and counts."""
         nodes = nodes_from([term.output.grad_fn for term in self.terms.values()])
         return all(is_linear(node) or kind_of(node) == "Abs" for node in nodes)
 
@@ -68,14 +68,17 @@ def form_of(passes: Passes, loss: Tensor, sign: float) -> Form:
 
 
 def require_small_sides(form: Form, most: int) -> None:
-    """A side path must end at the rows, or at a few entries. That of a Gaussian process ends at a whole matrix."""
+    """Refuse a path beside the terms that ends at a whole matrix, as in a Gaussian process.
+
+    Such a path must end at the rows, or at a few entries.
+    """
     rows = {real_size(term.output) for term in form.terms.values()}
     if any(size > max(most, FEW) and size not in rows for size in form.sides):
         raise NoCurvature(NOT_A_SUM)
 
 
 def require_single_fit(form: Form, size: int, is_network: bool) -> None:
-    """A network has no Hessian for its side paths. And Newton's steps on a likelihood would overfit its labels."""
+    """Refuse a network with paths beside its terms, which need a Hessian, or with labels that Newton would overfit."""
     require_small_sides(form, size)
     if is_network and max(form.sides, default=0) > FEW:
         raise NoCurvature(NOT_A_SUM)

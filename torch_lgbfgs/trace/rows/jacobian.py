@@ -44,7 +44,7 @@ class JacobianReader:
         return self._assemble({}, list(reached))
 
     def _assemble(self, layered: dict[Tensor, Any], others: list[Tensor]) -> Jacobian:
-        """A group of one residual gets its row whole, however many points it pools."""
+        """Assemble the Jacobian. A group of one residual gets its whole row, however many points it pools."""
         index = self._positions(others)
         if len(index) > MOST_COLUMNS:
             raise NoCurvature("too many parameters lie outside linear layers")
@@ -129,7 +129,7 @@ class JacobianReader:
         return Layer(start, padded(left).mul_(roots[:, None, None]), padded(right))
 
     def _matches_backward(self, jacobian: Jacobian, leaves: list[Tensor]) -> bool:
-        """Compare Jᵀv."""
+        """Return whether Jᵀv equals the result of a backward pass."""
         v = patternless(self._roots)
         expected = self._derivative(self._residuals, leaves).rows((v * self._roots)[None])[0]
         error = jacobian.transposed_times(v)[self._positions(leaves)] - expected

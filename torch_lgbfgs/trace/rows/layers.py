@@ -35,7 +35,7 @@ class LayerUse(NamedTuple):
 
 
 class Share(NamedTuple):
-    """Of one use, in some of the residuals: row i of J gains left[i] ⊗ right[i]."""
+    """The part of the Jacobian that one use of a layer gives: row i of J gains left[i] ⊗ right[i]."""
 
     residuals: Tensor  # (rows,), which may repeat
     left: Tensor
@@ -67,7 +67,7 @@ def use_at(node: Any, kind: str, place: int, leaf: Tensor, is_transposed: bool) 
 
 
 def groups_in(residual: Tensor, numbers: Tensor) -> Iterator[Tensor]:
-    """Sets of the residual's entries, given by their `numbers`, of which each is likely to hold a point once."""
+    """Split a residual's entries, given by their `numbers`, into groups that are likely to hold each point once."""
     pieces: Sequence[Tensor | None] = [numbers]
     node: Any = residual.grad_fn
     if kind_of(node) in JOINS:

@@ -23,7 +23,7 @@ def side_of(shape: Sequence[int], fits: int, likelier: str) -> str:
 
 
 class Layout(NamedTuple):
-    """It orders a vector as `Blocks` has it."""
+    """The assignment of parameters to fits. It orders a vector as `Blocks` does."""
 
     shape: tuple[int, ...]  # of the fits
     side: str  # in the largest parameter

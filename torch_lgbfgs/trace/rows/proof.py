@@ -19,7 +19,7 @@ NOT_INDEPENDENT = "the rows are not independent fits"
 
 
 class Proof(NamedTuple):
-    """It holds for every graph with the same shapes."""
+    """The finding that the fits are independent, which holds for every graph with the same shapes."""
 
     layout: Layout
     shapes: list[Any]  # of the terms, and then of the sums above them
@@ -56,7 +56,7 @@ def proved_fits(tracer: GraphTracer, passes: Passes, x: Tensor, known: Proof | N
 def prove(
     tracer: GraphTracer, reader: FitReader, form: Form, sums: list[Tensor], x: Tensor, shapes: list[Any]
 ) -> Proof:
-    """Coupled fits are served if their blocks hold more than a diagonal, and are too many for a single fit."""
+    """Prove a layout. Coupled fits qualify if their blocks exceed a diagonal, and they are too many for one fit."""
     structure = tracer.objective.structure
     for layout in suggested(tracer.flat.params, structure):
         terms = reader.rows(layout, arranged := layout.arranged(x))

@@ -57,7 +57,7 @@ def form_in(tracer: GraphTracer, passes: Passes) -> Form:
 
 
 def linearise(tracer: GraphTracer, passes: Passes) -> Linearisation:
-    """This does not involve the other ranks."""
+    """Return this rank's residuals and their Jacobian. The other ranks take no part."""
     flat, is_network = tracer.flat, tracer.objective.structure.is_network
     decay, pull = flat.zeros().double(), flat.zeros().double()
     with tracer.probing():

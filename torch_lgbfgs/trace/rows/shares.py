@@ -56,7 +56,7 @@ def weighted_total(summand: Summand, entries: Tensor) -> Tensor:
 
 
 class Shares:
-    """Those at one point, to compare trials with."""
+    """Each fit's share of the loss at one point, with which trials are compared."""
 
     def __init__(self, tracer: GraphTracer, summands: list[Summand]) -> None:
         self._places = tracer.places_of([summand.node for summand in summands])

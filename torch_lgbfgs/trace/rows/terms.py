@@ -54,7 +54,7 @@ class Term(NamedTuple):
 
 
 class Role(Enum):
-    """What a node does that is no term."""
+    """The part that a node plays in the loss, if it is not a term."""
 
     WEIGHS = auto()  # it is a function of a whole sum, such as its root
     CONCAVE = auto()  # it weighs each entry by its own value, as log1p does a square

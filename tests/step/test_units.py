@@ -117,3 +117,15 @@ def test_a_valley_far_from_the_origin_is_followed_to_its_end(origin):
 def test_fixed_steps_that_run_off_to_where_the_noise_is_huge_claim_nothing():
     steps = Fit("decay", "huber", 511, torch.float32, (-3, -1, 1), 1, 0.0, "none", None, 20).run(iterations=600)
     assert steps[-1].result.loss > 1e3 and not any(step.result.stop_reason in CONVERGED for step in steps)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_huber_head_with_few_rows_in_the_quadratic_part_takes_any_unit(seed):
+    x = randn(400, 8, seed=seed)
+    y, results = 100 + 15 * (x @ randn(8, seed=seed + 9) + 2 * randn(400, seed=seed + 5)), []
+    for unit in (1, 1e8, 1e12):
+        w, b = (torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in (8, 1))
+        loss = lambda: torch.nn.functional.huber_loss(unit * x @ w + b, y, delta=20)  # noqa: B023
+        results.append(fit([w, b], loss, max_iter=300).result)
+    assert all(result.converged and result.closure_calls < 60 for result in results)
+    assert [result.loss for result in results] == pytest.approx([results[0].loss] * 3, rel=1e-6)

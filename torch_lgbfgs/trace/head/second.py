@@ -12,6 +12,10 @@ from .probes import Prober, RowCurvature
 from .softmax import cross_entropy_curvature
 from .views import Use
 
+# The share of the curved rows' mean curvature that a row gets on a linear piece of the loss, as in Huber's tails. Such a
+# row still helps to determine the answer. More slows the last iterations, and less trusts a few curved rows further.
+LINEAR_SHARE = 0.1
+
 
 def logit_curvature(
     tracer: Tracer, passes: Passes, found: dict[Chunk, Tensor], uses: list[Use]
@@ -50,6 +54,9 @@ def logit_curvature(
     curvature = curvature or (prober.exact() if tracer.exact else prober.estimate(z))
     signed = lambda tensor: tensor if tracer.objective.sign > 0 or tensor is None else -tensor
     weights, multiples = signed(curvature.weights), signed(curvature.softmax_multiples)
+    if not tracer.exact and multiples is None:
+        typical = weights.sum().clamp_min(0) / weights.count_nonzero().clamp_min(1)
+        weights = torch.where((weights == 0) & (gradient != 0), LINEAR_SHARE * typical, weights)
     return RowCurvature(weights, curvature.ignores_shift, signed(gradient), multiples), coupled
 
 

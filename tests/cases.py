@@ -1,6 +1,7 @@
 """Small problems and the closures that people write for them."""
 
 import copy
+import os
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +10,8 @@ from oracles import scipy_minimum
 from torch_lgbfgs import LGBFGS, StopReason
 
 CONVERGED = (StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
+DRAWS = int(os.environ.get("LGBFGS_DRAWS", 1))  # multiplies the number of drawn problems
+LEAST_LOSSES = {}  # of each softmax problem that SciPy has solved
 TIGHT = {"max_iter": 500, "tolerance_grad": 1e-10, "tolerance_change": 0}
 
 
@@ -88,7 +91,10 @@ class Softmax:
     def gap(self):
         """How far the loss is above SciPy's minimum."""
         v = flat(self.params).double()
-        return self.function(v).item() - scipy_minimum(self.function, torch.zeros_like(v))[1]
+        key = len(v), self.function(randn(len(v))).item()
+        if key not in LEAST_LOSSES:
+            LEAST_LOSSES[key] = scipy_minimum(self.function, torch.zeros_like(v))[1]
+        return self.function(v).item() - LEAST_LOSSES[key]
 
 
 def unequal_classes(classes=100, width=128, dtype=torch.float64):

@@ -1,12 +1,18 @@
+import functools
 import logging
 import sys
+from collections import defaultdict
 
+import mlxtend.data
 import pytest
 import scipy.optimize  # noqa: F401  (its BLAS must be loaded before it can be limited)
 import torch
+from cases import DRAWS
 from threadpoolctl import threadpool_limits
 
 from torch_lgbfgs.solvers.levenberg_marquardt.solver import LevenbergMarquardt
+
+mlxtend.data.mnist_data = functools.cache(mlxtend.data.mnist_data)  # it takes seconds to parse its file
 
 # These start processes or the compiler, load files, race torch, or test what is built on the optimizer.
 OUTER = (
@@ -34,8 +40,26 @@ def pytest_ignore_collect(collection_path, config):
     return True if config.option.markexpr == "core" and is_outer(collection_path) else None
 
 
+def thinned(items):
+    """Of a test that is marked `thinned(n)`, keep every nth diagonal of its grid of parameters.
+
+    So each value of each parameter still runs, if another parameter has at least n values.
+    """
+    seen = defaultdict(dict)
+    for item in items:
+        if mark := item.get_closest_marker("thinned"):
+            names = [each.args[0] for each in item.iter_markers("parametrize")]
+            names = [name if isinstance(name, str) else name[0] for name in names]
+            axes = [(seen[item.path, item.originalname, name], id(item.callspec.params[name])) for name in names]
+            if sum(axis.setdefault(value, len(axis)) for axis, value in axes) % mark.args[0]:
+                continue
+        yield item
+
+
 def pytest_collection_modifyitems(items):
-    """`pytest -m core` runs the optimizer's own tests, without the slow ones."""
+    """`pytest -m core` runs the optimizer's own tests, without the slow ones. LGBFGS_DRAWS=2 or more thins no test."""
+    if DRAWS == 1:
+        items[:] = thinned(items)
     for item in items:
         if not (item.get_closest_marker("slow") or is_outer(item.path)):
             item.add_marker("core")

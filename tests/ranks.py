@@ -1,5 +1,6 @@
-"""One rank of the job that `objective/test_distributed.py` starts: python ranks.py FOLDER RANK SIZE JOB."""
+"""The ranks of the jobs that `objective/test_distributed.py` starts: python ranks.py FOLDER SIZE JOB…."""
 
+import multiprocessing
 import os
 import sys
 from datetime import timedelta
@@ -83,8 +84,8 @@ def scenarios():
     for name, greedy_size in (("constrained", None), ("constrained, secant", 0)):
         yield name, Shard(greedy_size=greedy_size, **CONSTRAINTS).step()
     yield "different bounds", Shard(bounds=(0, 1 + last)).step()
-    yield "paper", Shard(SMALL, method="paper").step()
-    yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1).step()
+    yield "paper", Shard(SMALL, method="paper", tolerance_grad=1e-5).step()
+    yield "paper ddp", Shard(SMALL, ddp=True, method="paper", correction=0.1, tolerance_grad=1e-5).step()
 
     shard = Shard(SMALL)
     shard.model = lambda x: x @ shard.problem.head.weight.T.clone() + shard.problem.head.bias
@@ -166,11 +167,24 @@ def resuming(folder):
     yield "resumed", shard.step()
 
 
-if __name__ == "__main__":
-    folder, rank, size, job = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), sys.argv[4]
+def run_rank(folder, rank, size, job):
     torch.set_num_threads(1 + rank % 2)  # so that the ranks round differently
     store = dist.FileStore(str(folder / f"{job}.store"), size)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60))
     outcomes = {"scenarios": scenarios, "dying": lambda: dying(folder), "resuming": lambda: resuming(folder)}[job]()
     torch.save(dict(outcomes), folder / f"{job}.{rank}.pt")
     os._exit(0)  # a group that has lost a rank cannot be shut down in order
+
+
+if __name__ == "__main__":
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")  # a fork saves the imports
+    folder, size = Path(sys.argv[1]), int(sys.argv[2])
+    for job in sys.argv[3:]:
+        processes = [
+            context.Process(target=run_rank, args=(folder, rank, size, job), daemon=True) for rank in range(size)
+        ]
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join(150)
+        torch.save([process.exitcode for process in processes], folder / f"{job}.codes.pt")

@@ -7,11 +7,12 @@ Registering it cannot be undone, so `test_devices.py` runs this file in a proces
 
 import pickle
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 answers = {"is_initialized": True, "is_available": True, "current_device": 0, "device_count": 1, "_is_in_bad_fork": 0}
@@ -91,7 +92,12 @@ class Everywhere(TorchDispatchMode):
 def check_routes():
     import device
 
-    return device.check("second", scale=1, is_timed=False)
+    def run(case, name, real=device.run):
+        with _disable_current_modes() if name == "cpu" else nullcontext():  # which is three times as fast
+            return real(case, name)
+
+    with mock.patch.object(device, "run", run):
+        return device.check("second", scale=1, is_timed=False)
 
 
 def check_errors():
@@ -117,7 +123,7 @@ def check_probe():
 
     from torch_lgbfgs.probe import LinearProbe
 
-    x, y = classification(3000, 12, dtype=torch.float32)
+    x, y = classification(1200, 12, dtype=torch.float32)
     on_cpu, features = LinearProbe(C=[0.1, 1, 10], cv=2).fit(x, y), x.to(SECOND)
     moved, to_copy = [], torch.ops.aten._to_copy.default
 
@@ -139,4 +145,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.tensor = lambda data, device=None, **options: make_tensor(data, **options).to(device or "cpu")
     with Everywhere():
-        sys.exit(not globals()[f"check_{sys.argv[1]}"]())
+        sys.exit(", ".join(name for name in sys.argv[1:] if not globals()[f"check_{name}"]()) or None)

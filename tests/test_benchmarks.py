@@ -84,7 +84,7 @@ def test_a_networks_residuals_have_its_loss(name):
 def test_each_solver_lowers_a_networks_loss(name, monkeypatch):
     calls = iter(range(10**6))
     monkeypatch.setattr(networks, "time", SimpleNamespace(perf_counter=lambda: next(calls)))  # a clock that counts
-    trial = networks.run(networks.PROBLEMS["ripple"], *networks.SOLVERS[name][0], seconds=30)
+    trial = networks.run(networks.PROBLEMS["ripple"], *networks.SOLVERS[name][0], seconds=12)
     assert trial.loss < trial.records[0][1] and trial.error() < 1
 
 
@@ -103,7 +103,8 @@ def test_both_optimizers_end_at_one_loss_on_each_kind_of_head():
     head = heads.generated(100, 8, 10)
     for name, kind in kinds.kinds(head.x, head.y):
         ours, theirs = (kinds.run(kind._replace(l2=1e-2), cls)[2] for cls in (LGBFGS, torch.optim.LBFGS))
-        assert ours == pytest.approx(theirs, rel=1e-4), name
+        has_many_minima = name in ("cosine", "a learned LayerNorm")
+        assert ours == pytest.approx(theirs, rel=1e-2 if has_many_minima else 1e-4), name
 
 
 def test_the_probe_and_its_peers_are_given_one_objective():

@@ -144,6 +144,7 @@ def assert_loaded_whole(optimizer, saved):
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.thinned(2)
 def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
     unbroken, resumed = (
         problem_for(name, rows=3000, l2=1e-4, dtype=dtype if name != "general" else torch.float64) for _ in range(2)
@@ -162,6 +163,7 @@ def test_a_resumed_run_equals_an_unbroken_one_bit_for_bit(name, steps, dtype):
 
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.thinned(2)
 def test_a_copy_goes_on_as_the_original_does(name, duplicate):
     problem = problem_for(name)
     optimizer = fit(problem.params, loss_of(problem, name), max_iter=4, **SETTINGS[name])

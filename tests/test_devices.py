@@ -75,13 +75,12 @@ def test_an_accelerator_reaches_the_minimum_by_the_same_route(device, name):
     assert problem.gap() < 1e-4 and result.route == fitted_on("cpu", name, 3, 100)[1].route
 
 
-@pytest.mark.parametrize("check", ["routes", "errors", "probe"])
-def test_on_a_second_device_that_refuses_mixed_operands(check):
+def test_routes_errors_and_the_probe_on_a_second_device_that_refuses_mixed_operands():
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this torch cannot register a device from Python")
     tests = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": str(tests.parent / "benchmarks")}
-    command = [sys.executable, tests / "second_device.py", check]
+    command = [sys.executable, tests / "second_device.py", "routes", "probe", "errors"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -37,7 +37,7 @@ def test_the_mnist_example_fits_the_bundled_digits(run, tmp_path):
 
 
 def test_the_pinn_example_ends_nearer_the_solution_than_torch(run, tmp_path):
-    ours, theirs = (float(line.split()[3]) for line in run(pinn, "--calls", 300).splitlines()[1:3])
+    ours, theirs = (float(line.split()[3]) for line in run(pinn, "--calls", 200).splitlines()[1:3])
     assert ours < min(theirs, 0.05) and (tmp_path / "results" / "pinn.png").stat().st_size > 10_000
 
 

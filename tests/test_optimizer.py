@@ -48,13 +48,7 @@ def test_the_docstrings_example_runs():
 
 
 @pytest.mark.slow
-def test_importing_the_package_imports_no_extra():
-    code = "import sys, torch_lgbfgs; assert not {'scipy', 'sklearn', 'matplotlib', 'torchvision'} & set(sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-@pytest.mark.slow
-def test_a_fit_and_its_checkpoint_do_not_import_the_compiler_and_a_closure_may_do_so_itself():
+def test_a_fit_and_its_checkpoint_import_no_extra_and_no_compiler_but_a_closure_may():
     code = """
 import sys, torch
 from torch_lgbfgs import LGBFGS
@@ -68,7 +62,7 @@ def fit(wrap):
     optimizer.load_state_dict(optimizer.state_dict())
     return optimizer.result
 least = fit(lambda loss: loss).loss
-assert not {"torch._dynamo", "sympy"} & set(sys.modules)
+assert not {"torch._dynamo", "sympy", "scipy", "sklearn", "matplotlib", "torchvision"} & set(sys.modules)
 result = fit(lambda loss: torch.compile(loss, backend="aot_eager"))
 assert abs(result.loss - least) < 1e-6 and result.route == "head", result
 """

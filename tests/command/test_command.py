@@ -149,8 +149,14 @@ def test_image_features_are_the_backbones_and_are_cached_until_an_image_changes(
 
 
 @pytest.mark.parametrize("missing", ["sklearn", "pandas"])
-def test_a_missing_extra_is_named_without_a_traceback(missing, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules[{missing!r}] = None")
+def test_each_missing_library_is_named(missing, monkeypatch):
+    monkeypatch.setitem(sys.modules, missing, None)
+    with pytest.raises(SystemExit, match='the extra "probe"'):
+        command.main()
+
+
+def test_a_missing_extra_is_named_without_a_traceback(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['sklearn'] = None")
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     done = subprocess.run([sys.executable, "-m", "torch_lgbfgs.probe"], env=environment, capture_output=True, text=True)
     assert done.returncode and 'the extra "probe"' in done.stderr and "Traceback" not in done.stderr

@@ -263,6 +263,7 @@ def test_a_column_in_far_smaller_units_than_the_others_is_used(run):
 
 @pytest.mark.parametrize(("origin", "dtype"), [(2000, torch.float32), (1.7e9, torch.float64)])
 @pytest.mark.parametrize("more", [[], ["--refit"]])
+@pytest.mark.thinned(2)
 def test_the_head_that_is_scored_is_the_one_that_is_saved(origin, dtype, more, run):
     x, y = rare_class()
     np.savez("t.npz", X=x + origin, y=y)

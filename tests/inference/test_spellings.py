@@ -192,6 +192,7 @@ KINKS = [
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::torch_lgbfgs.ConvergenceWarning")
 @pytest.mark.parametrize("kink", KINKS)
 @pytest.mark.parametrize("ridge", [0, 0.01, 10])
+@pytest.mark.thinned(2)
 def test_kinks_are_refused_with_any_ridge(kink, ridge):
     b, kind = zeros(4), random.Random(KINKS.index(kink)).choice(["likelihood", "sandwich"])
     loss = lambda: kink(X @ b - NOISY).sum() + ridge * b.square().sum()

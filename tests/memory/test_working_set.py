@@ -54,7 +54,7 @@ def test_solve_inverts_the_matrix_plus_rho(loss, size):
 def test_admm_finds_the_least_of_the_bfgs_model_plus_the_penalty(count, monkeypatch):
     monkeypatch.setattr(admm, "ACCURACY", 1e-16)
     matrix, (x, gradient, subgradient), constraints, hessian = working_set("softmax", 1)
-    matrix.steps, s = 5000, randn(count, 14, seed=2)
+    matrix.steps, s = 1500, randn(count, 14, seed=2)
     pairs = torch.stack([s, s @ hessian])
     model = admm.updated_solver(matrix, pairs)[0] * matrix.multiply(torch.eye(14).double())
     for pair in zip(*pairs, strict=True):

@@ -9,20 +9,17 @@ import torch
 from cases import Softmax, fit, flat, unequal_classes
 
 
-def launch(folder, job, size):
-    commands = [[sys.executable, ranks.__file__, str(folder), str(rank), str(size), job] for rank in range(size)]
-    processes = [subprocess.Popen(command, env=ranks.LOOPBACK) for command in commands]
-    try:
-        codes = [process.wait(timeout=150) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{job}.{rank}.pt") if code == 0 else code for rank, code in enumerate(codes)]
+def launch(folder, size, *jobs):
+    """Yield for each job what its ranks found, or the exit code of a rank that failed."""
+    subprocess.run([sys.executable, ranks.__file__, str(folder), str(size), *jobs], env=ranks.LOOPBACK, check=True)
+    for job in jobs:
+        codes = torch.load(folder / f"{job}.codes.pt")
+        yield [torch.load(folder / f"{job}.{rank}.pt") if code == 0 else code for rank, code in enumerate(codes)]
 
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    return launch(tmp_path_factory.mktemp("ranks"), "scenarios", 3)
+    return next(launch(tmp_path_factory.mktemp("ranks"), 3, "scenarios"))
 
 
 def agreed(outcomes, name):
@@ -127,7 +124,7 @@ def test_one_ranks_error_is_raised_on_all(outcomes):
 
 
 def test_a_dead_rank_is_an_error_and_the_last_checkpoint_resumes(tmp_path):
-    survivor, code = launch(tmp_path, "dying", 2)
+    (survivor, code), resumed = launch(tmp_path, 2, "dying", "resuming")
     assert code == 3 and survivor["death"]["error"]
     assert survivor["death"]["result"]["stop_reason"] == "INTERRUPTED"
-    assert torch.equal(agreed(launch(tmp_path, "resuming", 2), "resumed")["x"], survivor["unbroken"]["x"])
+    assert torch.equal(agreed(resumed, "resumed")["x"], survivor["unbroken"]["x"])

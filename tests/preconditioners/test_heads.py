@@ -145,6 +145,7 @@ def test_blocks_halve_the_calls_where_the_loss_couples_rows(loss):
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 @pytest.mark.parametrize("chunks", [1, 3])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_sparse_features_too_large_to_be_dense_take_the_head_route(layout, chunks, monkeypatch):
     """Dense, they would take 96 GB."""
     monkeypatch.setattr(rows, "SAMPLE_BYTES", 2**23)

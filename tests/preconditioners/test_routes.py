@@ -45,6 +45,7 @@ def test_every_form_of_head_reaches_scipys_minimum_by_the_head_route(form):
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("greedy_size", [None, 2])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_every_loss_reaches_scipys_minimum(loss, greedy_size):
     function, params = head_function("linear", loss), head_params()
     result = fit(params, lambda: function(*params), greedy_size=greedy_size, **TIGHT).result

@@ -65,6 +65,7 @@ class Head:
 @dtypes
 @pytest.mark.parametrize("has_bias", [True, False])
 @pytest.mark.parametrize("name", LOGISTIC)
+@pytest.mark.thinned(2)
 def test_a_logistic_loss_takes_a_few_calls(name, has_bias, dtype):
     head = Head(*episode(), LOGISTIC[name], has_bias=has_bias, dtype=dtype)
     result = fit(head.params, head.loss, max_iter=200).result
@@ -74,6 +75,7 @@ def test_a_logistic_loss_takes_a_few_calls(name, has_bias, dtype):
 @dtypes
 @pytest.mark.parametrize("has_bias", [True, False])
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.thinned(2)
 def test_any_convex_loss_takes_fewer_calls_than_secant_pairs_alone(name, has_bias, dtype):
     head, plain = (Head(*episode(), OTHERS[name], has_bias=has_bias, dtype=dtype) for _ in range(2))
     result = fit(head.params, head.loss, max_iter=300).result
@@ -102,6 +104,7 @@ def test_degenerate_rows_reach_the_minimum(kind, loss, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.thinned(2)
 def test_a_drawn_head_ends_no_higher_than_torchs(seed):
     draw = random.Random(seed).choice
     x, y = episode(draw([6, 20, 50]), draw([60, 300]), draw([2, 3, 6]), seed)

@@ -52,6 +52,7 @@ def test_a_shift_of_the_features_costs_no_calls():
 @pytest.mark.parametrize(("l2", "shift"), [(1e-4, 100), (1e-4, 1000), (1e-6, 1000), (1e-6, 3000)])
 @pytest.mark.parametrize("bias_l2", [0, 1])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_features_far_from_the_origin_do_not_end_a_float32_fit_early(l2, shift, bias_l2):
     walks = randn(3000, 60).cumsum(1) / 10
     y, ends = walks[:, 9::10].argmax(1), []

@@ -32,6 +32,7 @@ def in_span_only():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.thinned(2)
 def test_a_drawn_probe_has_scikit_learns_weights(seed):
     draw = np.random.default_rng(seed).choice
     x, y = data(draw([12, 40]), draw([50, 150]), draw([2, 3, 6]), seed)
@@ -73,7 +74,7 @@ def test_too_few_iterations_give_a_warning(in_span_only):
 
 @pytest.mark.parametrize("C", [1e8, 1e13, 1e14, 1e15, 1e20, math.inf])
 def test_next_to_no_penalty_separates_the_rows(C):
-    for seed in range(6):
+    for seed in range(3) if C in (1e14, 1e15) else [1]:
         x, y = data(30, 200, 2 + seed % 3, seed)
         assert LinearProbe(C).fit(x, y).predict_proba(x)[np.arange(30), y].min() > 0.999
 

@@ -106,6 +106,7 @@ UNSCALED = {
 
 @pytest.mark.parametrize("name", UNSCALED)
 @pytest.mark.parametrize(("dtype", "C"), [("f4", 1), ("f8", 100)])
+@pytest.mark.thinned(2)
 def test_probabilities_on_new_rows_agree_to_1e_3_on_unscaled_columns(name, dtype, C):
     x, y = UNSCALED[name]()
     x, train = x.astype(dtype), np.arange(len(y)) % 5 > 0
@@ -130,6 +131,7 @@ def test_the_rows_of_a_rare_class_converge_too():
 
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thinned(2)
 def test_columns_that_few_rows_use_converge_too(seed, container):
     (x, y), generator = data(12_000, 4), np.random.default_rng(seed)
     rare = np.zeros((len(y), 6))

@@ -90,6 +90,7 @@ def test_a_bad_choice_is_named(options):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("cv", [5, LeaveOneOut()])
 @pytest.mark.parametrize(("scoring", "metric"), [("neg_log_loss", log_loss), ("neg_brier_score", brier_score_loss)])
+@pytest.mark.thinned(2)
 def test_a_scorer_knows_the_labels_that_a_fold_lacks(cv, scoring, metric):
     x, y = X[:30, :3], np.r_[NAMES[:28], ["rare"] * 2]
     probe = LinearProbe([0.1, 1], cv=cv, scoring=scoring).fit(x, y)
@@ -108,6 +109,7 @@ def test_a_fold_with_one_class_predicts_it():
 @pytest.mark.filterwarnings("ignore:The best C")
 @pytest.mark.parametrize("scoring", ["f1", "precision", "average_precision", "roc_auc", "neg_brier_score"])
 @pytest.mark.parametrize("names", [["ham", "spam"], [2, 3]])
+@pytest.mark.thinned(2)
 def test_the_second_class_is_the_positive_one_where_the_scorer_has_none_of_its_own(scoring, names):
     scores = lambda y, scoring: LinearProbe([0.1, 1], cv=2, scoring=scoring).fit(X, y).scores_
     named = np.array(names)[Y % 2]

@@ -93,6 +93,7 @@ def violation(w, gradient, lower, upper, l1):
 
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_drawn_problems_end_where_the_optimality_conditions_hold(seed):
     draw = random.Random(seed).choice
     rows, width, outputs, dtype = draw([15, 400]), draw([3, 40, 90]), draw([2, 5]), draw([torch.float32, torch.float64])

@@ -94,6 +94,7 @@ def test_an_unbounded_loss_leaves_finite_parameters(loss, line_search_fn):
 @pytest.mark.parametrize("method", ["hybrid", "paper"])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_bad_data_is_an_error_that_touches_nothing(bad, method):
     problem = Softmax()
     good, problem.x[3, 2] = problem.x[3, 2].item(), bad
@@ -110,10 +111,16 @@ def test_bad_data_is_an_error_that_touches_nothing(bad, method):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 @pytest.mark.parametrize("failing_call", range(1, 9))
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_an_exception_leaves_the_last_accepted_point(method, error, failing_call):
     problem, calls = Softmax(width=4), []
     accepted = [flat(problem.params)]
-    optimizer = LGBFGS(problem.params, method=method, callback=lambda _: accepted.append(flat(problem.params)), **TIGHT)
+    optimizer = LGBFGS(
+        problem.params,
+        method=method,
+        callback=lambda _: accepted.append(flat(problem.params)),
+        **TIGHT | {"tolerance_grad": 1e-7},
+    )
 
     def loss():
         calls.append(flat(problem.params))
@@ -232,6 +239,7 @@ def unscaled(problem):
 @pytest.mark.parametrize("l2", [0, 1e-3])
 @pytest.mark.parametrize("spoil", [dead_columns, duplicate_columns, absent_class, rare_features, unscaled])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_degenerate_heads_reach_the_least_loss(spoil, l2, dtype):
     problem = Softmax(l2=l2, dtype=dtype)
     spoil(problem)

@@ -188,6 +188,7 @@ class Poisson:
 @pytest.mark.parametrize(("steps", "max_iter"), [(1, 400), (20, 20)])
 @pytest.mark.parametrize(("dtype", "gain"), [(torch.float64, 1e4), (torch.float32, 100)])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_an_equation_ends_far_lower_in_fewer_calls_and_every_step_moves(steps, max_iter, dtype, gain, monkeypatch):
     plain, ours = Poisson(dtype), Poisson(dtype)
     fit(plain.params, plain.loss, steps, max_iter=max_iter, greedy_size=0, **ENDLESS)

@@ -55,6 +55,7 @@ def run(function, start, steps, max_iter, observe=lambda w, optimizer: w, **opti
 @pytest.mark.parametrize("correction", [0.0, 0.5, (0.2, 0.3, 0.7)])
 @pytest.mark.parametrize("function", [head, black_box])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_lemma_1_iterates_equal_dense_greedy_bfgs(subset, correction, function):
     options, candidates = SUBSETS[subset]
     terms = correction if isinstance(correction, tuple) else (correction, 0, 0)

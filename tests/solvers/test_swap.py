@@ -1,14 +1,13 @@
 """Scripts in which only the class is swapped. torch.optim.LBFGS is the oracle, and no answer may be worse."""
 
 import itertools
-import os
 import random
 from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import Softmax, classification, closure_for, fit, flat, randn, rosenbrock
+from cases import DRAWS, Softmax, classification, closure_for, fit, flat, randn, rosenbrock
 
 from torch_lgbfgs import LGBFGS, StopReason
 
@@ -60,7 +59,7 @@ def drawn_ends(seed):
 
 def test_drawn_heads_end_no_higher_than_torchs():
     """Two runs that are both cut short differ by chance too, so a few of those may be higher."""
-    draws = 200 * int(os.environ.get("LGBFGS_DRAWS", 1))
+    draws = 200 * DRAWS
     theirs, ours, cut_short = torch.tensor([drawn_ends(seed) for seed in range(draws)]).T
     higher = ours > theirs * (1 + 1e-4) + 1e-5
     assert not higher[cut_short == 0].any()
@@ -99,6 +98,7 @@ def test_features_that_the_sample_misses_do_not_explode():
 
 @pytest.mark.parametrize("l2", [0, 1e-4])
 @pytest.mark.parametrize("options", [{"max_iter": 5, **WOLFE}, {"max_iter": 10, "lr": 0.05}], ids=["wolfe", "fixed"])
+@pytest.mark.thinned(2)
 def test_a_step_for_each_batch_fits_all_rows_as_well_as_torch(options, l2):
     x, y = embeddings(2000, 60, 8)
     means = []
@@ -248,6 +248,7 @@ def test_logging_and_terms_times_zero_keep_the_route(aside, first):
 
 @pytest.mark.parametrize("max_eval", range(3, 30))
 @pytest.mark.parametrize("tolerance_change", [1e-9, 10])
+@pytest.mark.thinned(2)
 def test_only_the_first_iteration_may_take_more_calls_than_max_eval(max_eval, tolerance_change):
     u, counts = torch.tensor([0.3, 0.7], dtype=torch.float64, requires_grad=True), []
     loss = lambda: rosenbrock(u) + 30 * (u[0] - 0.1).abs()

@@ -17,6 +17,7 @@ GAPS = {torch.float64: 1e-6, torch.float32: 1e-4}
 @pytest.mark.parametrize("kind", [convex.barrier, convex.regression])
 @pytest.mark.parametrize("seed", range(70))
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_a_drawn_convex_problem_is_solved_and_says_so(kind, seed):
     dtype = torch.float32 if seed % 3 == 2 else torch.float64
     problem = kind(seed, dtype)

@@ -62,6 +62,7 @@ def test_many_fits_leave_a_symmetric_saddle_or_claim_nothing_there(dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("size", [1, 2, 40])
 @pytest.mark.parametrize("loss", [lambda p: (p**3).sum() + 1, torch.sum, lambda p: -p.exp().sum(), lambda p: -p @ p])
+@pytest.mark.thinned(2)
 def test_a_loss_with_no_lower_bound_never_converges(loss, size, dtype):
     p = -torch.linspace(1, 2, size, dtype=dtype)
     p.requires_grad_()

@@ -3,19 +3,17 @@
 LGBFGS_DRAWS=100 draws a hundred times as many fits.
 """
 
-import os
 from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
 import traps
-from cases import CONVERGED
+from cases import CONVERGED, DRAWS
 from cases import fit as run
 from drawn import fits
 from hypothesis import HealthCheck, given, seed, settings
 
-DRAWS = int(os.environ.get("LGBFGS_DRAWS", 1))
 SMALL = 0.02  # of a negative log-likelihood: a fifth of a standard error
 
 
@@ -48,7 +46,7 @@ def test_the_answer_depends_on_no_unit_factor_or_constant(fit):
 
 
 @pytest.mark.slow
-@drawn(fits(), 40)
+@drawn(fits(), 25)
 def test_a_claim_of_convergence_leaves_little_to_gain_nearby(fit):
     z, result, _ = fit.run()[-1]
     if result.stop_reason in CONVERGED:

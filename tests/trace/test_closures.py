@@ -214,6 +214,7 @@ def hooks_a_module(p):
 @pytest.mark.parametrize("name", STYLES)
 @pytest.mark.parametrize("zeroes", ["to none", "in place", "never"])
 @pytest.mark.slow
+@pytest.mark.thinned(2)
 def test_the_answer_does_not_depend_on_the_closures_style(name, zeroes):
     problem, (evaluate, route) = Softmax(), STYLES[name]
     optimizer = LGBFGS(problem.params, **TIGHT)

@@ -51,6 +51,7 @@ def test_every_loss_is_listed():
 @pytest.mark.parametrize("reduction", ["mean", "sum"])
 @pytest.mark.parametrize("is_head", [True, False])
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.thinned(2)
 def test_every_call_of_a_step_returns_the_loss_that_a_plain_call_does(name, is_head, reduction):
     (leading, options), function = LOSSES[name], getattr(F, name)
     options = {key: value for key, value in options.items() if key in inspect.signature(function).parameters}

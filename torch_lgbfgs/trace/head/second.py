@@ -12,7 +12,7 @@ from .probes import Prober, RowCurvature
 from .softmax import cross_entropy_curvature
 from .views import Use
 
-# The share of the curved rows' mean curvature that a row gets on a linear piece of the loss, as in Huber's tails. Such a
+# The share of the curved rows' mean curvature that a row gets on a linear piece of the loss, as in Huber's tails. That
 # row still helps to determine the answer. More slows the last iterations, and less trusts a few curved rows further.
 LINEAR_SHARE = 0.1
 

@@ -78,10 +78,11 @@ def fit(args: argparse.Namespace) -> None:
 
     setup = setup_for(train, args.device, args.max_iter)
     setup = replace(setup, memory=args.memory * 2**20, process_group=dist.group.WORLD)
-    tolerance = args.tolerance * min(1.0, penalties.variance_of(train) ** 0.5)  # small features have small gradients
+    sample = penalties.sample_of(train)
+    tolerance = args.tolerance * min(1.0, penalties.variance_of(sample) ** 0.5)  # small features have small gradients
     setup = replace(setup, tol=0.0, tolerance_grad=tolerance, tolerance_change=1e-9)  # as --compare stops torch
     torch.optim.SGD([torch.zeros(1)]).step()  # torch's lazy imports, off the clocks
-    grid = args.penalties or penalties.default_grid(train)
+    grid = args.penalties or penalties.default_grid(sample)
     trials = penalties.sweep("LGBFGS", train, held_out, setup, grid, may_extend=not args.penalties)
     best = max(trials, key=lambda trial: trial.accuracy)  # of equals, the strongest penalty
     if args.refit:

@@ -49,18 +49,22 @@ def accuracy(head: Coefficients, rows: Labelled) -> Accuracy:
     return Accuracy(*(right / len(rows)).tolist())
 
 
-def variance_of(rows: Labelled) -> float:
-    """Return the mean variance of the features, on a sample of the rows, or 1 if all are constant."""
-    return float(np.asarray(rows.sample().features, np.float64).var(0).mean()) or 1.0
+def sample_of(rows: Labelled) -> np.ndarray:
+    return np.asarray(rows.sample().features, np.float64)
 
 
-def default_grid(rows: Labelled) -> list[float]:
+def variance_of(sample: np.ndarray) -> float:
+    """Return the mean variance of the features, or 1 if all are constant."""
+    return float(sample.var(0).mean()) or 1.0
+
+
+def default_grid(sample: np.ndarray) -> list[float]:
     """Return penalties that scale with the features, so that a change of units gives the same predictions.
 
     A column in far smaller units than the others would be held at 0 by all of these, and gets three weaker ones.
     """
-    grid = variance_of(rows) * np.array(USUAL)
-    ranges = np.ptp(np.asarray(rows.sample().features, np.float64), axis=0)
+    grid = variance_of(sample) * np.array(USUAL)
+    ranges = np.ptp(sample, axis=0)
     weakest = FREEING * ranges[ranges > 0].min(initial=np.inf) ** 2
     added = np.geomspace(grid[-1], weakest, 4)[1:] if weakest < grid[-1] / 10 else grid[:0]
     return [float(f"{l2:.6g}") for l2 in (*grid, *added)]
@@ -68,7 +72,7 @@ def default_grid(rows: Labelled) -> list[float]:
 
 def as_saved(head: Coefficients, rows: Labelled) -> Coefficients:
     """Round a head to float32, unless its logits are small differences of terms that float32 cannot resolve."""
-    x = torch.from_numpy(np.asarray(rows.sample().features, np.float64))
+    x = torch.from_numpy(sample_of(rows))
     terms = x.abs() @ head.weight.abs().T + head.bias.abs()
     logits = x @ head.weight.T + head.bias
     is_resolved = (torch.finfo(torch.float32).eps * terms < MOST_ROUNDING * logits.abs().clamp_min(1)).all()

@@ -10,11 +10,12 @@ import pandas as pd
 SPACES = " '\xa0\u2019\u2009\u202f"  # these part thousands, whatever the decimal mark is
 INVISIBLE = "\ufeff\u200b"
 MINUS = "\u2212"
+THOUSANDS = {".": f"[,{SPACES}]", ",": f"[.{SPACES}]"}  # the pattern of what parts thousands, by the decimal mark
 
 
 def notation(decimal: str) -> str:
     """The pattern of a number with this decimal mark. The other mark may part thousands, or India's lakhs."""
-    mark = f"[{'.,'.replace(decimal, '')}{SPACES}]"
+    mark = THOUSANDS[decimal]
     whole = rf"(?:[1-9]\d{{0,2}}(?:{mark}\d{{2,3}})*{mark}\d{{3}}|\d+)"
     return rf"[-+{MINUS}]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+{MINUS}]?\d+)?"
 
@@ -45,5 +46,5 @@ def as_numbers(text: pd.Series, decimal: str) -> np.ndarray:
     """The result is NaN where a cell is no number with this decimal mark."""
     text = text.str.strip(f" \t\xa0{INVISIBLE}")
     plain = text.where(text.str.fullmatch(NOTATIONS[decimal]), "nan")
-    plain = plain.str.replace(f"[{'.,'.replace(decimal, '')}{SPACES}]", "", regex=True)
+    plain = plain.str.replace(THOUSANDS[decimal], "", regex=True)
     return plain.str.replace(decimal, ".").str.replace(MINUS, "-").astype(float).to_numpy()

@@ -56,7 +56,8 @@ def is_header(rows: list[Row], layout: FileLayout, wanted: Sequence[str], path: 
     is_even = lambda row: is_ordered(row) and np.allclose(np.diff(values(row), 2), 0)
     is_whole = lambda row: all(row[place].isdecimal() for place in places)
     counts_from_zero = lambda row: [row[place] for place in places] == [*map(str, range(len(places)))]
-    if wanted and is_only_first(lambda row: 2 * len({*map(plain, row)} & {*map(plain, wanted)}) > len(wanted)):
+    training_names = {*map(plain, wanted)}
+    if wanted and is_only_first(lambda row: 2 * len({*map(plain, row)} & training_names) > len(wanted)):
         return True
     if not is_ordered(first):
         return False

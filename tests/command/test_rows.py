@@ -123,6 +123,8 @@ def test_labels_are_joined_by_id(kinds, spelt, tmp_path):
         ("n,a\n1,.5\n2,.7\n", "n,y\n2,u\n1,v\n", "another order.*--id 'n'"),
         (",a\n0,.5\n1,.7\n", ",y\n1,u\n0,v\n", "another order.*--id ''"),
         ("a,b\n1,.5\n,\n2,.7\n3,.2\n", "y\nu\nv\n\nu\n", "line 3 is an empty row"),
+        ("id,b\n1,.5\n,\n2,.7\n3,.2\n", "y\nu\nv\n\nu\n", "line 4 is an empty row"),
+        ("a,b\n1,.5\n,\n2,.7\n3,.2\n", "id,y\n1,u\n2,v\n,\n3,u\n", "line 3 is an empty row"),
         ("x,y\n1,5\n2,7\n", "label\nu\nv\n", "'y' may be a feature.*--keys X label keeps it"),
     ],
 )

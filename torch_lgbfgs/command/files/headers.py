@@ -17,6 +17,11 @@ LONG = 8  # numbers; so many are in order by chance in one row of 20,000, and fe
 Row = list[str]
 
 
+def usual_width(rows: Sequence[Row]) -> int:
+    """Return the commonest number of cells. Titles stand at the top, so a tie goes to the later rows."""
+    return Counter(map(len, reversed(rows))).most_common(1)[0][0]
+
+
 def kinds(row: Row) -> tuple[str, ...]:
     return tuple("number" if is_number(cell) or cell in MISSING else cell and "text" for cell in row)
 
@@ -92,7 +97,7 @@ def top_of(rows: list[Row], layout: FileLayout, wanted: Sequence[str], may_be_nu
 
     Unless the rows `may_be_numbered`, a cell too many may come from a comma inside a number, and is no row name.
     """
-    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    width = usual_width(rows)
     full = [place for place, row in enumerate(rows) if len(row) == width]
     below = lambda place: [rows[other] for other in full if other > place]
     usual = Counter(kinds(rows[place]) for place in reversed(full)).most_common(1)[0][0]

@@ -60,7 +60,7 @@ def labels_for(features: FileRows, labels: FileRows) -> np.ndarray:
 def require_same_order(features: FileRows, labels: FileRows) -> None:
     """Refuse to pair two tables by place if their empty rows, or a column that both have, speak against it."""
     if features.gaps and labels.gaps and features.gaps.keys() != labels.gaps.keys():
-        require_no_gaps(features)
+        require_no_gaps(features if features.ids is None else labels)
     if not (features.table and labels.table and features.table.has_header and labels.table.has_header):
         return
     columns = {name.lower(): column for name, column in features.table.frame.items()}

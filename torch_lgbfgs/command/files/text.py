@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 from pathlib import Path
@@ -17,7 +16,7 @@ from xopen import xopen
 
 from .cells import cleaned, is_number
 from .errors import DataError
-from .headers import is_header, top_of
+from .headers import is_header, top_of, usual_width
 from .layout import FileLayout, Table
 
 MARKS, WHOLE_LINE = ";|,", "\x1f"
@@ -71,10 +70,10 @@ def separator_of(lines: list[str]) -> str:
     """A label may hold a mark too, as in "1.5,a|b". So the mark that leaves the fewest cells of text counts."""
     misfits = {}
     for separator in SEPARATORS:
-        rows = first_rows(lines, separator)
-        width, count = Counter(len(row.cells) for row in rows).most_common(1)[0] if rows else (0, 0)
-        if width > 1 and count > len(rows) / 2:
-            misfits[separator] = sum(bool(cell) and not is_number(cell) for cell in rows[-1].cells), -width
+        rows = [row.cells for row in first_rows(lines, separator)] or [[]]
+        width = usual_width(rows)
+        if width > 1 and sum(len(row) == width for row in rows) > len(rows) / 2:
+            misfits[separator] = sum(bool(cell) and not is_number(cell) for cell in rows[-1]), -width
     first = next(iter(misfits), WHOLE_LINE)
     return min((mark for mark in misfits if mark in MARKS), key=misfits.__getitem__) if first in MARKS else first
 
@@ -107,7 +106,7 @@ def read_table(
         start, header = start + 1, cells[start]
     if start == len(sample):
         raise DataError(f"{path}: it has a header and no rows")
-    width = len(header) if header else Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
+    width = len(header) if header else usual_width(cells)
     rows, gaps = body_of(path, lines, separator, sample[start - 1].line if start else 0, width)
     names = header or [str(place + 1) for place in range(width)]
     kept = (*layout.label_names, layout.id.lower())

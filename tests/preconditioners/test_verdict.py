@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import Softmax, classification, closure_for, fit, flat, randn
+from cases import DRAWS, Softmax, classification, closure_for, fit, flat, randn
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS
@@ -101,6 +101,28 @@ def test_a_head_of_which_some_classes_can_be_separated_does_not_overfit_them(see
         optimizer.step(closure_for(optimizer, lambda w=w, b=b: F.cross_entropy(z[:300] @ w + b, y[:300])))
         held_out_losses.append(F.cross_entropy(z[300:] @ w + b, y[300:]))
     assert held_out_losses[1] < 1.5 * held_out_losses[0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("search", [{"lr": 0.3}, {"line_search_fn": "strong_wolfe"}])
+@pytest.mark.parametrize("tolerance", [None, 1e-7, 1e-6, 1e-5])
+def test_verifying_a_claim_does_not_overfit_separable_rows(tolerance, search, dtype):
+    """Near a loss of 0, an iteration lengthens the weights only a little, and a far trial by many times."""
+    options = search | ({} if tolerance is None else {"tolerance_change": tolerance})
+    for seed in range(2 * DRAWS):
+        torch.manual_seed(seed)
+        classes, width = torch.randint(3, 12, ()).item(), torch.randint(30, 80, ()).item()
+        y, norms = torch.arange(60) % classes, []
+        x = (torch.randn(60, width) + 2 * torch.randn(classes, width)[y] / width**0.5).to(dtype)
+        w = torch.zeros(width, classes, dtype=dtype, requires_grad=True)
+
+        def loss(w=w, x=x, y=y, norms=norms):
+            if (value := F.cross_entropy(x @ w, y)) < 1e-3:
+                norms.append(w.norm().item())
+            return value
+
+        assert fit([w], loss, max_iter=200, **options).result.converged
+        assert (torch.tensor(norms).log().diff() < 0.25).all()
 
 
 def categories(rows, levels, classes, seed):

@@ -53,6 +53,7 @@ class Proposal(NamedTuple):
     pairs: SecantMemory | None = None
     diagonal: Tensor | None = None  # the estimate that those give, which stands in for a matrix
     is_convex: bool = False  # then a point with no slope is a minimum, even if it has no curvature
+    keeps_to_path: bool = False  # it is a convex head whose minimiser is not unique, so its iterates pick the answer
     is_complete: bool = False  # its matrix spans all coordinates and expects no gain, so few directions are enough
     may_hide_gain: bool = True  # its matrix may be far too steep somewhere, which the gradient then shows
     batch: FitClaims | None = None

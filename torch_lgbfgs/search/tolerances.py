@@ -55,9 +55,13 @@ class Tolerances:
         """The change of the loss that does not matter, whatever tolerances the user has given."""
         return RELATIVE * self._size
 
-    def has_vanished(self, least: float) -> bool:
-        """Return whether the loss has fallen from far above to within `least` of 0."""
-        return 0 <= self.loss <= least <= RELATIVE * self.gained and self.gained > 0
+    def has_vanished(self, least: float, keeps_to_path: bool = False) -> bool:
+        """Return whether the loss has fallen from far above to within `least` of 0.
+
+        A head with no unique minimiser is expected to do that, so it may do so under a looser tolerance too.
+        """
+        is_far_below = REMAINING * self.loss <= self.gained if keeps_to_path else least <= RELATIVE * self.gained
+        return 0 <= self.loss <= least and is_far_below and self.gained > 0
 
     def allowed(self, claim: StopReason) -> float:
         """The most that may be left to gain under this claim, apart from rounding."""

@@ -18,6 +18,7 @@ from ..objective.rounding import NOISE_MARGIN, grain
 from ..result import CLAIMS, StopReason
 from ..search.evidence import Evidence, Measurement, Proposal, movable
 from ..search.noise import MOVED_DIGITS, measure_noise
+from ..search.tolerances import REMAINING
 from ..trace.reads import unread_entries
 from .iterate import Iterate
 from .stopping import FAILURES
@@ -39,6 +40,7 @@ class Verification:
         self._iterate, self._totals = iterate, totals
         self._objective, self._solver = iterate.objective, iterate.run.solver
         self._refuted_loss = self._refuted_gain = math.inf
+        self._path_loss = math.inf  # at the last sign of convergence, on a head that keeps to torch's path
         self._next_iteration = 0  # the first at which a sign of convergence is verified again
         self.is_final = False  # another step from the same point would verify the same claim
         self.proved_fits: Tensor | None = None  # if the step has ended on the evidence for each of many fits
@@ -58,6 +60,8 @@ class Verification:
             least = max(iterate.tolerances().least(sign), hidden)
             if (proposal := self._solver.propose(objective, point, least)) is None:
                 return None
+            if proposal.keeps_to_path and sign in CLAIMS and self._path_may_reach(least):
+                return None
             if (evidence := self._measure(point, least, proposal, sign)) is None:
                 return self._end(StopReason.MAX_EVAL)
             if proposal.batch is not None:
@@ -76,6 +80,15 @@ class Verification:
             if hidden or (hidden := self._hidden_gain(evidence.gain)) <= least or objective.is_random:
                 return self._end(self._failure(evidence.gain, sign))
 
+    def _path_may_reach(self, least: float) -> bool:
+        """Return whether more iterations may bring the loss under `least`, where a claim needs no trial.
+
+        On rows that can be separated, a trial that gains about the whole loss lies far out, and overfits them.
+        """
+        loss, before = self._iterate.point.loss, self._path_loss
+        self._path_loss = loss
+        return least < loss and REMAINING * (before - loss) > loss
+
     def _measure(self, point: Point, least: float, proposal: Proposal, sign: StopReason) -> Evidence | None:
         """Return None if the step lacks the calls."""
         objective, calls = self._objective, self._totals.calls
@@ -87,7 +100,8 @@ class Verification:
         if is_whole:  # a search for less could succeed only by the luck of rounding
             least = max(least, NOISE_MARGIN * objective.rounding.measured(point.loss))
         tolerances = self._iterate.tolerances()
-        measurement = Measurement(objective, point, least, proposal, is_movable, tolerances.has_vanished(least))
+        has_vanished = tolerances.has_vanished(least, proposal.keeps_to_path)
+        measurement = Measurement(objective, point, least, proposal, is_movable, has_vanished)
         if not proposal.is_convex and measurement.examine_zero_slopes() and objective.calls_left > 0:
             measurement.leave_out(unread_entries(objective, point.x))
         if is_whole:

@@ -181,6 +181,7 @@ class PreconditionedLBFGS(Solver):
             diagonal=None if pairs is None or has_blocks else pairs.diagonal(),
             pairs=pairs,
             is_convex=self._is_convex_head(objective),
+            keeps_to_path=self._is_convex_head(objective) and schedule.in_use is None and self._follows_path(objective),
             is_complete=has_blocks and not expects_gain,
             may_hide_gain=not has_blocks or schedule.head.may_hide_gain,
         )

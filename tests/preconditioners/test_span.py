@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.nn.functional as F
-from cases import closure_for, fit, fit_through_checkpoints, flat, randn, saved_matrix
+from cases import DRAWS, closure_for, fit, fit_through_checkpoints, flat, randn, saved_matrix
 from oracles import scipy_minimum
 from torch.testing import assert_close
 
@@ -168,6 +168,21 @@ def test_rows_that_come_in_chunks_get_no_more_pairs_than_their_rank(greedy_size,
     whole = lambda v: ce(x @ v.view(3, -1).T, y) + penalty(v.view(3, -1))
     assert optimizer.result.loss == pytest.approx(scipy_minimum(whole, x.new_zeros(600))[1], rel=1e-6)
     assert saved_matrix(optimizer)["heads"][0]["rows"].shape[1] == min(greedy_size or 30, 30)
+
+
+@pytest.mark.parametrize("seed", range(4 * DRAWS))
+def test_a_sample_of_the_rows_reaches_the_minimum_in_any_unit_of_the_features(seed):
+    """In large units, short weights can stand in for the bias, and the loss hardly curves along that exchange."""
+    draw = random.Random(seed)
+    rows = draw.choice([30, 60])
+    x, y = episode(rows, rows * draw.choice([4, 10]), draw.choice([2, 3, 6]), seed)
+    l2, greedy_size = draw.choice([1e-2, 1e-1]), rows // draw.choice([1, 2, 3])
+    plain = Head(x, y, l2=l2)
+    least = plain.loss().item() / (1 + plain.gap())
+    for unit in (0.01, 30, 1000):
+        head = Head(unit * x, y, l2=l2 * unit**2, dtype=torch.float32)
+        result = fit(head.params, head.loss, max_iter=300, greedy_size=greedy_size).result
+        assert result.converged and result.loss < least + 3e-6
 
 
 def test_a_gram_matrix_that_breaks_the_memory_rule_is_never_built(monkeypatch):

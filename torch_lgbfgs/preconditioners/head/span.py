@@ -133,13 +133,14 @@ def by_output(table: Tensor) -> Tensor:
 
 
 def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
-    """Return the matrix of `plan.pairs` rows for each block, whose Λ is a multiple of the identity.
+    """Return the matrix of `plan.pairs` rows for each block, whose Λ is the same for all features.
 
     A diagonal that varies would lead the iterates out of the span of the rows, and they would return very slowly.
     The curvature that the sample leaves out is added to Λ. The last pivot of its Gram matrix measures that.
     """
     rows = sums.weighted_rows(survey.features, plan.blocks, plan.pairs)
-    gram, penalty = rows @ rows.mT, survey.penalty[:, survey.features]
+    penalty, unit = survey.penalty[:, survey.features], units_of(survey, sums.feature_count)
+    gram = rows.mul_(unit) @ rows.mT
     trace = gram.diagonal(dim1=1, dim2=2).sum(1)
     ridge = penalty.view(plan.blocks, -1).mean(1) + jitter(survey.penalty.dtype) * trace.mean()
     if plan.pairs < sums.all_rows:
@@ -149,4 +150,16 @@ def sampled_span(sums: RowSums, survey: Survey, plan: Plan) -> SpanMatrix:
     lower = factor_of(gram.div_(ridge), torch.ones_like(ridge))
     of_shift = penalty.mean(0)[None, None]
     shift = torch.where(of_shift > 0, of_shift, ridge.mean()).reciprocal_() if sums.ignores_shift else None
-    return SpanMatrix(sums.positions[None, :, survey.features], rows.mul_(ridge.rsqrt()), ridge.rsqrt(), lower, shift)
+    index, scale = sums.positions[None, :, survey.features], ridge.rsqrt()
+    return SpanMatrix(index, rows.mul_(scale), scale * unit, lower, shift)
+
+
+def units_of(survey: Survey, feature_count: int) -> Tensor:
+    """Return 1 for each feature. For a bias with no penalty, return the length of a typical row.
+
+    Few rows let short weights stand in for the bias. Only their penalty curves that exchange, so a Λ that gave the bias
+    as much curvature as a weight would hide the gain in it.
+    """
+    diagonal, penalty = (each[:, survey.features].mean(0) for each in (survey.diagonal, survey.penalty))
+    share = (diagonal / diagonal.sum()).fmax(penalty / penalty.mean()).clamp_max_(1)
+    return share.rsqrt_().masked_fill_(survey.features < feature_count, 1)

@@ -1,6 +1,6 @@
 """How time and memory grow with the rows, the features and the classes, on generated features.
 
-"growth" multiplies each by ten in turn. "large" fits three big heads, and needs about 12 GiB.
+"growth" multiplies each by ten in turn. "large" fits three big heads, of up to 2.3 GiB of features.
 Runs end at a relative gap of 1e-4. Memory is the peak above that of the data and one closure call.
 """
 

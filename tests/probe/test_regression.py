@@ -15,6 +15,7 @@ from torch_lgbfgs.probe.matrix import FeatureMatrix
 from torch_lgbfgs.probe.regression import Regression
 from torch_lgbfgs.probe.rows import Labelled
 from torch_lgbfgs.probe.setup import Setup
+from torch_lgbfgs.trace.modes import IS_TRACED
 
 
 def drawn_regression(seed, labels, is_sparse, is_weighted, memory):
@@ -43,6 +44,20 @@ def test_the_closure_adds_autograds_gradient(seed, case, monkeypatch):
     twice = [2 * p.grad for p in regression.params]
     assert regression.closure() == pytest.approx(expected, rel=1e-12)
     assert_close([p.grad for p in regression.params], twice, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("margin", range(2, 30, 3))
+def test_a_traced_call_returns_the_loss_of_any_other_call(margin, dtype):
+    y = np.arange(200) % 5
+    features = FeatureMatrix.of(randn(200, 5, seed=margin).numpy() + margin * np.eye(5)[y])
+    setup = Setup(torch.device("cpu"), dtype, 2**30, 10, 0.0, fit_intercept=False)
+    regression = Regression(Labelled(features, y, np.ones(200), 5, None), setup)
+    regression.weight.detach().copy_(torch.eye(5))
+    token = IS_TRACED.set(True)
+    traced = regression.closure()
+    IS_TRACED.reset(token)
+    assert traced == pytest.approx(regression.closure(), rel=20 * torch.finfo(dtype).eps, abs=0)
 
 
 @pytest.mark.parametrize("scale", [1, 10, 20])

@@ -26,6 +26,9 @@ from .setup import Setup
 # A rough fit ends once two iterations lower the loss by less than this share. Ten times more saves a fifth of a fine
 # grid's calls, and lets its accuracies stray by half a point.
 ROUGH = 1e-4
+# Under this loss, a traced call takes its values from the closed form. Less saves that second pass, and lets traced
+# calls differ from the others by more than rounding, which a line search cannot tell from a wrong gradient.
+SMALL_LOSS = 0.01
 CONVERGED = (StopReason.CALLBACK, StopReason.TOLERANCE_GRAD, StopReason.TOLERANCE_CHANGE, StopReason.PRECISION_LIMIT)
 STALLED = (StopReason.PRECISION_LIMIT, StopReason.NO_EVIDENCE, StopReason.LINE_SEARCH_FAILED, StopReason.NON_FINITE)
 
@@ -155,12 +158,12 @@ class Regression:
     def closure(self) -> float:
         """This rank's loss, without the penalties. The mean over the ranks is the mean over all rows.
 
-        Its gradient is added to `.grad`, as by `backward`. Autograd's softmax keeps under half the digits of a
-        tiny loss, so there the closed form gives the values even in a traced call.
+        Its gradient is added to `.grad`, as by `backward`. Autograd's softmax loses digits as the loss
+        shrinks, so there the closed form gives the values even in a traced call.
         """
         scale = self._ranks / self.total_weight
         if IS_TRACED.get():
-            if (loss := self._traced_loss(scale)) > torch.finfo(self.weight.dtype).eps ** 0.5:
+            if (loss := self._traced_loss(scale)) > SMALL_LOSS:
                 return loss
             self._optimizer.zero_grad()
         return self._fused_loss(scale)

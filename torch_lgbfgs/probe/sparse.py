@@ -30,6 +30,7 @@ def as_csr(rows: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        warnings.filterwarnings("ignore", "Sparse invariant checks")  # torch 2.11 warns although they are declined
         return torch.sparse_csr_tensor(
             starts, columns, values, rows.shape, dtype=dtype, device=device, check_invariants=False
         )

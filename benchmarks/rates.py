@@ -20,7 +20,7 @@ from torch.utils.benchmark import Timer
 
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.memory.linalg import has_float64
-from torch_lgbfgs.objective.objective import Objective
+from torch_lgbfgs.objective.objective import Objective, Point
 from torch_lgbfgs.preconditioners.preconditioner import Built
 from torch_lgbfgs.preconditioners.schedule import Schedule
 from torch_lgbfgs.solvers.hybrid import Hybrid
@@ -78,9 +78,9 @@ def cost_and_clock(make: Callable[[], Problem], route: str, options: dict[str, f
             found.append((predicted or which.cost, (time.perf_counter() - began) / call - 1))
         return outcome
 
-    def timed_iteration(self: LevenbergMarquardt, objective: Objective, *arguments: Any) -> object:
+    def timed_iteration(self: LevenbergMarquardt, objective: Objective, point: Point, is_last: bool) -> object:
         began, calls = time.perf_counter(), objective.closure.calls
-        outcome = iterate(self, objective, *arguments)
+        outcome = iterate(self, objective, point, is_last)
         found.append((self.budget.spent, (time.perf_counter() - began) / call - (objective.closure.calls - calls)))
         return outcome
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from types import SimpleNamespace
 
+import closures
 import drawn_closures
 import few_shot
 import heads
@@ -14,6 +15,7 @@ import measure
 import networks
 import probe
 import pytest
+import rates
 import scripts
 import sparse
 import torch
@@ -131,3 +133,9 @@ def test_both_optimizers_get_the_same_drawn_script(model):
 def test_we_and_scipy_get_the_many_fits_right(run):
     printed = run(many_fits, "--fits", 20, "--solvers", "LGBFGS", "SciPy's loop")
     assert printed.count("100%") == 2 * len(many_fits.MODELS)
+
+
+@pytest.mark.parametrize("route", ["general", "gauss-newton"])
+def test_the_table_of_rates_finds_a_routes_builds(route):
+    cost, clock = rates.cost_and_clock(lambda: closures.unrolled_ode("cpu", 5, route == "gauss-newton"), route, {})
+    assert cost > 0 and math.isfinite(clock)

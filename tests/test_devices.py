@@ -9,11 +9,13 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+import scipy.sparse
 import torch
-from cases import CONVERGED, Softmax, closure_for, fit, flat, randn
+from cases import CONVERGED, Softmax, classification, closure_for, fit, flat, randn
 from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
 from torch_lgbfgs import LGBFGS
+from torch_lgbfgs.probe import LinearProbe
 
 CASES = {
     "head": ({"classes": 5}, {}),
@@ -73,6 +75,17 @@ def fitted_on(device, name, steps, max_iter):
 def test_an_accelerator_reaches_the_minimum_by_the_same_route(device, name):
     problem, result = fitted_on(device, name, 3, 100)
     assert problem.gap() < 1e-4 and result.route == fitted_on("cpu", name, 3, 100)[1].route
+
+
+@pytest.mark.parametrize(("rows", "width"), [(1200, 12), (30, 200)])
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_probe_on_an_accelerator_gives_the_cpus_probabilities(device, is_sparse, rows, width):
+    x, y = classification(rows, width, dtype=torch.float32)
+    x = scipy.sparse.csr_array(x.relu().numpy()) if is_sparse else x
+    there, here = (LinearProbe(C=[0.1, 1, 10], cv=2, device=name).fit(x, y) for name in (device, "cpu"))
+    assert there.head_.weight.device.type == device
+    assert abs(there.predict_proba(x) - here.predict_proba(x)).max() < 1e-3
 
 
 def test_routes_errors_and_the_probe_on_a_second_device_that_refuses_mixed_operands():

@@ -51,10 +51,10 @@ class Rates:
         return self.operation * work.operations + arithmetic * (self.double if in_float64 else 1)
 
 
-# For float32. The CPU's were measured. The accelerator's are estimates, from published figures of NVIDIA's A100 and
-# RTX 3090: 20 TFLOP/s, 1 TB/s, 8 µs for a launch from Python, and float64 at 1/2 to 1/64 of float32's speed.
+# For float32, as measured on a CPU and on an NVIDIA H100. That GPU is as fast in float64, but most others take 32 to 64
+# times as long. Assuming so costs the H100 little, and keeps the others from work that would not pay.
 CPU = Rates(iteration=3e7, operation=4e5, entry=40, decomposition=4, double=2, batch=2**21)
-ACCELERATOR = Rates(iteration=1.4e10, operation=1.6e8, entry=120, decomposition=40, double=32, batch=2**23)
+ACCELERATOR = Rates(iteration=7e10, operation=4.5e8, entry=130, decomposition=4, double=32, batch=2**23)
 # Entries that an accelerator works on at a time. More save launches, and take more of its memory.
 ACCELERATOR_BATCH = 2**25
 TYPICAL_PAIRS = 30  # in a solve, for the cost of an iteration

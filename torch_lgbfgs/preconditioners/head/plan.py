@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...work import Rates
+from ...work import Rates, Work
 
 # A build may cost this many evaluations: the first, the second, and the factor for each later one.
 # Larger blocks save calls, and take longer to build and to solve with.
@@ -35,7 +35,7 @@ class HeadShape(NamedTuple):
 
         The loss is differentiated twice more, at about ten passes over the logits and four more numbers for each row.
         """
-        return (5 + 4 * self.chunks) * self.rates.iteration + 20 * self.rates.entry * self.rows * (self.outputs + 4)
+        return self.rates.of(Work(operations=375 + 300 * self.chunks, entries=20 * self.rows * (self.outputs + 4)))
 
 
 def pass_over_row(outputs: int, width: int, rates: Rates) -> float:

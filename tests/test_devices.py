@@ -1,5 +1,6 @@
 """Other devices: real ones where they are present, and what can stand in for them."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 
+import device as on_device
 import pytest
 import scipy.sparse
 import torch
@@ -16,6 +18,8 @@ from torch.utils._python_dispatch import TorchDispatchMode  # noqa: PLC2701
 
 from torch_lgbfgs import LGBFGS
 from torch_lgbfgs.probe import LinearProbe
+from torch_lgbfgs.solvers.solver import Solver
+from torch_lgbfgs.trace.tracer import Tracer
 
 CASES = {
     "head": ({"classes": 5}, {}),
@@ -297,3 +301,18 @@ def test_the_history_is_allocated_as_pairs_arrive():
     with Allocations():
         optimizer.step(closure_for(optimizer, lambda: (scale * (u - 1).square()).mean()))
     assert 8 <= sum(sizes) / len(u) <= 20
+
+
+@pytest.mark.parametrize("name", on_device.cases(1))
+def test_an_optimizer_that_is_dropped_frees_its_memory_at_once(name):
+    """Python's collector of cycles does not run when a device's memory is short, so a loop over fits would fill it."""
+    case = on_device.cases(1)[name]
+    params, loss = case.make("cpu")
+    gc.collect(generation=0)
+    gc.disable()
+    try:
+        fit(params, loss, max_iter=case.max_iter, **case.options)
+        left = [type(each) for each in gc.get_objects(generation=0)]
+    finally:
+        gc.enable()
+    assert not [kind for kind in left if issubclass(kind, Solver | Tracer)]

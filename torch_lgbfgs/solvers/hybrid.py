@@ -47,7 +47,7 @@ class Turns:
 class Hybrid(Solver):
     def __init__(self, flat: FlatParameters, options: Options, is_constrained: bool, extra_work: ExtraWork) -> None:
         self.lbfgs = PreconditionedLBFGS(flat, options, is_constrained)
-        self.marquardt = LevenbergMarquardt(flat, lambda: OVERRUN * max(self._available, allowance(self._run_calls)))
+        self.marquardt = LevenbergMarquardt(flat)
         self.turns = Turns()
         self._schedule, self._extra_work = self.lbfgs.schedule, extra_work
         self._marquardt_applies = False  # as of the last iteration
@@ -111,6 +111,7 @@ class Hybrid(Solver):
         """Return None if it has failed. It then waits, unless it has only found that the closure is a single fit."""
         turns, marquardt, calls = self.turns, self.marquardt, objective.closure.calls
         was_many = marquardt.may_be_many(objective)
+        marquardt.most_calls = OVERRUN * max(self._available, allowance(self._run_calls))
         move = marquardt.iterate(objective, point, is_last=False)
         calls, budget, turns.fall = objective.closure.calls - calls, marquardt.budget, 0.0
         if move.stop is StopReason.LINE_SEARCH_FAILED:

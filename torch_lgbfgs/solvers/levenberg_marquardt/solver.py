@@ -11,7 +11,6 @@ The reference is Moré, "The Levenberg-Marquardt algorithm: implementation and t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 
@@ -61,9 +60,9 @@ class Memory:
 
 
 class LevenbergMarquardt(Solver):
-    def __init__(self, flat: FlatParameters, most_calls: Callable[[], float]) -> None:
-        """`most_calls` returns what the own work of a single fit's next iteration may cost."""
-        self.flat, self._most_calls = flat, most_calls
+    def __init__(self, flat: FlatParameters) -> None:
+        self.flat = flat
+        self.most_calls = math.inf  # that the own work of a single fit's next iteration may cost
         self.rates = rates_for(flat.device, flat.dtype)
         self.memory = Memory()
         self.fits: Fits | None = None
@@ -142,7 +141,7 @@ class LevenbergMarquardt(Solver):
             objective.last_trace.drop()
             objective.evaluate(point.x, tracer := self.tracer(objective))
         call = cost_of_call(self.rates, objective.structure.call, self.flat.size)
-        budget = self.budget = Budget(self.rates, call, math.inf if is_many else self._most_calls(), MOST_ENTRIES)
+        budget = self.budget = Budget(self.rates, call, math.inf if is_many else self.most_calls, MOST_ENTRIES)
         memory.cost, self._claim = 0.0, None
         found = attempt("gauss-newton", objective, partial(self._iterate, point, tracer, is_many))
         costs = [budget.spent, memory.cost or budget.spent + budget.refused]

@@ -87,7 +87,7 @@ def test_an_accelerator_reaches_the_minimum_by_the_same_route(device, name):
 def test_a_probe_on_an_accelerator_gives_the_cpus_probabilities(device, is_sparse, rows, width):
     x, y = classification(rows, width, dtype=torch.float32)
     x = scipy.sparse.csr_array(x.relu().numpy()) if is_sparse else x
-    there, here = (LinearProbe(C=[0.1, 1, 10], cv=2, device=name).fit(x, y) for name in (device, "cpu"))
+    there, here = (LinearProbe(device=name).fit(x, y) for name in (device, "cpu"))
     assert there.head_.weight.device.type == device
     assert abs(there.predict_proba(x) - here.predict_proba(x)).max() < 1e-3
 

@@ -68,6 +68,25 @@ def test_features_far_from_the_origin_do_not_end_a_float32_fit_early(l2, shift, 
     assert ends[0] == pytest.approx(ends[1], rel=1e-2) and ends[1] < 0.5
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_softmax_whose_rounding_does_not_average_out_ends_as_low(seed):
+    """On an H100, the slopes of a row's logits add up to about 1e-9 of a row's weight on average, and not to 0."""
+    walks = randn(1500, 30, seed=seed).cumsum(1) / 10
+    x, y, ends = (walks + 1000 * (1 + seed)).float(), walks[:, 9::10].argmax(1), []
+    for error in (0, 3e-9):
+        w, b = x.new_zeros(30, 3, requires_grad=True), x.new_zeros(3, requires_grad=True)
+
+        def closure(w=w, b=b, error=error):
+            (loss := F.cross_entropy(x @ w + b, y) + 5e-7 * w.square().sum()).backward()
+            w.grad += error * x.mean(0)[:, None]
+            b.grad += error
+            return loss
+
+        (optimizer := LGBFGS([w, b], max_iter=1000)).step(closure)
+        ends.append(optimizer.result.loss)
+    assert ends[1] == pytest.approx(ends[0], rel=1e-2)
+
+
 def test_rows_that_cannot_be_separated_are_trusted_once_the_loss_settles():
     problem, routes = Softmax(rows=300, width=30, l2=0), []
     problem.y = torch.arange(300) % 3

@@ -27,6 +27,7 @@ class HeadMatrix:
     scale: Tensor | None = None  # (outputs, width); only a checkpoint up to format 4 has this or the next
     heavy: HeavyRows | None = None
     origin: Tensor | None = None  # (2, width): the means that centred features lack, and 1 at their bias
+    shift_correction: Tensor | None = None  # (width,): its square is subtracted from `shift_reciprocal`
 
     @property
     def entries(self) -> int:
@@ -35,7 +36,7 @@ class HeadMatrix:
 
     def state(self) -> State:
         state = copies(index=self.index, shift_reciprocal=self.shift_reciprocal, mixing=self.mixing, scale=self.scale)
-        state |= copies(origin=self.origin)
+        state |= copies(origin=self.origin, shift_correction=self.shift_correction)
         heavy = {} if self.heavy is None else {"heavy": copies(**self.heavy._asdict())}
         return state | heavy | {"greedy": self.greedy.state()}
 
@@ -68,6 +69,8 @@ class HeadMatrix:
             means, bias = self.origin
             shift = shift.addr(shift @ bias, means)
         solved = shift * self.shift_reciprocal
+        if self.shift_correction is not None:
+            solved.addr_(shift @ self.shift_correction, self.shift_correction, alpha=-1)
         move = solved[0] if self.origin is None else solved[0].addcmul(solved[0].dot(means), bias)
         return move, torch.dot(solved[-1], shift[-1])
 

@@ -52,9 +52,21 @@ def head_matrix(sums: RowSums, survey: Survey, plan: Plan, may_round: bool) -> t
         matrix.shift_reciprocal = 1 / torch.where(shift > 0, shift + jitter(shift.dtype) * typical, typical)
         if sums.means is not None:
             matrix.origin = torch.block_diag(sums.means[None], shift.new_ones(1, 1))[:, features]
+            matrix.shift_correction = shift_correction(matrix.shift_reciprocal, matrix.origin.sum(0), sums)
         if plan.mixes:
             matrix.mixing = mixing(sums.confusion())
     return matrix, may_round
+
+
+def shift_correction(reciprocal: Tensor, mean_row: Tensor, sums: RowSums) -> Tensor:
+    """Return the v for which diag(reciprocal) − v vᵀ is the shift's inverse, with a jitter along the mean row.
+
+    On a GPU, a softmax's rounding errors do not average out over the rows. Their sum gives the gradient a part along
+    the mean row, which a weak penalty would magnify.
+    """
+    curvature = jitter(reciprocal.dtype) * sums.total_row_weight / sums.shape.outputs
+    solved = mean_row * reciprocal
+    return solved * (1 / curvature + solved.dot(mean_row)).rsqrt()
 
 
 def factor_blocks(

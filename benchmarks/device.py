@@ -3,6 +3,7 @@
     python benchmarks/device.py --device cuda
 
 A route passes if it runs on the device, keeps its state there, and gains nearly as much as on the CPU.
+Both optimizers get the same `max_iter`, and each stops by itself. A time is the median of three runs.
 """
 
 import argparse
@@ -86,6 +87,11 @@ def run(case: Case, device: str, kind: type = LGBFGS) -> Run:
     return Run(fall, time.perf_counter() - start, routes, set(devices_in(optimizer.state_dict()["state"])))
 
 
+def median_run(case: Case, device: str, repeats: int, kind: type = LGBFGS) -> Run:
+    """The median of several runs leaves out the first, in which a device loads its kernels."""
+    return sorted((run(case, device, kind) for _ in range(repeats)), key=lambda found: found.seconds)[repeats // 2]
+
+
 def faults(case: Case, found: Run, on_cpu: Run, device: str) -> list[str]:
     checks = {
         f"it took only {sorted(found.routes)}": case.route in found.routes,
@@ -96,18 +102,19 @@ def faults(case: Case, found: Run, on_cpu: Run, device: str) -> list[str]:
 
 
 def check(device: str, scale: int, is_timed: bool = True) -> bool:
-    print("| closure | route | over torch's | over the CPU's | check |\n" + "| --- " * 5 + "|")
+    print("| closure | route | seconds | over the CPU | over torch | torch's gain | check |\n" + "| --- " * 7 + "|")
     all_pass = True
+    repeats = 3 if is_timed else 1
     for name, case in cases(scale).items():
-        if is_timed:
-            run(case, device)  # a device's first use of a kernel is slow
-        found, on_cpu = run(case, device), run(case, "cpu")
-        over_torch = "–"
+        found, on_cpu = (median_run(case, place, repeats) for place in (device, "cpu"))
+        of_torch = "–", "–"
         if is_timed and not case.options:
-            over_torch = f"{run(case, device, torch.optim.LBFGS).seconds / found.seconds:.1f}x"
+            torchs = median_run(case, device, repeats, torch.optim.LBFGS)
+            of_torch = f"{torchs.seconds / found.seconds:.1f}x", f"{torchs.fall / found.fall:.1%}"
         verdict = "; ".join(faults(case, found, on_cpu, device))
         all_pass &= not verdict
-        cells = name, case.route, over_torch, f"{on_cpu.seconds / found.seconds:.1f}x", verdict or "passed"
+        times = f"{found.seconds:.2f}", f"{on_cpu.seconds / found.seconds:.1f}x"
+        cells = name, case.route, *times, *of_torch, verdict or "passed"
         print("|", " | ".join(cells), "|", flush=True)
     return all_pass
 

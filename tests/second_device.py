@@ -92,9 +92,9 @@ class Everywhere(TorchDispatchMode):
 def check_routes():
     import device
 
-    def run(case, name, real=device.run):
+    def run(case, name, kind, real=device.run):
         with _disable_current_modes() if name == "cpu" else nullcontext():  # which is three times as fast
-            return real(case, name)
+            return real(case, name, kind)
 
     with mock.patch.object(device, "run", run):
         return device.check("second", scale=1, is_timed=False)

@@ -1,4 +1,5 @@
 import functools
+import gc
 import logging
 import sys
 from collections import defaultdict
@@ -63,6 +64,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not (item.get_closest_marker("slow") or is_outer(item.path)):
             item.add_marker("core")
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection of garbage would walk through all the imported libraries."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

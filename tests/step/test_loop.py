@@ -8,6 +8,7 @@ from cases import CONVERGED, Softmax, closure_for, fit, flat, rosenbrock, rosenb
 from torch.testing import assert_close
 
 from torch_lgbfgs import LGBFGS, StopReason
+from torch_lgbfgs.step.verification import Verification
 
 
 def test_step_returns_the_first_loss_and_result_describes_the_last_point():
@@ -92,3 +93,20 @@ def test_a_leap_across_the_valley_to_the_same_height_is_not_convergence():
     optimizer = LGBFGS([w], line_search_fn=None)  # the first step is the gradient, and ends at -0.25
     optimizer.step(closure_for(optimizer, lambda: w.square().sum()))
     assert abs(w.item()) < 1e-15
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_ends_while_verification_is_postponed(seed, dtype, monkeypatch):
+    """An iteration that neither moves nor calls the closure uses up no limit, so it must never be repeated."""
+    judge, judged = Verification.judge, []
+
+    def postponed(self, sign, iteration):
+        self._next_iteration = iteration + 1
+        judged.append((iteration, self._objective.closure.calls))
+        assert judged.count(judged[-1]) == 1
+        return judge(self, sign, iteration)
+
+    monkeypatch.setattr(Verification, "judge", postponed)
+    problem = Softmax(seed=seed, dtype=dtype)
+    assert fit(problem.params, problem.loss, max_iter=200).result.converged and problem.gap() < 1e-5

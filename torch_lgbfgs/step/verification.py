@@ -47,7 +47,8 @@ class Verification:
 
     def judge(self, sign: StopReason, iteration: int) -> StopReason | None:
         """Return why the step ends, given a sign of convergence or a failure; or None if it goes on."""
-        if sign in CLAIMS and self._iterate.count < self._next_iteration:
+        has_moved = self._iterate.count == iteration  # otherwise the next iteration would only repeat this one
+        if sign in CLAIMS and has_moved and iteration < self._next_iteration:
             return None
         if self._objective.is_random:
             return StopReason.LINE_SEARCH_FAILED

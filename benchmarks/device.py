@@ -88,7 +88,7 @@ def run(case: Case, device: str, kind: type = LGBFGS) -> Run:
 
 
 def median_run(case: Case, device: str, repeats: int, kind: type = LGBFGS) -> Run:
-    """The median of several runs leaves out the first, in which a device loads its kernels."""
+    """Return the run with the median time, so that a device's slow first use of a kernel does not count."""
     return sorted((run(case, device, kind) for _ in range(repeats)), key=lambda found: found.seconds)[repeats // 2]
 
 

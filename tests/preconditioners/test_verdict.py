@@ -70,7 +70,7 @@ def test_features_far_from_the_origin_do_not_end_a_float32_fit_early(l2, shift, 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_softmax_whose_rounding_does_not_average_out_ends_as_low(seed):
-    """On an H100, the slopes of a row's logits add up to about 1e-9 of a row's weight on average, and not to 0."""
+    """An error of one sign in the logits' slopes imitates a GPU's softmax. Its size is inferred from H100 fits."""
     walks = randn(1500, 30, seed=seed).cumsum(1) / 10
     x, y, ends = (walks + 1000 * (1 + seed)).float(), walks[:, 9::10].argmax(1), []
     for error in (0, 3e-9):
